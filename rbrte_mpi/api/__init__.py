@@ -1,0 +1,1 @@
+"""Solving, training and predicting, and the objects that they return."""

@@ -1,0 +1,1 @@
+"""The `rbrte` command: parse arguments, call the API, print."""

@@ -1,0 +1,1 @@
+"""Support for compiled kernels: their cache, and explicit vector arithmetic."""

@@ -1,0 +1,103 @@
+"""Compile each kernel once per installation and kind of processor.
+
+Numba's own cache is not enough. It numbers its entries without a lock, so processes that start
+together can swap each other's code, and it does not notice a change in a file that a kernel only
+imports. So the folder's name covers the processor and all kernel sources, and compiling locks it.
+"""
+
+import fcntl
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+
+from rbrte_mpi.timing import start_up
+
+_PACKAGE = Path(__file__).parents[1]
+# Fused multiply-adds only: NaN and infinity must keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+
+
+def _roots() -> Iterator[Path]:
+    for variable in ("RBRTE_CACHE_DIR", "NUMBA_CACHE_DIR"):
+        if os.environ.get(variable):
+            yield Path(os.environ[variable])
+    with suppress(RuntimeError):  # No home folder.
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rbrte_mpi"
+    with suppress(OSError):
+        shared = Path(tempfile.gettempdir()) / f"rbrte_mpi-{os.getuid()}"
+        shared.mkdir(mode=0o700, exist_ok=True)
+        if shared.lstat().st_uid == os.getuid():  # Never load code that another user put there.
+            yield shared
+
+
+@cache
+def cache_folder() -> Path | None:
+    """The first folder for compiled kernels that can be written, if there is one."""
+    sources = sorted([*_PACKAGE.glob("*/*_kernel.py"), *_PACKAGE.glob("compiled/*.py")])
+    name = _digest(
+        [(path.read_bytes(), path.stat().st_mtime) for path in sources],
+        str(_PACKAGE),
+        sys.version,
+        numba.__version__,
+        numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
+        numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),
+    )
+    for root in _roots():
+        with suppress(OSError):
+            (root / name).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root / name).close()
+            return root / name
+    return None
+
+
+@contextmanager
+def _first_in_line(folder: Path | None, entry: str) -> Iterator[None]:
+    """Hold the folder's lock unless `entry` is compiled, so that the others wait and load it."""
+    if folder is None or (folder / entry).exists():
+        yield
+        return
+    with open(folder / "lock", "a") as lock:
+        with suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+        (folder / entry).touch()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on its first call. It must be in a file named `*_kernel.py`."""
+    with start_up():
+        folder = cache_folder()
+        users_setting = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder or users_setting)
+        try:
+            dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = users_setting
+    compile_now = dispatcher.compile
+    constants = [cell.cell_contents for cell in function.__closure__ or ()]
+
+    def compile_in_turn(signature: Any) -> Any:
+        entry = f"{function.__name__}-{_digest(str(signature), constants)}.done"
+        with start_up(), _first_in_line(folder, entry):
+            return compile_now(signature)
+
+    dispatcher.compile = compile_in_turn
+    return dispatcher
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Mark a helper of kernels, whose code becomes part of each caller."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -1,0 +1,1 @@
+"""Mesh, quadrature, DG basis and the projection of coefficient fields."""

@@ -1,0 +1,40 @@
+"""Evaluate a DG function at points, and move it to another mesh."""
+
+import numpy as np
+import scipy.sparse
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.discretization.sampling import AxisRule, apply_per_axis
+
+
+def _evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
+    """(points, cells · size) along one axis. On a mesh line it takes the mean of both sides."""
+    edges, size = mesh.edges[axis], mesh.sizes[axis]
+    slack = 1e-14 * np.abs(edges).max()
+    sides = np.searchsorted(edges, points[:, None] + [-slack, slack]) - 1
+    cell = np.clip(sides, 0, len(edges) - 2)
+    local = np.clip((points[:, None] - edges[cell]) / mesh.widths[axis][cell], 0, 1)
+    columns = cell[..., None] * size + np.arange(size)
+    return scipy.sparse.csr_matrix(
+        (basis.values(size, local).ravel() / 2, columns.ravel(), 2 * size * np.arange(len(cell) + 1)),
+        shape=(len(points), size * (len(edges) - 1)),
+    )
+
+
+def point_weights(mesh: Mesh, point: list[float]) -> Floats:
+    """(cells, moments) weights whose sum against a function's moments is its value at `point`."""
+    x, y = (*point, 0.5)[:2]
+    columns = [_evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate((x, y))]
+    return apply_per_axis(columns, np.ones((1, 1)), mesh)
+
+
+def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
+    """The L2 projection of (cells, moments) on `source` to `target`."""
+    matrices = []
+    for axis in (0, 1):
+        rule = AxisRule(target.edges[axis], source.edges[axis], target.sizes[axis], stepwise=False)
+        matrices.append(rule.to_moments @ _evaluation(source, axis, rule.points))
+    by_axis = moments.reshape(*source.shape, *source.sizes).transpose(0, 2, 1, 3)
+    return apply_per_axis(matrices, by_axis.reshape(source.shape[0] * source.sizes[0], -1), target)

@@ -1,0 +1,40 @@
+"""The errors and the warning that users can meet."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class RbrteError(Exception):
+    """An error whose message is meant for the user. The command exits with `exit_status`."""
+
+    exit_status = 1
+
+
+class InputError(RbrteError, ValueError):
+    """A problem, file, parameter or launch that cannot be used."""
+
+    exit_status = 2
+
+
+class ConvergenceError(RbrteError, RuntimeError):
+    """A solve that did not reach its tolerance. The message says how far it got."""
+
+    exit_status = 3
+
+
+class RbrteWarning(UserWarning):
+    """A result that was produced, but needs a second look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, RbrteWarning, stacklevel=3)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, else all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"did you mean '{by_lower_case[nearest[0]]}'?"
+    return f"known: {', '.join(by_lower_case.values()) or 'none'}"

@@ -1,0 +1,1 @@
+"""HDF5 files, checkpoints, tables, VTK and plots."""

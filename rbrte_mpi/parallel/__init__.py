@@ -1,0 +1,1 @@
+"""Partitions, TSQR, the global argmax and failing together. No physics."""

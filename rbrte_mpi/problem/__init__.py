@@ -1,0 +1,1 @@
+"""What the user states: schema, expressions and affine terms. No MPI."""

@@ -1,0 +1,108 @@
+"""From a name, a file or a dict to a checked problem."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.problem.admissibility import check_admissible
+from rbrte_mpi.problem.catalog import example_names, example_path
+from rbrte_mpi.problem.consistency import blaming
+from rbrte_mpi.problem.overrides import override
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import ProblemFile, table_at
+from rbrte_mpi.problem.text import read_text
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Problem
+
+
+def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> Problem:
+    """Read and check a problem: an example's name, a TOML file, a dict or another problem.
+
+    `overrides` maps dotted keys to new values, as in `{"mesh.nx": 35}`. Not collective.
+    """
+    if isinstance(source, Problem):
+        if not overrides:
+            return source
+        origin, data = source.origin, source.to_dict()
+    elif isinstance(source, Mapping):
+        origin, data = "problem", _plain_copy(source)
+    else:
+        origin, data = os.fspath(source), _read(os.fspath(source))
+    with blaming(origin):
+        for key, value in (overrides or {}).items():
+            with blaming(key):
+                override(data, key, _plain_copy(value))
+        problem = Problem(_validate(data), origin)
+        check_admissible(problem)
+    return problem
+
+
+def _plain_copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain_copy(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain_copy(entry) for entry in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _read(name: str) -> dict[str, Any]:
+    path = Path(name)
+    if name in example_names() and not path.is_file():
+        path = example_path(name)
+    elif not path.exists():
+        hint = "" if path.suffix else f" or example; {suggestion(name, example_names())}"
+        raise InputError(f"{name}: there is no such file{hint}")
+    try:
+        data = tomllib.loads(read_text(path).replace("\xa0", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{name}: not valid TOML: {error}") from error
+    except RecursionError as error:
+        raise InputError(f"{name}: its lists are nested too deeply") from error
+    training = data.get("training")
+    if isinstance(training, dict) and isinstance(training.get("file"), str):
+        training["file"] = str(path.parent.absolute() / training["file"])
+    return data
+
+
+def _validate(data: dict[str, Any]) -> ProblemFile:
+    try:
+        return ProblemFile.model_validate(data)
+    except pydantic.ValidationError as error:
+        # A misspelt key also shows as a missing one, and the spelling is the cause.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(_explain(fault, data)) from None
+
+
+def _explain(fault: Any, data: Any) -> str:
+    path, kind = fault["loc"], fault["type"]
+    key = ""
+    for step in path:
+        if isinstance(step, str):
+            key += f".{step}"
+            data = data.get(step) if isinstance(data, dict) else None
+        elif isinstance(data, list):  # A single value stands for a list of one, and has no index.
+            key += f"[{step}]"
+            data = data[step]
+    if kind == "extra_forbidden":
+        cause = f"unknown key; {suggestion(path[-1], table_at(path[:-1]).model_fields)}"
+    elif kind == "missing":
+        cause = "this key is required"
+    elif kind == "value_error":
+        cause = str(fault["ctx"]["error"])
+    elif kind == "list_type" and path[-1] in ("region", "output"):
+        cause = f"write [[{path[-1]}]], with two brackets"
+    elif kind == "model_type":
+        cause = "expected a table of keys"
+    elif path[0] == "parameters" and len(path) == 2:
+        cause = "expected a range [low, high]"
+    else:
+        cause = f"{fault['msg'].replace('Input should', 'should')}, but is {fault['input']!r:.60}"
+    return f"{key[1:]}: {cause}"

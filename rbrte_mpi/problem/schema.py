@@ -1,0 +1,168 @@
+"""The keys of a problem file, their types and their defaults."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+SIDES = ("left", "right", "bottom", "top")  # Side 2a + e is end e of axis a.
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("expected a number, not true or false")
+    return value
+
+
+def _formula(value: Any) -> str:
+    if isinstance(_plain(value), int | float | str):
+        return str(value)
+    raise ValueError("expected a number, or an expression in quotes")
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | dict) else [value]
+
+
+def _boxes(value: Any) -> Any:
+    is_one_box = isinstance(value, list | tuple) and value and isinstance(value[0], int | float)
+    return [value] if is_one_box else value
+
+
+def _lower_case(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _side(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    if _lower_case(value) in ("vacuum", "reflecting"):
+        return {"reflecting": True} if value.lower() == "reflecting" else {}
+    raise ValueError(f'expected "vacuum", "reflecting" or {{ inflow = ... }}, but got {value!r}')
+
+
+Number = Annotated[float, BeforeValidator(_plain), Field(allow_inf_nan=False)]
+Fraction = Annotated[Number, Field(gt=0, lt=1)]
+Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=10**12)]
+Counts = Annotated[list[Count], BeforeValidator(_listed)]
+Numbers = Annotated[list[Number], BeforeValidator(_listed)]
+Formula = Annotated[str, BeforeValidator(_formula)]
+Boxes = Annotated[list[list[Number]], BeforeValidator(_boxes), Field(min_length=1)]
+Word = BeforeValidator(_lower_case)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()  # Keys that exclude each other.
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for keys in self.alternatives:
+            given = [key for key in keys if getattr(self, key) not in (None, False)]
+            if len(given) > 1:
+                raise ValueError(f"give only one of {' and '.join(given)}")
+        return self
+
+
+class MeshTable(Table):
+    x: Annotated[list[Number], Field(min_length=2)]
+    nx: Counts
+    y: Annotated[list[Number], Field(min_length=2)] | None = None
+    ny: Counts | None = None
+    degree: Annotated[int, BeforeValidator(_plain), Field(ge=0, le=3)] = 1
+
+
+class AnglesTable(Table):
+    azimuthal: Annotated[Count, Field(le=100_000)] | None = None
+    polar: Annotated[Count, Field(le=10_000)]
+    rule: Annotated[Literal["gauss-legendre", "double-gauss"], Word] = "gauss-legendre"
+
+
+class RegionTable(Table):
+    alternatives = (("absorption", "total"), ("boxes", "where"))
+    name: str | None = None
+    boxes: Boxes | None = None
+    where: Formula | None = None
+    scattering: Formula = "0"
+    absorption: Formula | None = None
+    total: Formula | None = None
+    source: Formula = "0"
+
+
+class SideTable(Table):
+    alternatives = (("inflow", "reflecting"),)
+    inflow: Formula | None = None
+    reflecting: bool = False
+
+
+Side = Annotated[SideTable, BeforeValidator(_side)]
+
+
+class BoundaryTable(Table):
+    left: Side | None = None
+    right: Side | None = None
+    bottom: Side | None = None
+    top: Side | None = None
+
+
+class OutputTable(Table):
+    alternatives = (("boxes", "region"),)
+    name: Annotated[str, Field(min_length=1)]
+    kind: Annotated[Literal["mean", "integral", "absorption", "point", "leakage"], Word] = "mean"
+    boxes: Boxes | None = None
+    region: str | None = None
+    at: Numbers | None = None
+    side: Annotated[Literal["left", "right", "bottom", "top"], Word] | None = None
+
+
+class SolverTable(Table):
+    method: Annotated[Literal["auto", "gmres", "source-iteration", "direct"], Word] = "auto"
+    dsa: Annotated[Literal["mip", "consistent", "none"], Word] = "mip"
+    tolerance: Fraction = 1e-12
+    max_sweeps: Count = 500
+
+
+class TrainingTable(Table):
+    alternatives = (("points", "samples", "file"),)
+    method: Annotated[Literal["g-l1", "g-res", "pg-l1", "pg-res"], Word] = "pg-res"
+    points: Counts | None = None
+    samples: Count | None = None
+    file: str | None = None
+    first: Numbers | None = None
+    spectral_ratio: Annotated[Number, Field(ge=0, lt=1)] = 1e-9
+    spectral_norm: Annotated[Literal["energy", "nuclear"], Word] = "energy"
+    max_dimension: Count = 60
+    tolerance: Annotated[Number, Field(gt=0)] | None = None
+    candidates: Count = 1
+    inner_product: Annotated[Literal["weighted", "euclidean"], Word] = "weighted"
+    certify: bool = True
+    interpolation_tolerance: Fraction = 1e-7
+    max_interpolation_terms: Annotated[Count, Field(le=1000)] = 150
+
+
+class ProblemFile(Table):
+    title: str = ""
+    parameters: dict[str, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
+    mesh: MeshTable
+    angles: AnglesTable
+    region: Annotated[list[RegionTable], Field(min_length=1)]
+    boundary: BoundaryTable = Field(default_factory=BoundaryTable)
+    output: list[OutputTable] = []
+    solver: SolverTable = Field(default_factory=SolverTable)
+    training: TrainingTable = Field(default_factory=TrainingTable)
+
+
+TABLES: dict[str, type[Table]] = {
+    "mesh": MeshTable,
+    "angles": AnglesTable,
+    "region": RegionTable,
+    "boundary": BoundaryTable,
+    "output": OutputTable,
+    "solver": SolverTable,
+    "training": TrainingTable,
+    **dict.fromkeys(SIDES, SideTable),
+}
+
+
+def table_at(path: tuple[Any, ...]) -> type[Table]:
+    """The kind of table that a path of keys and indices leads to."""
+    return next((TABLES[key] for key in reversed(path) if key in TABLES), ProblemFile)

@@ -1,0 +1,1 @@
+"""Reduced basis models of any full model that follows `protocol.FullModel`."""

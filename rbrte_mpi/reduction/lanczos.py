@@ -1,0 +1,38 @@
+"""The largest eigenvalue of a distributed symmetric positive semidefinite operator."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.parallel.team import Team
+
+_TOLERANCE = 2e-3
+_LEAST_STEPS, _MOST_STEPS = 5, 80
+
+
+def largest_eigenvalue(team: Team, operator: Callable[[Floats], Floats], start: Floats) -> tuple[float, float]:
+    """The top Ritz value, which lies below the eigenvalue, and its residual. Collective.
+
+    Three vectors are enough: losing orthogonality only repeats Ritz values that have converged.
+    """
+    vector, previous = start / team.norm(start), start
+    diagonal: list[float] = []
+    beside: list[float] = []
+    for step in range(1, _MOST_STEPS + 1):
+        image = operator(vector)
+        diagonal.append(team.dot(vector, image))
+        image -= diagonal[-1] * vector
+        if beside:
+            image -= beside[-1] * previous
+        length = team.norm(image)
+        values, vectors = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside))
+        residual = length * abs(vectors[-1, -1])
+        is_invariant = length <= 1e-10 * abs(values[-1])
+        if is_invariant or (step >= _LEAST_STEPS and residual <= _TOLERANCE * values[-1]):
+            break
+        beside.append(length)
+        image /= length
+        vector, previous = image, vector
+    return max(float(values[-1]), 0.0), float(residual)

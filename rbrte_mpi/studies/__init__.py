@@ -1,0 +1,1 @@
+"""Many-query work on a model: validation, uncertainty and calibration."""

@@ -1,0 +1,1 @@
+"""The full model: sweeps, the diffusion correction, iterations and outputs."""

@@ -1,0 +1,119 @@
+"""Cross sections as block-diagonal matrices, and the right-hand side of a solve."""
+
+import copy
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+
+import numpy as np
+import scipy.sparse
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.transport.medium_kernel import multiplication
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+_FLAT = 4e-15  # Higher moments this small against the mean are round-off.
+
+
+def cross_section_sizes(mesh: Mesh) -> tuple[int, int]:
+    """Moments up to twice the degree determine a cross section's matrix."""
+    return 2 * mesh.sizes[0] - 1, 2 * mesh.sizes[1] - 1
+
+
+@cache
+def _moments_to_block(sizes: tuple[int, int]) -> Floats:
+    x, y = map(basis.triple_products, sizes)
+    return np.einsum("akl,bmn->abkmln", x, y).reshape(len(x) * len(y), -1)
+
+
+class CrossSection:
+    """Multiplication by a field. Only the cells in which it varies keep a full block."""
+
+    def __init__(self, mesh: Mesh, moments: Floats) -> None:
+        """`moments` is (cells, product of `cross_section_sizes`)."""
+        self.mesh = mesh
+        self.moments = moments
+        self.means = np.ascontiguousarray(moments[:, 0])
+        variation = np.abs(moments) @ (np.arange(moments.shape[1]) > 0)
+        varying = np.flatnonzero(variation > _FLAT * moments.shape[1] * np.abs(self.means))
+        self.block_of = np.full(len(moments), -1)
+        self.block_of[varying] = np.arange(len(varying))
+        blocks = moments[varying] @ _moments_to_block(mesh.sizes)
+        self.blocks = blocks.reshape(-1, mesh.moments, mesh.moments)
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.moments.any()
+
+    def restricted(self, cells: slice) -> "CrossSection":
+        """The same field on a range of cells, for `times`."""
+        part = copy.copy(self)
+        part.means, part.block_of = self.means[cells], self.block_of[cells]
+        return part
+
+    def _multiply(self, values: Floats, shares: Floats, offset: Floats) -> Floats:
+        result = np.empty_like(values)
+        multiply = multiplication(self.mesh.moments)
+        multiply(self.means, self.block_of, self.blocks, values, shares, offset, result)
+        return result
+
+    def times(self, values: Floats) -> Floats:
+        """σ times (..., cells, moments)."""
+        if not values.size:
+            return values.copy()
+        rows = values.reshape(-1, len(self.means), self.mesh.moments)
+        return self._multiply(rows, np.zeros(len(rows)), rows[0]).reshape(values.shape)
+
+    def collide(self, kind: str, space: PhaseSpace, vector: Floats) -> Floats:
+        """The loss of a flat angular flux: σ f by absorption, σ (f - ρ) by scattering. Collective."""
+        flux = vector.reshape(space.shape)
+        if kind == "absorption":
+            return self.times(flux).ravel()
+        return self._multiply(flux, space.root_weights, space.direction_sum(flux)).ravel()
+
+    def dense_blocks(self, cells: slice) -> Floats:
+        blocks = self.means[cells, None, None] * np.eye(self.mesh.moments)
+        block_of = self.block_of[cells]
+        blocks[block_of >= 0] = self.blocks[block_of[block_of >= 0]]
+        return blocks
+
+    def sparse(self) -> scipy.sparse.csr_matrix:
+        index = np.arange(self.mesh.cells + 1)
+        matrix = scipy.sparse.bsr_matrix((self.dense_blocks(slice(None)), index[:-1], index)).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def norm_bound(self) -> float:
+        return float(max(np.abs(self.means).max(), np.abs(self.blocks).sum(axis=2).max(initial=0)))
+
+
+@dataclass(frozen=True)
+class Medium:
+    scattering: CrossSection
+    absorption: CrossSection
+
+    @cached_property
+    def total(self) -> CrossSection:
+        return CrossSection(self.scattering.mesh, self.scattering.moments + self.absorption.moments)
+
+
+@dataclass(frozen=True)
+class Load:
+    """A right-hand side: an isotropic source, inflow traces by side, and an angular source."""
+
+    source: Floats | None = None  # (cells, moments)
+    inflows: dict[int, Floats] = field(default_factory=dict)  # (directions, faces, moments)
+    angular: Floats | None = None  # Scaled like an angular flux.
+
+    def vector(self, space: PhaseSpace) -> Floats:
+        """b in A f = b."""
+        vector = np.zeros(space.shape) if self.source is None else space.isotropic(self.source)
+        for side, traces in self.inflows.items():
+            space.add_boundary_term(vector, traces, side, outgoing=False)
+        return vector if self.angular is None else vector + self.angular
+
+    def strength(self, space: PhaseSpace) -> float:
+        """Source plus inflow, with sinks counted as positive. Collective."""
+        inflow = sum(space.flow(np.abs(t), side, False) for side, t in self.inflows.items())
+        return inflow + (0 if self.source is None else float(space.mesh.areas @ np.abs(self.source[:, 0])))

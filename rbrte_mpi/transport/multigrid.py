@@ -1,0 +1,130 @@
+"""The distributed MIP diffusion solve, with PETSc.
+
+One cycle is a forward Gauss–Seidel pass, a GAMG V-cycle on the continuous subspace, and a backward
+pass. GAMG does well on that subspace, and poorly on the discontinuous matrix itself.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.transport.medium import Medium
+from rbrte_mpi.transport.mip import MipMatrix, continuous_embedding
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+# Options that the user has not set, for example in PETSC_OPTIONS, get these values.
+DEFAULT_OPTIONS = {
+    "dsa_ksp_type": "preonly",
+    "dsa_pc_type": "gamg",
+    "dsa_pc_gamg_threshold": "0.01",
+    "dsa_mg_levels_ksp_type": "richardson",
+    "dsa_mg_levels_ksp_max_it": "1",
+    "dsa_mg_levels_pc_type": "sor",
+    "dsa_outer_ksp_type": "cg",
+    "dsa_outer_ksp_rtol": "1e-6",
+    "dsa_outer_ksp_max_it": "200",
+}
+
+
+class _Cycle:
+    """The two-level cycle for one matrix. `apply` has the form of a PETSc shell preconditioner."""
+
+    def __init__(self, petsc: Any, matrix: Any, embedding: Any) -> None:
+        self._sor, self._matrix, self._embedding = petsc.Mat.SORType, matrix, embedding
+        self._coarse = matrix if embedding is None else matrix.PtAP(embedding)
+        self._coarse.setOption(petsc.Mat.Option.SPD, True)
+        self.solver = petsc.KSP().create(matrix.comm)
+        self.solver.setOptionsPrefix("dsa_")
+        self.solver.setOperators(self._coarse)
+        self.solver.setFromOptions()
+        self.solver.setUp()
+        self._residual = matrix.createVecLeft()
+        self._coarse_solution, self._coarse_load = self._coarse.createVecs()
+
+    def apply(self, _: Any, load: Any, solution: Any) -> None:
+        if self._embedding is None:  # Degree 0.
+            self.solver.solve(load, solution)
+            return
+        matrix, sor = self._matrix, self._sor
+        matrix.SOR(load, solution, sortype=sor.LOCAL_FORWARD_SWEEP | sor.ZERO_INITIAL_GUESS)
+        matrix.mult(solution, self._residual)
+        self._residual.aypx(-1, load)
+        self._embedding.multTranspose(self._residual, self._coarse_load)
+        self.solver.solve(self._coarse_load, self._coarse_solution)
+        self._embedding.multAdd(self._coarse_solution, solution, solution)
+        matrix.SOR(load, solution, sortype=sor.LOCAL_BACKWARD_SWEEP)
+
+    def close(self) -> None:
+        vectors = (self._residual, self._coarse_solution, self._coarse_load)
+        for petsc_object in (self.solver, self._coarse, self._matrix, *vectors):
+            petsc_object.destroy()
+
+
+class MultigridDiffusion:
+    """One cycle per solve or, if `converged`, CG with that cycle. All methods are collective.
+
+    PETSc objects are destroyed explicitly: the garbage collector does not run on all ranks at once.
+    """
+
+    def __init__(self, petsc: Any, space: PhaseSpace, converged: bool) -> None:
+        self._petsc, self._team, self._converged = petsc, space.team, converged
+        self._comm = space.team.comm or petsc.COMM_SELF
+        mesh, cells = space.mesh, space.own_cells
+        self._mip = MipMatrix(mesh, space.reflecting, cells)
+        options = petsc.Options()
+        for option, value in DEFAULT_OPTIONS.items():
+            if not options.hasName(option) and (converged or "outer" not in option):
+                options[option] = value
+        self.name: str = options.getString("dsa_pc_type")
+        embedding = continuous_embedding(mesh, cells) if mesh.degree else None
+        self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
+        self._cycle: _Cycle | None = None
+        self._outer: Any = None
+
+    def _distribute(self, rows: scipy.sparse.csr_matrix, own_columns: int) -> Any:
+        petsc = self._petsc
+        indices = (index.astype(petsc.IntType, copy=False) for index in (rows.indptr, rows.indices))
+        size = (rows.shape[0], petsc.DECIDE), (own_columns, rows.shape[1])
+        csr = (*indices, rows.data)
+        self._team.roll_call()
+        return petsc.Mat().createAIJ(size, csr=csr, comm=self._comm)
+
+    def prepare(self, medium: Medium) -> None:
+        rows = self._mip.assemble(medium)
+        self._team.roll_call()
+        self._release()
+        matrix = self._distribute(rows, rows.shape[0])
+        self._cycle = _Cycle(self._petsc, matrix, self._embedding)
+        self._solution, self._load = matrix.createVecs()
+        if self._converged:
+            self._outer = self._petsc.KSP().create(self._comm)
+            self._outer.setOptionsPrefix("dsa_outer_")
+            self._outer.setOperators(matrix)
+            self._outer.pc.setType("python")
+            self._outer.pc.setPythonContext(self._cycle)
+            self._outer.setFromOptions()
+
+    def solve(self, load: Floats) -> Floats:
+        """On this rank's (cells, moments)."""
+        assert self._cycle is not None
+        self._load.setArray(load.ravel())
+        self._team.roll_call()
+        if self._converged:
+            self._outer.solve(self._load, self._solution)
+        else:
+            self._cycle.apply(None, self._load, self._solution)
+        return np.array(self._solution.getArray(readonly=True)).reshape(load.shape)
+
+    def _release(self) -> None:
+        if self._cycle is not None:
+            for petsc_object in filter(None, (self._outer, self._solution, self._load)):
+                petsc_object.destroy()
+            self._cycle.close()
+            self._cycle = None
+
+    def close(self) -> None:
+        self._release()
+        if self._embedding is not None:
+            self._embedding.destroy()

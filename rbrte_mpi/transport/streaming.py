@@ -1,0 +1,78 @@
+"""The upwind streaming operator D, reflection included, as sparse matrices on one direction."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.discretization.quadrature import Quadrature
+
+Sparse = scipy.sparse.csr_matrix
+
+
+def _lift(mesh: Mesh, axis: int, matrix: Sparse) -> Sparse:
+    """A matrix on the (cell, moment) pairs of one axis, as a matrix on the whole mesh."""
+    count = mesh.cells * mesh.moments
+    numbers = np.arange(count).reshape(*mesh.shape, *mesh.sizes)
+    lines = numbers.transpose(axis, 2 + axis, 1 - axis, 3 - axis).reshape(matrix.shape[0], -1)
+    entries = matrix.tocoo()
+    values = np.repeat(entries.data, lines.shape[1])
+    return Sparse((values, (lines[entries.row].ravel(), lines[entries.col].ravel())), (count, count))
+
+
+class Streaming:
+    """D is a sum over sides: the directions that enter through a side share one derivative."""
+
+    def __init__(self, mesh: Mesh, reflecting: tuple[bool, ...]) -> None:
+        self._derivatives: list[Sparse] = []
+        self._reflections: dict[int, Sparse] = {}
+        for axis in range(mesh.dimension):
+            widths, ends = mesh.widths[axis], basis.traces(mesh.sizes[axis])
+            shape = (len(widths), len(widths))
+            own = scipy.sparse.diags(1 / widths)
+            upwind = scipy.sparse.diags([(widths[1:] * widths[:-1]) ** -0.5], [-1], shape=shape)
+            forward = scipy.sparse.kron(own, basis.upwind_matrix(mesh.sizes[axis]), "csr")
+            forward -= scipy.sparse.kron(upwind, np.outer(*ends), "csr")
+            self._derivatives += [_lift(mesh, axis, forward), _lift(mesh, axis, forward.T)]
+            for end, cell in enumerate((0, len(widths) - 1)):
+                if reflecting[2 * axis + end]:
+                    corner = Sparse(([-1 / widths[cell]], ([cell], [cell])), shape)
+                    block = scipy.sparse.kron(corner, np.outer(ends[end], ends[end]), "csr")
+                    self._reflections[2 * axis + end] = _lift(mesh, axis, block)
+
+    def pieces(self, directions: Quadrature) -> Iterator[tuple[Integers, Integers, Floats, Sparse]]:
+        """(rows, columns, speeds, S): D adds speed · S f[column] to each direction `row`."""
+        for side, derivative in enumerate(self._derivatives):
+            axis, end = divmod(side, 2)
+            speeds = (1 - 2 * end) * directions.velocities[axis]
+            rows = np.flatnonzero(speeds > 0)
+            yield rows, rows, speeds[rows], derivative
+            if side in self._reflections:
+                yield rows, directions.mirrors[axis, rows], speeds[rows], self._reflections[side]
+
+    def apply(self, directions: Quadrature, flux: Floats) -> Floats:
+        """D f. With the directions reversed it is Dᵀ f."""
+        result = np.zeros_like(flux)
+        for rows, columns, speeds, spatial in self.pieces(directions):
+            for row, column, speed in zip(rows, columns, speeds, strict=True):
+                result[row] += speed * (spatial @ flux[column].ravel()).reshape(flux.shape[1:])
+        return result
+
+    def assemble(self, directions: Quadrature, functions: Floats | None = None) -> Sparse:
+        """D on all of `directions`, or its projection on the rows of `functions` in angle."""
+        blocks = []
+        for rows, columns, speeds, spatial in self.pieces(directions):
+            angular = Sparse((speeds, (rows, columns)), (len(directions), len(directions)))
+            if functions is not None:
+                angular = functions @ (angular @ functions.T)
+                angular[np.abs(angular) < 1e-14] = 0
+            blocks.append(scipy.sparse.kron(Sparse(angular), spatial, "csr"))
+        return sum(blocks[1:], blocks[0])
+
+    def norm_bound(self) -> float:
+        """At least ‖D‖: speeds are below 1, and the transpose of each piece is among them."""
+        matrices = [*self._derivatives, *self._reflections.values()]
+        return float(sum(abs(matrix).sum(axis=1).max() for matrix in matrices))
