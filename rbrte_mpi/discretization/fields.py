@@ -34,7 +34,9 @@ class AffineField:
 class Field:
     """An expression with the sampling that integrates it. `key` names it in messages."""
 
-    def __init__(self, problem: Problem, key: str, expression: Expression, sampling: Sampling) -> None:
+    def __init__(
+        self, problem: Problem, key: str, expression: Expression, sampling: Sampling
+    ) -> None:
         self.key = key
         self.expression = expression
         self.sampling = sampling
@@ -42,7 +44,9 @@ class Field:
         self._problem = problem
         self._kept: Floats | None = None
 
-    def _project(self, expression: Expression, parameters: dict[str, float], signed: bool) -> Floats:
+    def _project(
+        self, expression: Expression, parameters: dict[str, float], signed: bool
+    ) -> Floats:
         variables = {**parameters, **self.sampling.places}
         values = evaluate(expression, variables)
         scale = 0.0
@@ -75,7 +79,9 @@ class Field:
             return AffineField(terms)
         limits = training.interpolation_tolerance, training.max_interpolation_terms
         with blaming(f"{problem.origin}: {self.key}"):
-            found = team.from_root(lambda: interpolate(split.rest, self.sampling, problem.box, *limits))
+            found = team.from_root(
+                lambda: interpolate(split.rest, self.sampling, problem.box, *limits)
+            )
         if found.points:
             named = map(problem.box.named, found.samples)
             snapshots = np.array([self._project(split.rest, sample, True) for sample in named])

@@ -47,7 +47,9 @@ class _Table:
         size = math.prod(self._sampling.shape)
         if size <= count:
             return np.arange(size)
-        active = self._random.choice(self._active, min(count // 2, len(self._active)), replace=False)
+        active = self._random.choice(
+            self._active, min(count // 2, len(self._active)), replace=False
+        )
         return np.union1d(active, self._random.choice(size, count // 2, replace=False))
 
     def coordinates(self, points: Integers) -> dict[str, Floats]:
@@ -79,7 +81,9 @@ def _pivots(table: Floats, tolerance: float, limit: int) -> tuple[list[int], lis
             break
         rows.append(row)
         columns.append(column)
-        blas.dger(-1 / pivot, table[row].copy(), table[:, column].copy(), a=table.T, overwrite_a=True)
+        blas.dger(
+            -1 / pivot, table[row].copy(), table[:, column].copy(), a=table.T, overwrite_a=True
+        )
     return rows, columns
 
 

@@ -50,6 +50,11 @@ class Mesh:
         """Reshape (..., cells) to (..., nx) for a slab, or (..., nx, ny)."""
         return by_cell.reshape(*by_cell.shape[:-1], *self.shape[: self.dimension])
 
+    def by_axis(self, moments: Floats) -> Floats:
+        """Rearrange (cells, moments) to a matrix with the (cell, moment) pairs of x down the rows."""
+        blocks = moments.reshape(*self.shape, *self.sizes).transpose(0, 2, 1, 3)
+        return blocks.reshape(self.shape[0] * self.sizes[0], -1)
+
     def side_cells(self, side: int) -> Integers:
         axis, end = divmod(side, 2)
         along = np.arange(self.shape[1 - axis])

@@ -15,10 +15,17 @@ class Quadrature:
     velocities: Floats  # (2, directions): vx and vy.
     weights: Floats  # They sum to 1.
     multiplicities: Floats  # How many unfolded directions each one stands for.
-    mirrors: Integers  # (2, directions): the direction with the opposite vx, and with the opposite vy.
+    mirrors: (
+        Integers  # (2, directions): the direction with the opposite vx, and with the opposite vy.
+    )
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def table(self) -> Floats:
+        """(directions, 3): vx, vy and the weight."""
+        return np.column_stack([*self.velocities, self.weights])
 
     def take(self, chosen: Integers) -> "Quadrature":
         """A subset in a new order. A mirror image that is left out becomes -1."""

@@ -48,7 +48,9 @@ class AxisRule:
         )
 
 
-def _axis_rule(mesh: Mesh, axis: int, size: int, field: Expression, cuts: Sequence[Expression]) -> AxisRule:
+def _axis_rule(
+    mesh: Mesh, axis: int, size: int, field: Expression, cuts: Sequence[Expression]
+) -> AxisRule:
     name = "xy"[axis]
     jumps = set().union(*(thresholds(expression, name) for expression in (field, *cuts)))
     return AxisRule(mesh.edges[axis], jumps, size, is_stepwise(field, frozenset(name)))

@@ -18,7 +18,11 @@ def _evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matri
     local = np.clip((points[:, None] - edges[cell]) / mesh.widths[axis][cell], 0, 1)
     columns = cell[..., None] * size + np.arange(size)
     return scipy.sparse.csr_matrix(
-        (basis.values(size, local).ravel() / 2, columns.ravel(), 2 * size * np.arange(len(cell) + 1)),
+        (
+            basis.values(size, local).ravel() / 2,
+            columns.ravel(),
+            2 * size * np.arange(len(cell) + 1),
+        ),
         shape=(len(points), size * (len(edges) - 1)),
     )
 
@@ -36,5 +40,4 @@ def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
     for axis in (0, 1):
         rule = AxisRule(target.edges[axis], source.edges[axis], target.sizes[axis], stepwise=False)
         matrices.append(rule.to_moments @ _evaluation(source, axis, rule.points))
-    by_axis = moments.reshape(*source.shape, *source.sizes).transpose(0, 2, 1, 3)
-    return apply_per_axis(matrices, by_axis.reshape(source.shape[0] * source.sizes[0], -1), target)
+    return apply_per_axis(matrices, source.by_axis(moments), target)

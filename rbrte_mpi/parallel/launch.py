@@ -31,7 +31,9 @@ def launched_copies() -> tuple[int, str]:
         if count := _number(variable):
             return count, variable
     # SLURM_NTASKS is the size of the allocation, in which a serial command is fine.
-    in_shell = "SLURM_PTY_PORT" in os.environ or (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP
+    in_shell = (
+        "SLURM_PTY_PORT" in os.environ or (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP
+    )
     if not in_shell and (count := _number("SLURM_STEP_NUM_TASKS")):
         return count, "SLURM_STEP_NUM_TASKS"
     return 1, ""

@@ -119,7 +119,9 @@ class Team:
             flat = values.reshape(-1)
             with self._communicating():
                 for part in batches(flat.size, MESSAGE_LENGTH):
-                    self.comm.Allreduce(self._mpi.IN_PLACE, flat[part], getattr(self._mpi, operation))
+                    self.comm.Allreduce(
+                        self._mpi.IN_PLACE, flat[part], getattr(self._mpi, operation)
+                    )
         return values
 
     def sum(self, values: Any) -> Floats:
@@ -150,7 +152,9 @@ class Team:
         with self._communicating():
             for part in batches(flat.size, MESSAGE_LENGTH):
                 within = np.clip(bounds, part.start, part.stop) - part.start
-                self.comm.Allgatherv(self._mpi.IN_PLACE, [flat[part], (np.diff(within), within[:-1])])
+                self.comm.Allgatherv(
+                    self._mpi.IN_PLACE, [flat[part], (np.diff(within), within[:-1])]
+                )
         return whole
 
     def gather_objects(self, value: T) -> list[T]:

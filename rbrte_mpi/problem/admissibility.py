@@ -12,7 +12,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.evaluation import evaluate
-from rbrte_mpi.problem.expression import Expression, number, thresholds
+from rbrte_mpi.problem.expression import Expression, thresholds
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES
 
@@ -47,7 +47,9 @@ def _axis_probes(problem: Problem, axis: int) -> Floats:
     return np.unique(np.concatenate([near.ravel(), across]))
 
 
-def _probes(problem: Problem, names: frozenset[str], places: dict[str, Floats]) -> dict[str, Floats]:
+def _probes(
+    problem: Problem, names: frozenset[str], places: dict[str, Floats]
+) -> dict[str, Floats]:
     """Parameters down the rows and places along the columns, as far as `names` needs them."""
     spatial = {name: values[None, :] for name, values in places.items() if name in names}
     if names.isdisjoint(problem.box.names):
@@ -75,12 +77,14 @@ def _check_poles(problem: Problem, expression: Expression) -> None:
         if is_continuous and divisor.names <= set(problem.box.names):
             values = evaluate(divisor, _probes(problem, divisor.names, {}))
             if values.min() < 0 < values.max():
-                raise InputError(f"is not finite where {divisor} is zero, inside the parameter range")
+                raise InputError(
+                    f"is not finite where {divisor} is zero, inside the parameter range"
+                )
     for operand in expression.operands:
         _check_poles(problem, operand)
 
 
-def _check_region(problem: Problem, index: int, places: dict[str, Floats], owner: Expression) -> None:
+def _check_region(problem: Problem, index: int, places: dict[str, Floats]) -> None:
     region, table = problem.regions[index], problem.file.region[index]
     for kind in COEFFICIENTS:
         expression = region.coefficients[kind]
@@ -88,16 +92,17 @@ def _check_region(problem: Problem, index: int, places: dict[str, Floats], owner
             continue
         key, largest = f"region[{index}].{kind}", 0.0
         is_spatial = not expression.names.isdisjoint(problem.coordinates)
-        moves = not owner.names.isdisjoint(problem.box.names)
-        names = expression.names | (owner.names if moves else frozenset())
+        names = expression.names | (problem.owner.names if problem.regions_move else frozenset())
         variables = _probes(problem, names | set(places) if is_spatial else names, places)
         values = evaluate(expression, variables)
-        if moves:
-            values = np.where(evaluate(owner, variables) == index + 1, values, 0)
+        if problem.regions_move:
+            values = np.where(evaluate(problem.owner, variables) == index + 1, values, 0)
         if kind == "absorption" and table.total is not None:
             key = f"region[{index}].total: total minus scattering"
             scattering = region.coefficients["scattering"]
-            largest = evaluate(scattering, _probes(problem, scattering.names, places)).max(initial=0)
+            largest = evaluate(scattering, _probes(problem, scattering.names, places)).max(
+                initial=0
+            )
         with blaming(key):
             require_usable(values, variables, kind == "source", largest)
             _check_poles(problem, expression)
@@ -108,12 +113,11 @@ def check_admissible(problem: Problem) -> None:
     axes = [_axis_probes(problem, axis) for axis in range(len(problem.breaks))]
     grids = np.meshgrid(*axes, indexing="ij")
     places = {name: grid.ravel() for name, grid in zip(problem.coordinates, grids, strict=True)}
-    owner = problem.by_region([number(index + 1) for index in range(len(problem.regions))])
-    is_fixed = owner.names.isdisjoint(problem.box.names)
-    owners = np.broadcast_to(evaluate(owner, places) if is_fixed else 0, grids[0].size)
+    is_fixed = not problem.regions_move
+    owners = np.broadcast_to(evaluate(problem.owner, places) if is_fixed else 0, grids[0].size)
     for index in range(len(problem.regions)):
         visible = owners == index + 1 if is_fixed else slice(None)
-        _check_region(problem, index, {name: x[visible] for name, x in places.items()}, owner)
+        _check_region(problem, index, {name: x[visible] for name, x in places.items()})
     for side, inflow in problem.inflows.items():
         with blaming(f"boundary.{SIDES[side]}.inflow"):
             _check_poles(problem, inflow)

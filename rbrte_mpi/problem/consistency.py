@@ -53,7 +53,9 @@ def check_consistency(file: ProblemFile) -> None:
 def _check_parameters(file: ProblemFile) -> None:
     for name, (low, high) in file.parameters.items():
         key = f"parameters.{name}"
-        _require(re.fullmatch(NAME, name), key, "use letters, digits and _, and start with a letter")
+        _require(
+            re.fullmatch(NAME, name), key, "use letters, digits and _, and start with a letter"
+        )
         _require(name not in {*RESERVED, *RESULT_COLUMNS}, key, f"the name '{name}' is reserved")
         _require(low <= high, key, f"the range runs backwards, from {low:g} to {high:g}")
 
@@ -95,7 +97,9 @@ def _check_inside(values: list[float], limits: tuple[float, float], key: str, wh
     _require(inside, key, f"{what} reaches outside the domain [{limits[0]:g}, {limits[1]:g}]")
 
 
-def _check_boxes(boxes: list[list[float]] | None, domain: list[tuple[float, float]], key: str) -> None:
+def _check_boxes(
+    boxes: list[list[float]] | None, domain: list[tuple[float, float]], key: str
+) -> None:
     form = "[x0, x1]" if len(domain) == 1 else "[x0, x1, y0, y1]"
     for box in boxes or []:
         _require(len(box) == 2 * len(domain), key, f"the box {box} must have the form {form}")
@@ -111,7 +115,7 @@ def _check_output(
     allowed = _KEYS_OF_KIND.get(output.kind, ("boxes", "region"))
     for option in ("boxes", "region", "at", "side"):
         fits = option in allowed or getattr(output, option) is None
-        _require(fits, f"{key}.{option}", f"does not go with kind = \"{output.kind}\"")
+        _require(fits, f"{key}.{option}", f'does not go with kind = "{output.kind}"')
     _check_boxes(output.boxes, domain, f"{key}.boxes")
     names = [region.name for region in file.region if region.name]
     if output.region is not None and output.region not in names:

@@ -43,6 +43,12 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
     return problem
 
 
+def stored_problem(data: dict[str, Any], origin: str) -> Problem:
+    """The problem in a model file, whose values were checked before it was trained."""
+    with blaming(origin):
+        return Problem(_validate(data), origin)
+
+
 def _plain_copy(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain_copy(entry) for key, entry in value.items()}

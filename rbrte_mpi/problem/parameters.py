@@ -20,7 +20,7 @@ class ParameterBox:
         self.lower, self.upper = np.array(list(ranges.values()), dtype=float).reshape(-1, 2).T
         self.width = self.upper - self.lower
         slack = 1e-12 * np.maximum(np.abs(self.lower), np.abs(self.upper))
-        self._lowest, self._highest = self.lower - slack, self.upper + slack
+        self.lowest, self.highest = self.lower - slack, self.upper + slack
 
     def __len__(self) -> int:
         return len(self.names)
@@ -120,7 +120,7 @@ class ParameterBox:
             raise InputError("the parameters have different numbers of values") from error
 
     def warn_outside(self, points: Floats, what: str = "trained range") -> None:
-        outside = (points < self._lowest) | (points > self._highest)
+        outside = (points < self.lowest) | (points > self.highest)
         if not outside.any():
             return
         for column in np.flatnonzero(outside.any(axis=0)):

@@ -43,6 +43,10 @@ class Problem:
             kind: self.by_region([region.coefficients[kind] for region in self.regions])
             for kind in COEFFICIENTS
         }
+        # The field that is 1 in the first region, 2 in the second, and so on.
+        self.owner = self.by_region([number(index + 1) for index in range(len(self.regions))])
+        self.regions_move = not self.owner.names.isdisjoint(self.box.names)
+        # Every field is integrated on cells cut at the jumps of these.
         self.cuts = [region.inside for region in self.regions] + [self.fields["absorption"]]
         sides = [getattr(file.boundary, side) for side in SIDES]
         self.reflecting = tuple(bool(side and side.reflecting) for side in sides)

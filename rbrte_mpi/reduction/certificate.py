@@ -41,7 +41,9 @@ class Certificate:
             factors = np.minimum(factors, anchored_factors(values, anchor, constants))
         return np.where((values >= 0).all(axis=1) & np.isfinite(factors), factors, np.nan)
 
-    def error_bounds(self, thetas: Floats, residuals: Floats, sizes: Floats, norms: Floats) -> Floats:
+    def error_bounds(
+        self, thetas: Floats, residuals: Floats, sizes: Floats, norms: Floats
+    ) -> Floats:
         """`sizes` is Σ |z_k| ‖B_k‖, the scale of the round-off in `residuals`."""
         noise = _ROUND_OFF * (sizes + (np.abs(thetas) @ self.operator_norms) * norms)
         return self.stability(thetas) * (residuals + noise) + self.solver_error * norms

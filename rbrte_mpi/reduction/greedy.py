@@ -79,7 +79,8 @@ class Greedy:
                 self._projection.extend(vector)
         for point in (*(step.parameters for step in history.steps), *history.skipped):
             self._training_set.close(np.array(point))
-        self._refresh()
+        if history.steps:
+            self._refresh()
 
     def certify(self, certificate: Certificate) -> None:
         self._certificate = certificate
@@ -87,7 +88,9 @@ class Greedy:
 
     def _refresh(self) -> None:
         with self.stopwatch.phase("factorization"):
-            self.model = replace(self._projection.model(self._box.names), certificate=self._certificate)
+            self.model = replace(
+                self._projection.model(self._box.names), certificate=self._certificate
+            )
         with self.stopwatch.phase("search"):
             triangle = self.history.triangle if self._uses_l1 else None
             self._survey = survey = self._training_set.survey(self.model, triangle, self._formula)
@@ -154,7 +157,9 @@ class Greedy:
             if coefficients is not None:
                 distance = self.basis.distances(parts, coefficients, self.model.norm_factor)[0]
         size = float(np.linalg.norm(parts.column))
-        return _Snapshot(point, parts, max(error, 2 * EPSILON) * size, sweeps, self._full.team.max(distance))
+        return _Snapshot(
+            point, parts, max(error, 2 * EPSILON) * size, sweeps, self._full.team.max(distance)
+        )
 
     def _is_new(self, snapshot: _Snapshot) -> bool:
         """Whether the remainder stands above the errors of the solves that it is a difference of."""

@@ -12,7 +12,9 @@ _TOLERANCE = 2e-3
 _LEAST_STEPS, _MOST_STEPS = 5, 80
 
 
-def largest_eigenvalue(team: Team, operator: Callable[[Floats], Floats], start: Floats) -> tuple[float, float]:
+def largest_eigenvalue(
+    team: Team, operator: Callable[[Floats], Floats], start: Floats
+) -> tuple[float, float]:
     """The top Ritz value, which lies below the eigenvalue, and its residual. Collective.
 
     Three vectors are enough: losing orthogonality only repeats Ritz values that have converged.

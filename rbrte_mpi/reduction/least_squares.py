@@ -16,7 +16,9 @@ class AffineLeastSquares:
     def __init__(self, matrices: Floats, loads: Floats) -> None:
         """`matrices` is (terms, rows, columns) and `loads` is (terms, rows)."""
         _, self._rows, self._columns = matrices.shape
-        self._matrices = np.ascontiguousarray(matrices.transpose(0, 2, 1)).reshape(len(matrices), -1)
+        self._matrices = np.ascontiguousarray(matrices.transpose(0, 2, 1)).reshape(
+            len(matrices), -1
+        )
         self._loads = np.ascontiguousarray(loads)
 
     def matrices(self, thetas: Floats) -> Floats:
@@ -40,7 +42,12 @@ class AffineLeastSquares:
         return solutions
 
     def sensitivities(
-        self, matrix_thetas: Floats, load_thetas: Floats, solutions: Floats, matrix_slopes: Floats, load_slopes: Floats
+        self,
+        matrix_thetas: Floats,
+        load_thetas: Floats,
+        solutions: Floats,
+        matrix_slopes: Floats,
+        load_slopes: Floats,
     ) -> Floats:
         """Derivatives of `solutions`, (count, columns, d), from those of θ, (count, terms, d).
 

@@ -8,7 +8,9 @@ from rbrte_mpi.compiled.lanes import WIDTH, load, signed_root, spread, store
 
 
 @inlined
-def _combine(terms: Floats, thetas: Floats, first: int, lanes: Floats, work: Floats, start: int) -> None:
+def _combine(
+    terms: Floats, thetas: Floats, first: int, lanes: Floats, work: Floats, start: int
+) -> None:
     """work[start:] = Σ θ_q terms[q], with the problems from `first` on in the lanes."""
     for lane in range(WIDTH):
         lanes[: len(terms), lane] = thetas[min(first + lane, len(thetas) - 1)]

@@ -59,6 +59,10 @@ class FullModel(Protocol):
     def output_norms(self) -> Floats:
         """‖ℓ‖ of each term, or NaN where its output cannot be bounded."""
 
+    @property
+    def solver_error(self) -> float:
+        """The relative error that `solve` may leave."""
+
     def operator_norms(self) -> Floats:
         """At least ‖A_q‖."""
 

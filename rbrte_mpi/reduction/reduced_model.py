@@ -51,7 +51,12 @@ class ReducedModel:
     @cached_property
     def _membership(self) -> Floats:
         """(output terms, outputs): 1 where a term belongs to an output."""
-        return np.array([[name == output for output in self.output_names] for name, _ in self.output_terms]) * 1.0
+        return (
+            np.array(
+                [[name == output for output in self.output_names] for name, _ in self.output_terms]
+            )
+            * 1.0
+        )
 
     @cached_property
     def system(self) -> AffineLeastSquares:
@@ -74,7 +79,9 @@ class ReducedModel:
             norm_factor=self.norm_factor[first, first],
             galerkin_matrices=None if matrices is None else matrices[:, first, first],
             galerkin_loads=None if loads is None else loads[:, first],
-            residual_factor=None if factor is None else pivoted_factor(factor[:, :columns], dimension),
+            residual_factor=None
+            if factor is None
+            else pivoted_factor(factor[:, :columns], dimension),
         )
 
     def thetas(self, points: Floats) -> tuple[Floats, Floats]:
@@ -107,11 +114,15 @@ class ReducedModel:
 
     def outputs(self, points: Floats, coefficients: Floats) -> Floats:
         """(count, outputs)."""
-        return (self._output_thetas(points) * (coefficients @ self.output_matrix.T)) @ self._membership
+        return (
+            self._output_thetas(points) * (coefficients @ self.output_matrix.T)
+        ) @ self._membership
 
     def output_bounds(self, points: Floats, error_bounds: Floats) -> Floats:
         known = np.isfinite(self.output_norms)
-        norms = (np.abs(self._output_thetas(points)) * np.where(known, self.output_norms, 0)) @ self._membership
+        norms = (
+            np.abs(self._output_thetas(points)) * np.where(known, self.output_norms, 0)
+        ) @ self._membership
         return np.where(~known @ self._membership, np.nan, norms) * error_bounds[:, None]
 
     @cached_property
@@ -119,12 +130,16 @@ class ReducedModel:
         from rbrte_mpi.problem.derivative import derivative
 
         groups = self.operator_thetas, self.load_thetas, [theta for _, theta in self.output_terms]
-        return [[derivative(t, name) for t in thetas for name in self.parameters] for thetas in groups]
+        return [
+            [derivative(t, name) for t in thetas for name in self.parameters] for thetas in groups
+        ]
 
     def gradients(self, points: Floats, coefficients: Floats) -> Floats:
         """(count, outputs, d): the exact derivatives of `outputs`."""
         shape = (len(points), -1, len(self.parameters))
-        *slopes, output_slopes = (tabulate(d, self.parameters, points).reshape(shape) for d in self._derivatives)
+        *slopes, output_slopes = (
+            tabulate(d, self.parameters, points).reshape(shape) for d in self._derivatives
+        )
         changes = self.system.sensitivities(*self.thetas(points), coefficients, *slopes)
         by_term = self._output_thetas(points)[..., None] * (self.output_matrix @ changes)
         by_term += output_slopes * (coefficients @ self.output_matrix.T)[..., None]

@@ -58,7 +58,9 @@ class TrainingSet:
         largest = self._team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
         return largest if np.isfinite(largest) else np.nan
 
-    def survey(self, model: ReducedModel, triangle: Floats | None, formula: ResidualFormula) -> Survey:
+    def survey(
+        self, model: ReducedModel, triangle: Floats | None, formula: ResidualFormula
+    ) -> Survey:
         """The indicator is the L1 one if the snapshots' `triangle` is given, else the residual."""
         indicators, residuals, bounds = np.empty((3, len(self.own)))
         with np.errstate(all="ignore"):  # A singular system ends training, with its reason.
@@ -69,6 +71,8 @@ class TrainingSet:
                 absolute = model.error_bounds(points, coefficients, residuals[batch])
                 bounds[batch] = np.where(absolute == 0, 0, absolute / model.norms(coefficients))
                 if triangle is not None:
-                    lagrange = scipy.linalg.solve_triangular(triangle, coefficients.T, check_finite=False)
+                    lagrange = scipy.linalg.solve_triangular(
+                        triangle, coefficients.T, check_finite=False
+                    )
                     indicators[batch] = np.abs(lagrange).sum(axis=0)
         return Survey(indicators, *map(self._largest, (indicators, residuals, bounds)))

@@ -22,7 +22,9 @@ _MARGIN = 1.02  # On each eigenvalue: a thousand times the error that the loose 
 def _probes(box: ParameterBox) -> Floats:
     """The centre first. Half of them crowd to the ends, where a wide range changes fastest."""
     fractions = np.random.default_rng(1).random((1024, len(box)))
-    near_ends = np.where(fractions < 0.75, 1e-5 ** (fractions / 0.75), 1 - 1e-3 ** (4 * fractions - 3))
+    near_ends = np.where(
+        fractions < 0.75, 1e-5 ** (fractions / 0.75), 1 - 1e-3 ** (4 * fractions - 3)
+    )
     return np.vstack([box.probes(256), box.from_unit(near_ends)])
 
 
@@ -43,13 +45,17 @@ class StabilityAnalysis:
         self._full, self._form, self._known, self._checkpoint = full, form, known, checkpoint
         self._start = cache(form.random_vector)
 
-    def _constant(self, anchor: Floats, inverse: Callable[[], Inverse], part: int | None, tolerance: float) -> float:
+    def _constant(
+        self, anchor: Floats, inverse: Callable[[], Inverse], part: int | None, tolerance: float
+    ) -> float:
         """‖A⁻¹ P^½‖ for a part P, or ‖A⁻¹‖ for None."""
 
         def operator(vector: Floats) -> Floats:
             self._checkpoint(False)
             adjoint = inverse()(vector, tolerance, True)
-            return inverse()(adjoint if part is None else self._form.apply(part, adjoint), tolerance, False)
+            return inverse()(
+                adjoint if part is None else self._form.apply(part, adjoint), tolerance, False
+            )
 
         key = f"{'inverse' if part is None else part} at {' '.join(f'{w:.12g}' for w in anchor)}"
         if key not in self._known:
@@ -68,14 +74,18 @@ class StabilityAnalysis:
             constants[1 + part] = self._constant(anchor, inverse, int(part), tolerance)
         return constants
 
-    def certificate(self, box: ParameterBox, solver_error: float) -> Certificate | str:
+    def certificate(self, box: ParameterBox) -> Certificate | str:
         """The certificate, or the reason why there is none."""
         form, team = self._form, self._full.team
-        values = part_weights(form.weights, tabulate(self._full.operator_thetas, box.names, _probes(box)))
+        values = part_weights(
+            form.weights, tabulate(self._full.operator_thetas, box.names, _probes(box))
+        )
         values = np.maximum(values, 0)
         # A weight that is constant in the box may still vary for a parameter outside of it.
         is_varying = np.array([bool(theta.names) for theta in self._full.operator_thetas])
-        varying = (form.weights[:, is_varying] != 0).any(axis=1) * np.maximum(values.max(axis=0), 1e-300)
+        varying = (form.weights[:, is_varying] != 0).any(axis=1) * np.maximum(
+            values.max(axis=0), 1e-300
+        )
         candidates = [values[0]]
         # From a weight of 0 the bound holds at all others, while the reverse is not true.
         lowest = values.min(axis=0)
@@ -86,7 +96,9 @@ class StabilityAnalysis:
         looseness = np.full(len(values), np.inf)
         for _ in range(MAX_ANCHORS):
             if not candidates:
-                worst = team.from_root(lambda: int(looseness.argmax()) if looseness.max() > _POOR else None)
+                worst = team.from_root(
+                    lambda: int(looseness.argmax()) if looseness.max() > _POOR else None
+                )
                 if worst is None:
                     break
                 candidates.append(values[worst])
@@ -111,5 +123,5 @@ class StabilityAnalysis:
             np.reshape(anchors, (len(anchors), parts)),
             np.reshape(constants, (len(anchors), 1 + parts)),
             self._full.operator_norms(),
-            solver_error,
+            self._full.solver_error,
         )

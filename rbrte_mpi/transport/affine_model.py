@@ -30,15 +30,21 @@ class AffineTransport:
         self.size = int(np.prod(space.shape))
         self.interpolation: dict[str, dict[str, float]] = {}
 
-        self._sections = {kind: self._expand(model.fields[kind]) for kind in ("scattering", "absorption")}
+        self._sections = {
+            kind: self._expand(model.fields[kind]) for kind in ("scattering", "absorption")
+        }
         terms = [(kind, term) for kind, affine in self._sections.items() for term in affine.terms]
         self._collisions = [(kind, CrossSection(space.mesh, term.moments)) for kind, term in terms]
         self.operator_thetas = [ONE, *(term.theta for _, term in terms)]
+        self.operator_kinds = ["streaming", *(kind for kind, _ in terms)]
+        self.solver_error = model.solver.error_limit
         self.symmetric = [False] + [True] * len(terms)
         self.load_thetas, self._loads = self._load_terms()
         self._is_interpolated = bool(self.interpolation)
 
-        outputs = [(output.name, *term) for output in model.outputs for term in self._output_terms(output)]
+        outputs = [
+            (output.name, *term) for output in model.outputs for term in self._output_terms(output)
+        ]
         self.output_terms = [(name, theta) for name, theta, _ in outputs]
         self._functionals = [functional for *_, functional in outputs]
         self.output_norms = np.array([functional.norm(space) for functional in self._functionals])
@@ -63,7 +69,10 @@ class AffineTransport:
         """Sources and inflows that share a θ become one term."""
         distinct = DistinctThetas()
         pieces: dict[int, dict[int | None, Floats]] = {}
-        fields: dict[int | None, Field] = {None: self._model.fields["source"], **self._model.inflows}
+        fields: dict[int | None, Field] = {
+            None: self._model.fields["source"],
+            **self._model.inflows,
+        }
         for side, field in fields.items():
             for term in self._expand(field).terms:
                 index, factor = distinct.find(term.theta)
@@ -84,7 +93,9 @@ class AffineTransport:
                 f"{problem.origin}: output '{output.name}': a reduced model cannot take the mean over "
                 'a region that moves with the parameters. Use boxes, or kind = "integral".'
             )
-        terms = [(term.theta, output.integral(term.moments)) for term in self._expand(output.field).terms]
+        terms = [
+            (term.theta, output.integral(term.moments)) for term in self._expand(output.field).terms
+        ]
         return terms or [(ONE, Functional())]
 
     @cached_property
@@ -106,13 +117,13 @@ class AffineTransport:
         return self._loads[term].vector(self._space).ravel()
 
     def weigh(self, vector: Floats) -> Floats:
-        directions = self._space.directions
-        factors = (directions.multiplicities / directions.weights)[:, None, None]
-        return (factors * vector.reshape(self._space.shape)).ravel()
+        return self._space.unweighted(vector)
 
     def outputs(self, vector: Floats) -> Floats:
         rho = self._space.scalar_flux(vector)
-        return np.array([functional.value(self._space, vector, rho) for functional in self._functionals])
+        return np.array(
+            [functional.value(self._space, vector, rho) for functional in self._functionals]
+        )
 
     def condense(self, vector: Floats) -> Floats:
         return self._model.solver.unknowns.from_flux(vector)

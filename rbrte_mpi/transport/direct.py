@@ -26,7 +26,9 @@ class DirectSolver:
         fixed = [[self._streaming, None], [-mean, scipy.sparse.identity(spatial)]]
         self._fixed = scipy.sparse.bmat(fixed, "csc")
         self._collide = scipy.sparse.diags(np.append(np.ones(count), 0))
-        self._scatter = scipy.sparse.coo_matrix(np.outer(np.append(self._roots, 0), np.eye(count + 1)[-1]))
+        self._scatter = scipy.sparse.coo_matrix(
+            np.outer(np.append(self._roots, 0), np.eye(count + 1)[-1])
+        )
 
     def prepare(self, medium: Medium) -> None:
         self._medium = medium
@@ -48,7 +50,9 @@ class DirectSolver:
             mean = np.tensordot(self._roots, anisotropic, 1)
             anisotropic = anisotropic - self._roots[:, None, None] * mean
         streaming = self._streaming.T if adjoint else self._streaming
-        collisions = self._medium.absorption.times(flux) + self._medium.scattering.times(anisotropic)
+        collisions = self._medium.absorption.times(flux) + self._medium.scattering.times(
+            anisotropic
+        )
         return (streaming @ flux.ravel()).reshape(flux.shape) + collisions
 
     def solve(self, vector: Floats, adjoint: bool) -> tuple[Floats, float]:

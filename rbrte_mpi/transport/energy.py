@@ -17,7 +17,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import AffineField, Field
 from rbrte_mpi.problem.evaluation import evaluate, tabulate
-from rbrte_mpi.problem.expression import ONE, number
+from rbrte_mpi.problem.expression import ONE
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.transport.full_model import TransportModel
 from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes
@@ -44,7 +44,11 @@ def _sign(values: Floats) -> int:
 
 
 def _attempt(
-    shapes: list[Floats], thetas: Floats, is_constant: list[bool], shifted: list[bool], margin: float
+    shapes: list[Floats],
+    thetas: Floats,
+    is_constant: list[bool],
+    shifted: list[bool],
+    margin: float,
 ) -> list[_Part] | None:
     parts, constant, size = [], np.zeros_like(shapes[0]), 0.0
     for term, (shape, theta) in enumerate(zip(shapes, thetas.T, strict=True)):
@@ -91,9 +95,8 @@ def _least_values(problem: Problem, field: Field, parts: list[_Part]) -> Floats:
     if not parts:
         return np.zeros((1, 0))
     places, shape = field.sampling.places, field.sampling.shape
-    owner = problem.by_region([number(index + 1) for index in range(len(problem.regions))])
-    is_fixed = owner.names.isdisjoint(problem.box.names)
-    labels = np.broadcast_to(evaluate(owner, places) if is_fixed else 0, shape).astype(int)
+    owners = 0 if problem.regions_move else evaluate(problem.owner, places)
+    labels = np.broadcast_to(owners, shape).astype(int)
     for index, length in zip(np.indices(shape, sparse=True), shape, strict=True):
         labels = labels * _BLOCKS + index * _BLOCKS // length
     rows = np.full((len(parts), labels.max() + 1), np.inf)
@@ -106,12 +109,20 @@ def _least_values(problem: Problem, field: Field, parts: list[_Part]) -> Floats:
 class TransportEnergy:
     """Follows `reduction.protocol.EnergyForm`. Scattering parts come before absorption parts."""
 
-    def __init__(self, model: TransportModel, parts: dict[str, list[_Part]], first_terms: dict[str, int], terms: int) -> None:
+    def __init__(
+        self,
+        model: TransportModel,
+        parts: dict[str, list[_Part]],
+        first_terms: dict[str, int],
+        terms: int,
+    ) -> None:
         self._model = model
         self._kinds = [kind for kind in parts for _ in parts[kind]]
         self._sections = []
         self.weights = np.zeros((len(self._kinds), terms))
-        for row, kind, part in zip(self.weights, self._kinds, (p for k in parts for p in parts[k]), strict=True):
+        for row, kind, part in zip(
+            self.weights, self._kinds, (p for k in parts for p in parts[k]), strict=True
+        ):
             row[0] = part.offset  # The streaming term's θ is 1.
             row[first_terms[kind] + part.term] += part.slope
             moments = model.fields[kind].sampling.project(part.shape)

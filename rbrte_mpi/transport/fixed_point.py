@@ -22,7 +22,9 @@ class Unknowns:
     def __init__(self, sweeper: Sweeper) -> None:
         self._space = space = sweeper.space
         self._own_shape = (space.own_cells.stop - space.own_cells.start, space.mesh.moments)
-        self.rows = {side: np.flatnonzero(space.speeds(side, False)) for side in sweeper.lagged_sides}
+        self.rows = {
+            side: np.flatnonzero(space.speeds(side, False)) for side in sweeper.lagged_sides
+        }
 
     def _trace_shape(self, side: int) -> tuple[int, int, int]:
         mesh, along = self._space.mesh, 1 - side // 2
@@ -104,7 +106,9 @@ class FixedPoint:
         constant[:, 0] = 1
         crossing = {}
         for side in self._unknowns.rows:
-            lengths = space.mesh.side_lengths(side)[:, None] * (np.arange(space.mesh.sizes[1 - side // 2]) == 0)
+            lengths = space.mesh.side_lengths(side)[:, None] * (
+                np.arange(space.mesh.sizes[1 - side // 2]) == 0
+            )
             crossing[side] = space.speeds(side, False)[:, None, None] * lengths
         weights = self._unknowns.pack(self._areas * self._scattering.times(constant), crossing)
         return weights / self._strength if self._strength else 0 * weights
@@ -136,7 +140,9 @@ class FixedPoint:
         load = self._areas * self._scattering.times(own)
         for side, traces in mismatch.items():
             rates = space.directions.weights * space.speeds(side, False)
-            current = self.team.sum(np.tensordot(rates, traces, 1)) * mesh.side_lengths(side)[:, None]
+            current = (
+                self.team.sum(np.tensordot(rates, traces, 1)) * mesh.side_lengths(side)[:, None]
+            )
             cells = mesh.side_cells(side) - space.own_cells.start
             is_own = (cells >= 0) & (cells < len(own))
             load[cells[is_own]] += current[is_own] @ mesh.trace_matrix(side).T
@@ -145,10 +151,14 @@ class FixedPoint:
             correction = self._diffusion.solve(load)
         if not mismatch:
             return residual + correction.ravel()
-        return residual + self._unknowns.from_scalar_flux(self.team.join(correction, space.cell_starts))
+        return residual + self._unknowns.from_scalar_flux(
+            self.team.join(correction, space.cell_starts)
+        )
 
     def largest(self, x: Floats) -> float:
         """The largest entry, with ρ in unnormalised Legendre polynomials. NaN counts as infinite."""
         own, traces = self._unknowns.unpack(x)
-        parts = [np.abs(part).max(initial=0) for part in (own * self._legendre_scale, *traces.values())]
+        parts = [
+            np.abs(part).max(initial=0) for part in (own * self._legendre_scale, *traces.values())
+        ]
         return self.team.max(np.nan_to_num(np.max(parts), nan=np.inf, posinf=np.inf))

@@ -80,7 +80,9 @@ class CrossSection:
 
     def sparse(self) -> scipy.sparse.csr_matrix:
         index = np.arange(self.mesh.cells + 1)
-        matrix = scipy.sparse.bsr_matrix((self.dense_blocks(slice(None)), index[:-1], index)).tocsr()
+        matrix = scipy.sparse.bsr_matrix(
+            (self.dense_blocks(slice(None)), index[:-1], index)
+        ).tocsr()
         matrix.eliminate_zeros()
         return matrix
 
@@ -116,4 +118,6 @@ class Load:
     def strength(self, space: PhaseSpace) -> float:
         """Source plus inflow, with sinks counted as positive. Collective."""
         inflow = sum(space.flow(np.abs(t), side, False) for side, t in self.inflows.items())
-        return inflow + (0 if self.source is None else float(space.mesh.areas @ np.abs(self.source[:, 0])))
+        return inflow + (
+            0 if self.source is None else float(space.mesh.areas @ np.abs(self.source[:, 0]))
+        )

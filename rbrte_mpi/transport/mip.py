@@ -73,7 +73,10 @@ class MipMatrix:
             penalty = self._penalty(own, other, interior)
             counts = interior | (not self._reflecting[side])
             mixed = np.outer(trace, half_slope)
-            own_terms += [(counts * penalty, np.outer(trace, trace)), (counts * own, -mixed - mixed.T)]
+            own_terms += [
+                (counts * penalty, np.outer(trace, trace)),
+                (counts * own, -mixed - mixed.T),
+            ]
             neighbours.append(
                 combine(
                     (penalty, -np.outer(trace, other_trace)),
@@ -98,7 +101,9 @@ class MipMatrix:
                 values[..., slot] = np.expand_dims(neighbour, 2 - axis)
         values[..., self._own_slot] = own.reshape(-1, px, py, mesh.moments)
         shape = (len(self._starts) - 1, mesh.cells * mesh.moments)
-        return scipy.sparse.csr_matrix((values.ravel()[self._present], self._columns, self._starts), shape)
+        return scipy.sparse.csr_matrix(
+            (values.ravel()[self._present], self._columns, self._starts), shape
+        )
 
 
 def continuous_embedding(mesh: Mesh, cells: slice) -> scipy.sparse.csr_matrix:

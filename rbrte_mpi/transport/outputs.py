@@ -72,10 +72,14 @@ class Output:
             return self.integral(self.field.moments(point))
         if table.at is not None:
             return Functional(point_weights(self._space.mesh, table.at))
-        return Functional(sides=(SIDES.index(table.side),) if table.side else tuple(self._space.open_sides))
+        return Functional(
+            sides=(SIDES.index(table.side),) if table.side else tuple(self._space.open_sides)
+        )
 
 
-def balance(space: PhaseSpace, medium: Medium, load: Load, flux: Floats, rho: Floats) -> dict[str, float]:
+def balance(
+    space: PhaseSpace, medium: Medium, load: Load, flux: Floats, rho: Floats
+) -> dict[str, float]:
     """Gains and losses of particles, and their mismatch relative to the gains. Collective."""
     areas = space.mesh.areas
     terms = {

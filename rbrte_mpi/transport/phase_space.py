@@ -80,11 +80,18 @@ class PhaseSpace:
     def current(self, flux: Floats) -> Floats:
         """(dimension, cells, moments). Collective."""
         velocities = self.directions.velocities[: self.mesh.dimension]
-        return np.array([self.direction_sum(flux, v) for v in velocities]) / self.root_areas[:, None]
+        return (
+            np.array([self.direction_sum(flux, v) for v in velocities]) / self.root_areas[:, None]
+        )
 
     def isotropic(self, moments: Floats) -> Floats:
         """The angular flux that is this function in every direction."""
         return self.root_weights[:, None, None] * (moments * self.root_areas[:, None])
+
+    def unweighted(self, vector: Floats) -> Floats:
+        """A flat flux times the matrix of the inner product in which all directions count alike."""
+        factors = self.directions.multiplicities / self.directions.weights
+        return (factors[:, None, None] * vector.reshape(self.shape)).ravel()
 
     def speeds(self, side: int, outgoing: bool) -> Floats:
         """|v · n| of the directions that leave (or enter) through a side, and 0 for the others."""

@@ -40,6 +40,11 @@ class Solver:
         self._direct = DirectSolver(space) if method == "direct" else None
         self._diffusion: Diffusion | None = None
 
+    @property
+    def error_limit(self) -> float:
+        """The relative error that a solve may have, round-off aside."""
+        return 0.0 if self._direct else 10 * self._settings.tolerance
+
     @cached_property
     def _adjoint_sweeper(self) -> Sweeper:
         return Sweeper(self._space.reversed())
@@ -62,7 +67,9 @@ class Solver:
         elif not self._one_sweep_solves:
             with self.stopwatch.phase("diffusion"):
                 converged = self._method == "source-iteration"
-                self._diffusion = self._diffusion or choose_diffusion(space, self._settings.dsa, converged)
+                self._diffusion = self._diffusion or choose_diffusion(
+                    space, self._settings.dsa, converged
+                )
                 if self._diffusion is not None:
                     self._diffusion.prepare(medium)
 
@@ -93,7 +100,9 @@ class Solver:
             raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance))
         if outcome.error > max(tolerance, _NOTABLE_FLOOR):
             warn(f"round-off limits this solve to a relative error of about {outcome.error:.0e}")
-        return Solved(system.flux, outcome.error, system.sweeps, diffusion.name if diffusion else None)
+        return Solved(
+            system.flux, outcome.error, system.sweeps, diffusion.name if diffusion else None
+        )
 
     def _failure(self, outcome: Outcome, sweeps: int, tolerance: float) -> str:
         remedy = "Raise solver.max_sweeps or solver.tolerance"

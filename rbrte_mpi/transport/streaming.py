@@ -20,7 +20,9 @@ def _lift(mesh: Mesh, axis: int, matrix: Sparse) -> Sparse:
     lines = numbers.transpose(axis, 2 + axis, 1 - axis, 3 - axis).reshape(matrix.shape[0], -1)
     entries = matrix.tocoo()
     values = np.repeat(entries.data, lines.shape[1])
-    return Sparse((values, (lines[entries.row].ravel(), lines[entries.col].ravel())), (count, count))
+    return Sparse(
+        (values, (lines[entries.row].ravel(), lines[entries.col].ravel())), (count, count)
+    )
 
 
 class Streaming:

@@ -22,7 +22,7 @@ class _Quadrant:
         signs = np.where(directions.velocities < 0, -1, 1)
         self.steps = steps
         self.entry_sides = [2 * axis + (step < 0) for axis, step in enumerate(steps)]
-        self.rows = np.flatnonzero((signs.T == steps).all(axis=1))
+        self.rows = np.flatnonzero((steps == signs.T).all(axis=1))
         count = len(self.rows)
         lanes = -(-count // WIDTH) * WIDTH
         self.ordinates = aligned_zeros((3, lanes))

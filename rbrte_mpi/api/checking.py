@@ -1,0 +1,64 @@
+"""A problem's sizes, affine terms and memory, without solving it."""
+
+from typing import Any
+
+from rbrte_mpi.api import training_plan as plan
+from rbrte_mpi.errors import warn
+from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.transport.affine_model import AffineTransport
+from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.transport.sizes import Sizes
+
+
+def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:
+    """The memory is for `ranks`, by default the team's. Collective."""
+    sizes, training = Sizes.of(problem), problem.file.training
+    ranks = ranks or team.size
+    # Many ranks share the directions but each holds the mesh, and that is all this check builds.
+    least = sizes.solve_bytes(sizes.useful_ranks)
+    if least > rank_memory(team):
+        require_memory(
+            team, sizes.solve_bytes(team.size), f"{problem.origin}: a solve", "Use fewer cells."
+        )
+    with open_transport(problem, team) as transport:
+        transport.data(problem.box.centre)
+        full = AffineTransport(transport)
+        form = full.energy_form() if training.certify else "training.certify is false"
+    terms = len(full.operator_thetas), len(full.load_thetas)
+    points = len(plan.training_points(problem, team)) if len(problem.box) else 0
+    capacity = plan.basis_capacity(problem, points)
+    memory = {
+        "solve": sizes.solve_bytes(ranks),
+        "training": plan.training_bytes(problem, ranks, capacity, terms) if points else None,
+        "available": rank_memory(team),
+    }
+    needed = memory["training"] or sizes.solve_bytes(ranks)
+    if ranks == team.size and needed > rank_memory(team):
+        warn(
+            f"{'training' if points else 'a solve'} needs {format_bytes(needed)} per rank, more than is available here"
+        )
+    return {
+        "title": problem.title,
+        "parameters": problem.parameters,
+        "cells": [sum(counts) for counts in problem.cell_counts],
+        "degree": problem.file.mesh.degree,
+        "directions": sizes.unknowns // (sizes.cells * sizes.moments),
+        "folded_directions": sizes.directions,
+        "unknowns": sizes.unknowns,
+        "solver": sizes.method,
+        "operator_terms": [
+            {"kind": k, "theta": t.text}
+            for k, t in zip(full.operator_kinds, full.operator_thetas, strict=True)
+        ],
+        "load_terms": [{"theta": theta.text} for theta in full.load_thetas],
+        "interpolation": full.interpolation,
+        "no_bound_reason": form if isinstance(form, str) else None,
+        "outputs": list(problem.output_names),
+        "training_points": points,
+        "max_dimension": capacity,
+        "ranks": ranks,
+        "useful_ranks": sizes.useful_ranks,
+        "memory_per_rank": memory,
+    }

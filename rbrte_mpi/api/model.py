@@ -1,0 +1,124 @@
+"""A trained reduced model."""
+
+import math
+import os
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from rbrte_mpi.api.prediction import Prediction
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.io.atomic import HDF5_SUFFIXES, FilePath, check_output
+from rbrte_mpi.io.model_file import FileBasis, ModelRecord, StoredBasis, read_model, write_model
+from rbrte_mpi.io.tables import read_points
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.reduction.reduced_model import ReducedModel
+
+if TYPE_CHECKING:
+    from rbrte_mpi.problem.problem import Problem
+
+
+def number_or_none(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+class Model:
+    """Get one from `train` or `load_model`. Every rank can predict with it on its own.
+
+    `resumed_from` and `seconds` describe the run of `train` that returned it.
+    """
+
+    def __init__(self, record: ModelRecord, basis: StoredBasis) -> None:
+        self._record, self._basis = record, basis
+        self._path = basis.path if isinstance(basis, FileBasis) else None
+        self._by_dimension = {record.reduced.dimension: record.reduced}
+        self.resumed_from = 0
+        self.seconds: dict[str, float] = {}
+
+    def __repr__(self) -> str:
+        return f"<Model {self._record.problem['title']!r} of dimension {self.dimension}>"
+
+    @property
+    def dimension(self) -> int:
+        return self._record.reduced.dimension
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """Each parameter's trained range, in order."""
+        return self._record.box.ranges
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self._record.reduced.output_names[1:]
+
+    @property
+    def stopped_by(self) -> str:
+        return self._record.stopped_by
+
+    @property
+    def interpolation(self) -> dict[str, dict[str, float]]:
+        """The number of `terms` and the relative `error` of each field that was interpolated."""
+        return self._record.interpolation
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        """One entry for each greedy step, as `rbrte train --json` prints them."""
+        entries = []
+        for dimension, step in enumerate(self._record.history.steps, start=1):
+            values = asdict(step)
+            point, sweeps = self._record.box.named(values.pop("parameters")), values.pop("sweeps")
+            numbers = {name: number_or_none(value) for name, value in values.items()}
+            entries.append(
+                {"dimension": dimension, "parameters": point, "sweeps": sweeps, **numbers}
+            )
+        return entries
+
+    @cached_property
+    def problem(self) -> "Problem":
+        """The problem that it was trained on."""
+        from rbrte_mpi.problem.loading import stored_problem
+
+        return stored_problem(self._record.problem, os.path.basename(self._path or "problem"))
+
+    @cached_property
+    def _scalar_fluxes(self) -> Floats:
+        return self._basis.scalar_fluxes()
+
+    def _reduced(self, dimension: int | None) -> ReducedModel:
+        dimension = self.dimension if dimension is None else dimension
+        if dimension not in self._by_dimension:
+            if dimension not in range(1, self.dimension):
+                raise InputError(
+                    f"the dimension must be from 1 to {self.dimension}, but is {dimension}"
+                )
+            self._by_dimension[dimension] = self._record.reduced.truncated(int(dimension))
+        return self._by_dimension[dimension]
+
+    def predict(self, parameters: Any, dimension: int | None = None) -> Prediction:
+        """Solve the reduced model, or that of its first `dimension` basis vectors. Not collective.
+
+        `parameters` is a mapping of names, one vector, an (n, d) array or the path of a table.
+        """
+        box = self._record.box
+        is_table = isinstance(parameters, str | os.PathLike)
+        points = read_points(parameters, box.names) if is_table else box.points(parameters)
+        box.warn_outside(points)
+        return Prediction(self, self._reduced(dimension), points)
+
+    def save(self, path: FilePath) -> None:
+        """Write one HDF5 file. Collective over the ranks that trained it, if it was not loaded."""
+        team = self._basis.team
+        with team.together():
+            team.from_root(lambda: check_output(path, HDF5_SUFFIXES))
+            write_model(path, self._record, self._basis)
+
+
+def load_model(path: FilePath) -> Model:
+    """Open a model file. Its basis is read only for fields and validation. Not collective."""
+    record = read_model(path)
+    return Model(record, FileBasis(path, record.identity, Team()))
+
+
+def as_model(model: Model | FilePath) -> Model:
+    return model if isinstance(model, Model) else load_model(model)

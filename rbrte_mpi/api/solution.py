@@ -1,0 +1,88 @@
+"""What a full solve returns."""
+
+from functools import cached_property
+from typing import Any
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.io.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output, suffix
+from rbrte_mpi.io.solution_file import (
+    SolutionRecord,
+    write_solution,
+    write_solution_csv,
+    write_solution_vtk,
+)
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+SOLUTION_SUFFIXES = (*HDF5_SUFFIXES, ".csv", *VTK_SUFFIXES)
+
+
+def check_solution_format(path: FilePath, angular_flux: bool) -> None:
+    if angular_flux and suffix(path) not in HDF5_SUFFIXES:
+        raise InputError(f"{path}: only an HDF5 file can hold the angular flux")
+
+
+class Solution:
+    """A full solution. All but `angular_flux` and `directions` is the same on every rank.
+
+    Fields are cell means, of shape (nx,) in a slab and (nx, ny) in 2D.
+    """
+
+    def __init__(self, record: SolutionRecord, space: PhaseSpace, flux: Floats) -> None:
+        self._record, self._space, self._flux = record, space, flux
+        summary = record.summary
+        self.parameters: dict[str, float] = summary["parameters"]
+        self.norm: float = summary["norm"]
+        self.flux_integral: float = summary["flux_integral"]
+        self.outputs: dict[str, float] = summary["outputs"]
+        self.balance: dict[str, float] = summary["balance"]
+        self.sweeps: int = summary["sweeps"]
+        self.diffusion_solver: str | None = summary["diffusion_solver"]
+        self.ranks: int = summary["ranks"]
+        self.seconds: dict[str, float] = summary["seconds"]
+
+    @property
+    def edges(self) -> tuple[Floats, ...]:
+        """The mesh lines along each axis."""
+        return self._record.mesh.lines
+
+    @property
+    def scalar_flux(self) -> Floats:
+        return self._record.mesh.on_grid(self._record.scalar_flux[:, 0])
+
+    @property
+    def scalar_flux_moments(self) -> Floats:
+        """(cells, moments): the whole polynomial on each cell. See docs/file-formats.md."""
+        return self._record.scalar_flux
+
+    @property
+    def current(self) -> Floats:
+        """One field for each axis."""
+        return self._record.mesh.on_grid(self._record.current[..., 0])
+
+    @property
+    def directions(self) -> Floats:
+        """vx, vy and the weight of this rank's directions, (directions, 3)."""
+        return self._record.directions[self._space.rows]
+
+    @cached_property
+    def angular_flux(self) -> Floats:
+        """(directions, cells, moments) for this rank's directions."""
+        return (
+            self._flux / self._space.root_weights[:, None, None] / self._space.root_areas[:, None]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `rbrte solve --json` prints."""
+        return dict(self._record.summary)
+
+    def save(self, path: FilePath, *, angular_flux: bool = False) -> None:
+        """Write HDF5, CSV or VTK, by the suffix. Collective."""
+        team, record = self._space.team, self._record
+        with team.together():
+            check_solution_format(path, angular_flux)
+            team.from_root(lambda: check_output(path, SOLUTION_SUFFIXES))
+            if suffix(path) in HDF5_SUFFIXES:
+                write_solution(team, path, record, self.angular_flux if angular_flux else None)
+            elif team.rank == 0:
+                (write_solution_csv if suffix(path) == ".csv" else write_solution_vtk)(path, record)

@@ -1,0 +1,213 @@
+"""Results as text for a person. Each function takes what --json would print."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rbrte_mpi.parallel.resources import format_bytes
+from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
+
+if TYPE_CHECKING:
+    from rbrte_mpi.io.prediction_file import Columns
+
+Result = dict[str, Any]
+
+
+def _show(value: Any, digits: int = 10) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "none"
+    if isinstance(value, Mapping):
+        return (
+            ", ".join(f"{name} = {_show(entry, digits)}" for name, entry in value.items()) or "none"
+        )
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def table(rows: Iterable[Sequence[Any]], digits: int = 4) -> str:
+    cells = [[_show(value, digits) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def pairs(*groups: Mapping[str, Any]) -> str:
+    return table((item for group in groups for item in group.items()), digits=10)
+
+
+def _seconds(seconds: Mapping[str, float]) -> str:
+    parts = ", ".join(
+        f"{name.replace('_', ' ')} {t:.3g}" for name, t in seconds.items() if name != "total" and t
+    )
+    return f"{seconds['total']:.3g} s" + (f" ({parts})" if parts else "")
+
+
+def _interpolation(result: Result) -> dict[str, str]:
+    return {
+        f"interpolated {name}": f"{entry['terms']} terms, relative error {entry['error']:.1e}"
+        for name, entry in result["interpolation"].items()
+    }
+
+
+def _thetas(terms: list[Result]) -> str:
+    texts = [
+        " ".join(filter(None, (term.get("kind"), f"θ = {term['theta'][:40]}")))
+        for term in terms[:8]
+    ]
+    return "; ".join(texts + ["..."] * (len(terms) > 8))
+
+
+def check(result: Result) -> str:
+    memory = result["memory_per_rank"]
+    training = (
+        f", {format_bytes(memory['training'])} to train to m = {result['max_dimension']}"
+        if memory["training"]
+        else ""
+    )
+    return pairs(
+        {
+            "problem": f"{result['title'] or 'it'} is valid",
+            "parameters": ", ".join(
+                f"{n} in [{a:g}, {b:g}]" for n, (a, b) in result["parameters"].items()
+            )
+            or None,
+            "mesh": f"{' × '.join(map(str, result['cells']))} cells of degree {result['degree']}",
+            "directions": f"{result['directions']}, enough for {result['useful_ranks']} ranks",
+            "unknowns": f"{result['unknowns']:,}, solved by {result['solver']}",
+            "operator terms": f"Q_A = {len(result['operator_terms'])}: {_thetas(result['operator_terms'])}",
+            "load terms": f"Q_b = {len(result['load_terms'])}: {_thetas(result['load_terms'])}",
+        },
+        _interpolation(result),
+        {
+            "outputs": ", ".join(result["outputs"]) or None,
+            "training points": result["training_points"],
+            "error bound": f"none: {result['no_bound_reason']}"
+            if result["no_bound_reason"]
+            else "available",
+            "memory per rank": f"{format_bytes(memory['solve'])} to solve{training}, on {result['ranks']} rank(s)",
+        },
+    )
+
+
+def solve(result: Result) -> str:
+    method = f"{result['sweeps']} sweep(s)" if result["sweeps"] else "direct"
+    if result["diffusion_solver"]:
+        method += f", diffusion by {result['diffusion_solver']}"
+    return pairs(
+        {name: result[name] for name in ("parameters", "norm", "flux_integral")},
+        result["outputs"],
+        {
+            "balance": _show(result["balance"], 6),
+            "solver": f"{method}, on {result['ranks']} rank(s)",
+            "time": _seconds(result["seconds"]),
+        },
+    )
+
+
+def train(result: Result) -> str:
+    last = result["history"][-1]
+    advice = "; go on with --resume" if result["stopped_by"] in EARLY_STOPS else ""
+    resumed = f", resumed from {result['resumed_from']}" if result["resumed_from"] else ""
+    return pairs(
+        {
+            "model": result["model"],
+            "dimension": f"{result['dimension']}{resumed}",
+            "stopped by": f"{result['stopped_by']}: {REASONS[result['stopped_by']]}{advice}",
+            "spectral ratio": _show(last["spectral_ratio"], 3),
+            "largest residual": _show(last["largest_residual"], 3),
+            "largest bound / norm": _show(last["largest_relative_bound"], 3),
+        },
+        _interpolation(result),
+        {"time": _seconds(result["seconds"])},
+    )
+
+
+def prediction_rows(columns: "Columns") -> list[Result]:
+    rows = []
+    for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+        row: Result = {"parameters": {}, "outputs": {}, "output_bounds": {}, "gradients": None}
+        for (*path, last), value in zip(columns, values, strict=True):
+            place = row
+            for name in path:
+                place[name] = place.get(name) or {}
+                place = place[name]
+            place[last] = value if math.isfinite(value) else None
+        rows.append(row)
+    return rows
+
+
+def predict(columns: "Columns", written: list[str]) -> str:
+    from rbrte_mpi.io.prediction_file import heading
+
+    headings, count = list(map(heading, columns)), len(columns["norm",])
+    note = f"wrote {count:,} prediction(s) to {' and '.join(written)}" if written else ""
+    if count == 1:
+        values = (column.item() for column in columns.values())
+        return f"{pairs(dict(zip(headings, values, strict=True)))}\n{note}".rstrip()
+    return note or table(
+        [headings, *zip(*(c.tolist() for c in columns.values()), strict=True)], digits=8
+    )
+
+
+def validate(result: Result) -> str:
+    rows = [list(result["history"][0]), *(list(row.values()) for row in result["history"])]
+    ratio = _show(result["smallest_effectivity"], 3)
+    return f"{table(rows, 3)}\nLargest values over {result['count']} full solves. Smallest bound / error: {ratio}"
+
+
+def uq(result: Result) -> str:
+    outputs, levels = result["outputs"], ("0.05", "0.5", "0.95")
+    moments = [
+        [name, o["mean"], o["std"], *(o["quantiles"][q] for q in levels)]
+        for name, o in outputs.items()
+    ]
+    indices = [
+        [name, parameter, f"{first:.3f}", f"{o['sobol_total'][parameter]:.3f}"]
+        for name, o in outputs.items()
+        for parameter, first in o["sobol_first"].items()
+    ]
+    first_table = table([["output", "mean", "std", "5%", "median", "95%"], *moments], 5)
+    return f"{first_table}\n\n{table([['output', 'parameter', 'Sobol first', 'Sobol total'], *indices])}"
+
+
+def calibrate(result: Result) -> str:
+    fitted = [
+        [name, value, _show(result["standard_errors"][name], 2)]
+        for name, value in result["parameters"].items()
+    ]
+    rows = [
+        list(result["measurements"][0]),
+        *(list(row.values()) for row in result["measurements"]),
+    ]
+    misfit = "" if result["chi_square"] is None else f"\nχ² = {result['chi_square']:.3g}"
+    return f"{table([['parameter', 'value', 'standard error'], *fitted], 7)}\n\n{table(rows, 7)}{misfit}"
+
+
+def demo(result: Result) -> str:
+    seconds = result["seconds"]
+    diffusion = f", diffusion by {result['diffusion_solver']}" if result["diffusion_solver"] else ""
+    speed_up = seconds["full_solve"] / seconds["prediction"]
+    return pairs(
+        {
+            "problem": f"{result['title']}, {result['unknowns']:,} unknowns",
+            "full solve": f"{seconds['full_solve']:.2g} s on {result['ranks']} rank(s){diffusion}",
+            "training": f"{seconds['training']:.3g} s for a {result['method']} model of dimension {result['dimension']}",
+            "prediction": f"{1e6 * seconds['prediction']:.3g} µs each over {result['predictions']:,} parameters, "
+            f"{speed_up:,.0f} times as fast; {1e6 * seconds['prediction_with_bound']:.3g} µs with its bound",
+            "error": f"at most {_show(result['l2_error'], 2)} against {result['checks']} full solves",
+            "error bound": f"at most {_show(result['error_bound'], 2)} there"
+            if result["error_bound"]
+            else None,
+            "wrote": f"{result['model']} and {result['picture']}",
+        }
+    )
+
+
+def doctor(result: Result) -> str:
+    facts = {
+        name.replace("_", " "): value
+        for name, value in result.items()
+        if name not in ("problems", "advice")
+    }
+    notes = [f"problem: {text}" for text in result["problems"]] + [
+        f"advice: {text}" for text in result["advice"]
+    ]
+    return "\n".join([pairs(facts), "", *(notes or ["All is well."])])

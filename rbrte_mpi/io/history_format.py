@@ -1,0 +1,33 @@
+"""A training history in an HDF5 group, for model files and checkpoints alike."""
+
+from dataclasses import fields
+
+import h5py
+import numpy as np
+
+from rbrte_mpi.io.hdf5 import write_arrays, write_texts
+from rbrte_mpi.reduction.history import History, Step
+
+_COLUMNS = [field.name for field in fields(Step)]
+
+
+def write_history(group: h5py.Group, history: History) -> None:
+    columns = {name: np.array([getattr(step, name) for step in history.steps]) for name in _COLUMNS}
+    write_arrays(group, **columns, triangle=history.triangle, skipped=np.array(history.skipped))
+    write_texts(group, "eigenvalue_keys", list(history.eigenvalues))
+    write_arrays(group, eigenvalues=np.array(list(history.eigenvalues.values())))
+
+
+def read_history(group: h5py.Group) -> History:
+    columns = [
+        group[name][()] if name == "parameters" else group[name][()].tolist() for name in _COLUMNS
+    ]
+    eigenvalues = zip(
+        group["eigenvalue_keys"].asstr(), group["eigenvalues"][()].tolist(), strict=True
+    )
+    return History(
+        [Step(*values) for values in zip(*columns, strict=True)],
+        group["triangle"][()],
+        group["skipped"][()].tolist(),
+        {key: (value, residual) for key, (value, residual) in eigenvalues},
+    )

@@ -1,0 +1,54 @@
+"""Share the rows of a table of predictions among ranks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rbrte_mpi.api.model import Model
+from rbrte_mpi.api.prediction import Prediction, explain_missing_bounds
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.io.prediction_file import Columns
+from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.parallel.team import Team
+
+
+def tabulate_on_root(
+    team: Team,
+    model: Model,
+    points: Floats,
+    dimension: int | None,
+    columns_of: Callable[[Prediction], Columns],
+) -> Columns:
+    """The columns at all `points` on rank 0, in order; other ranks get empty ones. Collective.
+
+    Ranks take whole batches, so a row's digits do not depend on the number of ranks.
+    """
+    reduced = model._reduced(dimension)
+    keys = list(columns_of(Prediction(model, reduced, points[:1])))
+    own = batches(len(points), reduced.batch_size)
+    own = own[team.share(len(own))]
+    # Rank 0 has the first rows, so it fills the whole table in place.
+    table = np.empty(
+        (len(points) if team.rank == 0 else sum(b.stop - b.start for b in own), len(keys))
+    )
+    filled = 0
+    for batch in own:
+        values = np.column_stack(
+            list(columns_of(Prediction(model, reduced, points[batch])).values())
+        )
+        table[filled : filled + len(values)] = values
+        filled += len(values)
+    team.funnel(table[:filled], table.__setitem__)
+    return dict(zip(keys, (table if team.rank == 0 else table[:0]).T, strict=True))
+
+
+def predict_table(
+    team: Team, model: Model, points: Floats, dimension: int | None, gradients: bool
+) -> Columns:
+    """Every column that `rbrte predict` gives, on rank 0. Collective."""
+    model._record.box.warn_outside(points)
+    columns = tabulate_on_root(
+        team, model, points, dimension, lambda part: part._columns(gradients)
+    )
+    explain_missing_bounds(model, columns["error_bound",])
+    return columns

@@ -1,0 +1,74 @@
+"""The whole job in one go: train, predict, check against full solves, and draw."""
+
+from pathlib import Path
+from typing import Any
+
+from rbrte_mpi.api.progress import Progress
+from rbrte_mpi.api.solving import solve
+from rbrte_mpi.api.training import train
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, check_output
+from rbrte_mpi.io.pictures import draw_demo
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.studies.validation import validate
+from rbrte_mpi.timing import clock
+from rbrte_mpi.transport.sizes import Sizes
+
+PREDICTIONS = 10_000
+CHECKS = 5
+
+
+def _prepare(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from error
+    check_output(folder / "demo.png", PICTURE_SUFFIXES)
+
+
+def demo(problem: Problem, folder: Path, team: Team, progress: Progress) -> dict[str, Any]:
+    """Leaves model.h5 and demo.png in `folder`. Collective."""
+    team.from_root(lambda: _prepare(folder))
+    model = train(problem, comm=team, output=folder / "model.h5", progress=progress)
+    points = problem.box.random(PREDICTIONS, seed=1)
+    began = clock()
+    prediction = model.predict(points)
+    _ = prediction.outputs
+    predicted = clock()
+    _ = prediction.error_bound
+    bounded = clock()
+    report = validate(model, parameters=points[:CHECKS], comm=team, progress=progress)
+    solution = solve(problem, comm=team)
+    seconds = {
+        "training": model.seconds["total"],
+        "full_solve": solution.seconds["total"],
+        "prediction": (predicted - began) / PREDICTIONS,
+        "prediction_with_bound": (bounded - began) / PREDICTIONS,
+    }
+    if team.rank == 0:
+        labels = {
+            "full_solve": "full solve",
+            "prediction": "prediction",
+            "prediction_with_bound": "with its\nerror bound",
+        }
+        draw_demo(
+            folder / "demo.png",
+            solution._record,
+            report["history"],
+            {v: seconds[k] for k, v in labels.items()},
+        )
+    return {
+        "title": problem.title,
+        "unknowns": Sizes.of(problem).unknowns,
+        "ranks": team.size,
+        "diffusion_solver": solution.diffusion_solver,
+        "method": problem.file.training.method,
+        "stopped_by": model.stopped_by,
+        "predictions": PREDICTIONS,
+        "checks": CHECKS,
+        **report["history"][-1],
+        "seconds": seconds,
+        "model": str(folder / "model.h5"),
+        "picture": str(folder / "demo.png"),
+    }

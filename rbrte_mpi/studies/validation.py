@@ -1,0 +1,107 @@
+"""Compare a reduced model with full solves, at every dimension."""
+
+from typing import Any
+
+import numpy as np
+
+from rbrte_mpi.api.model import Model, as_model, number_or_none
+from rbrte_mpi.api.progress import Progress
+from rbrte_mpi.api.training_plan import training_bytes
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.io.atomic import FilePath
+from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.reduction.basis import Basis
+from rbrte_mpi.transport.full_model import open_transport
+
+
+def validate(
+    model: Model | FilePath,
+    count: int = 20,
+    seed: int = 0,
+    *,
+    parameters: Any = None,
+    comm: Any = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Solve in full at `count` random points, or at `parameters`, and report the largest errors.
+
+    The result is what `rbrte validate --json` prints. Collective over `comm`.
+    """
+    team = Team.of(comm)
+    with team.together():
+        model = as_model(model)
+        if count < 1 or seed < 0:
+            raise InputError("the count must be at least 1, and the seed at least 0")
+        box, dimensions = model._record.box, range(1, model.dimension + 1)
+        needed = (
+            training_bytes(model.problem, team.size, model.dimension, (0, 0))
+            + 16.0 * count * model.dimension**2
+        )
+        require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
+        points = box.random(count, seed) if parameters is None else box.points(parameters)
+        with one_blas_thread():
+            predictions = [model.predict(points, dimension) for dimension in dimensions]
+            coefficients = np.zeros((len(points), model.dimension, model.dimension))
+            for dimension, prediction in zip(dimensions, predictions, strict=True):
+                coefficients[:, dimension - 1, :dimension] = prediction.coefficients
+            errors, norms = _true_errors(model, team, points, coefficients, progress)
+            conditions = [
+                np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max()
+                for r in map(model._reduced, dimensions)
+            ]
+        bounds = np.transpose([*(p._bounds for p in predictions[:-1]), predictions[-1].error_bound])
+        has_ratio = (errors > 0) & np.isfinite(bounds)
+        ratios = np.divide(bounds, errors, out=np.full_like(errors, np.inf), where=has_ratio)
+        columns = {
+            "l2_error": errors.max(axis=0),
+            "relative_error": (errors / np.where(norms > 0, norms, 1)[:, None]).max(axis=0),
+            "residual": [prediction.residual.max() for prediction in predictions],
+            "error_bound": bounds.max(axis=0),
+            "smallest_effectivity": ratios.min(axis=0),
+            "condition": conditions,
+        }
+        return {
+            "count": len(points),
+            "history": [
+                {
+                    "dimension": m,
+                    **{name: number_or_none(column[m - 1]) for name, column in columns.items()},
+                }
+                for m in dimensions
+            ],
+            "smallest_effectivity": number_or_none(ratios.min()),
+            "median_effectivity": float(np.median(ratios[has_ratio])) if has_ratio.any() else None,
+        }
+
+
+def _true_errors(
+    model: Model, team: Team, points: Floats, coefficients: Floats, progress: Progress | None
+) -> tuple[Floats, Floats]:
+    """The errors, (points, dimensions), and the norms of the full solutions."""
+    errors, norms = np.empty(coefficients.shape[:2]), np.empty(len(points))
+    is_euclidean = model.problem.file.training.inner_product == "euclidean"
+    with open_transport(model.problem, team) as transport:
+        space = transport.space
+        basis = Basis(
+            team,
+            int(np.prod(space.shape)),
+            model.dimension,
+            space.unweighted if is_euclidean else None,
+        )
+        for index in range(model.dimension):
+            basis.append(model._basis.vector(index, space.rows).ravel())
+        for row, point in enumerate(points):
+            flux = transport.solve(point)[0].flux.ravel()
+            norms[row] = team.norm(flux)
+            errors[row] = basis.distances(
+                basis.decompose(flux), coefficients[row], model._record.reduced.norm_factor
+            )
+            if progress is not None:
+                progress(
+                    "validating",
+                    (row + 1) / len(points),
+                    f"point {row + 1} of {len(points)}: error {errors[row, -1]:.1e}",
+                )
+    return errors, norms
