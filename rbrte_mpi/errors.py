@@ -34,7 +34,7 @@ def warn(message: str) -> None:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, else all of them."""
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5 if len(word) < 3 else 0.6)
     if nearest:
         return f"did you mean '{by_lower_case[nearest[0]]}'?"
     return f"known: {', '.join(by_lower_case.values()) or 'none'}"

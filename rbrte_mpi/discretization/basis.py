@@ -4,12 +4,15 @@ The *moments* of a function on a cell are its coefficients in products of these.
 cell's mean. `size` is the number of polynomials, one more than the degree.
 """
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import legendre
 
 from rbrte_mpi.arrays import Floats
 
 
+@cache
 def gauss_rule(count: int) -> tuple[Floats, Floats]:
     """Points and weights on the unit interval."""
     points, weights = legendre.leggauss(count)

@@ -9,8 +9,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import EPSILON, Floats, Integers
 from rbrte_mpi.discretization import basis
+
+
+def _widths(edges: Floats) -> Floats:
+    """Neighbours that differ only by round-off are made equal, so the sweep treats them alike."""
+    widths = np.diff(edges)
+    noise = np.minimum(4 * EPSILON * np.abs(edges).max(), 1e-9 * widths[1:])
+    run = np.append(0, np.cumsum(np.abs(np.diff(widths)) > noise))
+    return (np.bincount(run, widths) / np.bincount(run))[run]
 
 
 class Mesh:
@@ -19,7 +27,7 @@ class Mesh:
         self.dimension = len(edges)
         self.degree = degree
         self.edges = (*edges, np.array([0.0, 1.0]))[:2]
-        self.widths = tuple(np.diff(lines) for lines in self.edges)
+        self.widths = tuple(_widths(lines) for lines in self.edges)
         self.shape = (len(self.widths[0]), len(self.widths[1]))
         self.sizes = (degree + 1, degree + 1 if self.dimension == 2 else 1)
         self.cells = self.shape[0] * self.shape[1]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.compiled.memory import aligned_zeros
+from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.parallel.householder_kernel import BLOCK, STRIDE, append_columns
 from rbrte_mpi.parallel.team import Team
 
@@ -21,7 +21,7 @@ class GrowingTsqr:
         """`rows` is this rank's number, and may be 0. Memory is touched only as columns come."""
         self._team = team
         self._rows = rows
-        self._vectors = aligned_zeros((capacity, -(-rows // STRIDE) * STRIDE))
+        self._vectors = aligned_empty((capacity, -(-rows // STRIDE) * STRIDE))
         self._scales = np.zeros((-(-rows // BLOCK), capacity))
         self._transposed = np.zeros((capacity, capacity))
         self.columns = 0
@@ -31,6 +31,7 @@ class GrowingTsqr:
         old = self.columns
         for column in columns:
             self._vectors[self.columns, : self._rows] = column
+            self._vectors[self.columns, self._rows :] = 0
             self.columns += 1
         append_columns(self._vectors, self._scales, self._transposed, old, self.columns)
 

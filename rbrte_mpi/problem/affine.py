@@ -77,7 +77,8 @@ def _product(left: Split, right: Split) -> Split:
 
 
 def _power(node: Expression, parameters: frozenset[str]) -> Split:
-    base, exponent = separate(node.operands[0], parameters), node.operands[1]
+    base = separate(node.operands[0], parameters)
+    exponent = number(0.5) if node.operation == "sqrt" else node.operands[1]
     if not exponent.is_number or base.rest != ZERO:
         return Split(rest=node)
     is_whole = exponent.value.is_integer()
@@ -137,5 +138,5 @@ def separate(node: Expression, parameters: frozenset[str]) -> Split:
         for operand in node.operands:
             result = _product(result, separate(operand, parameters))
         return result
-    rules = {"**": _power, "exp": _exponential, "where": _piecewise}
+    rules = {"**": _power, "sqrt": _power, "exp": _exponential, "where": _piecewise}
     return rules[node.operation](node, parameters) if node.operation in rules else Split(rest=node)

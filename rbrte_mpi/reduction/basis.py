@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.compiled.memory import aligned_zeros
+from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.parallel.team import Team
 
 
@@ -31,7 +31,7 @@ class Basis:
         self, team: Team, rows: int, capacity: int, weigh: Callable[[Floats], Floats] | None
     ) -> None:
         self._team, self._weigh = team, weigh
-        self._storage = aligned_zeros((capacity, rows))
+        self._storage = aligned_empty((capacity, rows))
         self.vectors = self._storage[:0]  # (dimension, rows)
 
     def __len__(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.compiled.memory import aligned_zeros
+from rbrte_mpi.compiled.memory import aligned_empty
 
 _COMPILED_FROM = 200  # Fewer problems are not worth loading the compiler for.
 
@@ -31,7 +31,7 @@ class AffineLeastSquares:
         if compiled or len(solutions) >= _COMPILED_FROM:
             from rbrte_mpi.reduction.least_squares_kernel import WIDTH, solve_batch
 
-            work = aligned_zeros(((self._columns + 1) * self._rows * WIDTH,))
+            work = aligned_empty(((self._columns + 1) * self._rows * WIDTH,))
             thetas = map(np.ascontiguousarray, (matrix_thetas, load_thetas))
             solve_batch(self._matrices, self._loads, *thetas, work, solutions)
             return solutions

@@ -15,6 +15,7 @@ from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse
 
 MAX_ANCHORS = 16
 _POOR = 3.0  # A bound this many times its anchor's own C₀ calls for another anchor.
+_NEAR_ZERO = 0.01  # A weight this far below its largest may reach 0 between two probes.
 _SOLVE_TOLERANCE = 1e-5
 _MARGIN = 1.02  # On each eigenvalue: a thousand times the error that the loose solves leave.
 
@@ -89,7 +90,7 @@ class StabilityAnalysis:
         candidates = [values[0]]
         # From a weight of 0 the bound holds at all others, while the reverse is not true.
         lowest = values.min(axis=0)
-        if (vanishing := (lowest <= 1e-4 * values.max(axis=0)) & values.any(axis=0)).any():
+        if (vanishing := (lowest <= _NEAR_ZERO * values.max(axis=0)) & values.any(axis=0)).any():
             candidates.append(np.where(vanishing, 0, lowest))
 
         anchors, constants, reason = [], [], ""

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.mip import MipMatrix
 from rbrte_mpi.transport.multigrid import MultigridDiffusion
@@ -28,6 +28,16 @@ class Diffusion(Protocol):
     def close(self) -> None: ...
 
 
+def _nested_dissection(cells: Integers) -> Integers:
+    """A grid's cells in an order of little fill: each half, then the line between them."""
+    if cells.size <= 4 or 1 in cells.shape:
+        return cells.ravel()
+    cells = cells if cells.shape[0] >= cells.shape[1] else cells.T
+    middle = len(cells) // 2
+    halves = map(_nested_dissection, (cells[:middle], cells[middle + 1 :]))
+    return np.concatenate([*halves, cells[middle]])
+
+
 class _Factorised:
     """Every rank factorises the whole matrix, whose first unknowns are the moments of ρ."""
 
@@ -37,15 +47,23 @@ class _Factorised:
         self._space = space
 
     def _factorise(self, matrix: scipy.sparse.spmatrix) -> None:
+        mesh = self._space.mesh
+        cells = _nested_dissection(np.arange(mesh.cells).reshape(mesh.shape))
+        unknowns = np.arange(matrix.shape[0]).reshape(-1, mesh.cells, mesh.moments)
+        self._order = order = unknowns[:, cells].transpose(1, 0, 2).ravel()
         # The symmetric part is positive definite, so the diagonal is a safe choice of pivots.
         self._factors = scipy.sparse.linalg.splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            matrix.tocsr()[order].tocsc()[:, order],
+            "NATURAL",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
         )
 
     def solve(self, load: Floats) -> Floats:
         whole = self._space.team.join(load, self._space.cell_starts)
         padded = np.append(whole, np.zeros(self._factors.shape[0] - whole.size))
-        return self._factors.solve(padded)[: whole.size].reshape(whole.shape)[self._space.own_cells]
+        padded[self._order] = self._factors.solve(padded[self._order])
+        return padded[: whole.size].reshape(whole.shape)[self._space.own_cells]
 
     def close(self) -> None:
         pass

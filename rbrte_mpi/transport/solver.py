@@ -83,7 +83,14 @@ class Solver:
     ) -> Solved:
         """`start` is a guess as `unknowns` packs it. The adjoint's load must be an angular one."""
         if self._direct is not None:
-            return Solved(*self._direct.solve(load.vector(self._space), adjoint))
+            try:
+                return Solved(*self._direct.solve(load.vector(self._space), adjoint))
+            except ConvergenceError:
+                if self._settings.method == "direct":
+                    raise
+            # LU loses (σ L)² to round-off, and the sweep only σ L.
+            self._direct, self._method = None, "gmres"
+            self.prepare(self._medium)
         sweeper = self._adjoint_sweeper if adjoint else self._sweeper
         diffusion = None if self._one_sweep_solves else self._diffusion
         system = FixedPoint(sweeper, self._medium, load, diffusion, self.stopwatch)

@@ -1,0 +1,37 @@
+import importlib.util
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import rbrte_mpi as rb
+import support.commands  # noqa: F401  It must see the environment before MPI starts.
+from support.problems import room
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def needs_petsc():
+    if importlib.util.find_spec("petsc4py") is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("petsc4py is not installed")
+
+
+@pytest.fixture(scope="session")
+def room_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("room") / "room.h5"
+    rb.train(room(), output=path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def room_model(room_file):
+    return rb.load_model(room_file)
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

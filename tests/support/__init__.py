@@ -1,0 +1,1 @@
+"""What the tests share: independent references, small problems and ways to run the command."""
