@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class RbrteError(Exception):
@@ -31,10 +32,22 @@ def warn(message: str) -> None:
     warnings.warn(message, RbrteWarning, stacklevel=3)
 
 
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put the file or key at fault in front of the message of any error for users."""
+    try:
+        yield
+    except RbrteError as error:
+        error.args = (f"{place}: {error}",)
+        raise
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, else all of them."""
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.5 if len(word) < 3 else 0.6)
+    nearest = difflib.get_close_matches(
+        word.lower(), by_lower_case, n=1, cutoff=0.5 if len(word) < 3 else 0.6
+    )
     if nearest:
         return f"did you mean '{by_lower_case[nearest[0]]}'?"
     return f"known: {', '.join(by_lower_case.values()) or 'none'}"

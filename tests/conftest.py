@@ -5,11 +5,17 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import rbrte_mpi as rb
+
 import support.commands  # noqa: F401  It must see the environment before MPI starts.
 from support.problems import room
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, max_examples=150, suppress_health_check=list(HealthCheck)
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=150,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
+
 from support.assembled import assemble, directions
 from support.problems import example
 from support.reference import SOLUTIONS
@@ -25,7 +26,10 @@ def assert_same(solution, system):
     assert solution.balance["error"] < 1e-10
 
 
-INFLOW = {"inflow": "(1 + x + y) * (2 + vx - vy) / mu"}, lambda x, y, vx, vy: (1 + x + y) * (2 + vx - vy) / 2
+INFLOW = (
+    {"inflow": "(1 + x + y) * (2 + vx - vy) / mu"},
+    lambda x, y, vx, vy: (1 + x + y) * (2 + vx - vy) / 2,
+)
 MIRROR = "reflecting", "reflecting"
 BOUNDARIES = {
     "vacuum": {},
@@ -54,7 +58,9 @@ def plane_case(boundary, degree, azimuthal=6, polar=3):
     def field(outer, disc):
         def values(x, y):
             in_void = (x > 0.2) & (x < 0.7) & (y > -0.4) & (y < 0.25)
-            return np.where(in_void, 0, np.where((x - 2) ** 2 + y**2 < 0.3, disc(x, y), outer(x, y)))
+            return np.where(
+                in_void, 0, np.where((x - 2) ** 2 + y**2 < 0.3, disc(x, y), outer(x, y))
+            )
 
         return values
 
@@ -98,7 +104,9 @@ def test_every_solver(solver, boundary):
 
 
 @pytest.mark.parametrize("method", ["direct", "gmres"])
-@pytest.mark.parametrize("left", [MIRROR, ({"inflow": "1 + vx"}, lambda x, vx: 1 + vx)], ids=["closed", "lit"])
+@pytest.mark.parametrize(
+    "left", [MIRROR, ({"inflow": "1 + vx"}, lambda x, vx: 1 + vx)], ids=["closed", "lit"]
+)
 @pytest.mark.parametrize("degree", range(4))
 def test_slab(degree, left, method):
     problem = {

@@ -78,9 +78,22 @@ def _branches(children):
     operations = {"+": float.__add__, "-": float.__sub__, "*": float.__mul__}
     functions = {"sin": math.sin, "tanh": math.tanh, "atan": math.atan, "-": float.__neg__}
     return st.one_of(
-        st.builds(lambda o, p, q: (f"({p[0]} {o} {q[0]})", operations[o](p[1], q[1])), st.sampled_from(list(operations)), children, children),
-        st.builds(lambda f, p: (f"{f}({p[0]})", functions[f](p[1])), st.sampled_from(list(functions)), children),
-        st.builds(lambda p, q: (f"({p[0]} / (2 + cos({q[0]})))", p[1] / (2 + math.cos(q[1]))), children, children),
+        st.builds(
+            lambda o, p, q: (f"({p[0]} {o} {q[0]})", operations[o](p[1], q[1])),
+            st.sampled_from(list(operations)),
+            children,
+            children,
+        ),
+        st.builds(
+            lambda f, p: (f"{f}({p[0]})", functions[f](p[1])),
+            st.sampled_from(list(functions)),
+            children,
+        ),
+        st.builds(
+            lambda p, q: (f"({p[0]} / (2 + cos({q[0]})))", p[1] / (2 + math.cos(q[1]))),
+            children,
+            children,
+        ),
         st.builds(lambda p: (f"({p[0]})**2", p[1] ** 2), children),
         st.builds(lambda p, q: (f"where(x < 1, {p[0]}, {q[0]})", p[1]), children, children),
     )
@@ -116,7 +129,14 @@ def test_any_text_is_parsed_or_refused_cleanly(text):
 
 
 @pytest.mark.parametrize(
-    "text", [*(f"{name}(a*x + 0.1)" for name in UNARY_FUNCTIONS), "a**b / a", "b**a", "min(a*a, b)", "where(x<1, a*a, b)"]
+    "text",
+    [
+        *(f"{name}(a*x + 0.1)" for name in UNARY_FUNCTIONS),
+        "a**b / a",
+        "b**a",
+        "min(a*a, b)",
+        "where(x<1, a*a, b)",
+    ],
 )
 def test_derivatives_against_finite_differences(text):
     expression = parse(text, VALUES)

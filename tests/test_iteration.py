@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
+
 from support.problems import example, room, slab, small, square
 from support.verification import STRIPS, VOID_DUCT, scatterer, sweeps
 
@@ -25,16 +26,25 @@ def test_sweeps_do_not_grow_under_refinement():
 
 @pytest.mark.parametrize("degree", [0, 2, 3])
 def test_other_degrees_are_accelerated_too(degree):
-    assert rb.solve(rb.load_problem(square(scatterer(1000), cells=16), {"mesh.degree": degree})).sweeps <= 50
+    assert (
+        rb.solve(rb.load_problem(square(scatterer(1000), cells=16), {"mesh.degree": degree})).sweeps
+        <= 50
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "points", "count"),
-    [("lattice", [None], 19), ("line-source", [1.25, 2.75, 4.25], 17.15), ("pin-cell", [None], 40.99)],
+    [
+        ("lattice", [None], 19),
+        ("line-source", [1.25, 2.75, 4.25], 17.15),
+        ("pin-cell", [None], 40.99),
+    ],
 )
 def test_the_papers_mean_iteration_counts(name, points, count):
     """The line source's count varies over its range, so the middle of each third is taken."""
-    problem = rb.load_problem(name, {"solver.method": "source-iteration", "solver.dsa": "consistent"})
+    problem = rb.load_problem(
+        name, {"solver.method": "source-iteration", "solver.dsa": "consistent"}
+    )
     assert np.mean([rb.solve(problem, mu).sweeps for mu in points]) == pytest.approx(count, rel=0.1)
 
 
@@ -46,7 +56,9 @@ def test_source_iteration_solves_its_diffusion_with_gamg(needs_petsc):
 
 @pytest.mark.parametrize("method", ["gmres", "source-iteration"])
 def test_too_few_sweeps_is_an_error(method):
-    with pytest.raises(rb.ConvergenceError, match=r"after 4 sweeps its relative error is still about \d"):
+    with pytest.raises(
+        rb.ConvergenceError, match=r"after 4 sweeps its relative error is still about \d"
+    ):
         rb.solve(room(solver={"method": method, "max_sweeps": 4}))
 
 
@@ -61,7 +73,9 @@ def test_a_slow_iteration_does_not_pass_for_a_converged_one():
 def test_the_tolerance_holds_without_acceleration(method):
     solver = {"method": method, "dsa": "none", "tolerance": 1e-5, "max_sweeps": 20_000}
     exact = rb.solve(slab(scatterer(30), cells=40)).norm
-    assert rb.solve(slab(scatterer(30), cells=40, solver=solver)).norm == pytest.approx(exact, rel=2e-5)
+    assert rb.solve(slab(scatterer(30), cells=40, solver=solver)).norm == pytest.approx(
+        exact, rel=2e-5
+    )
 
 
 @pytest.mark.parametrize("method", ["gmres", "source-iteration"])

@@ -6,6 +6,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.api.checking import check
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.catalog import example_path
+
 from support.problems import room, slab
 
 
@@ -75,18 +76,29 @@ def test_mistakes_are_named(overrides, message):
 
 
 def test_values_count_only_where_their_region_shows():
-    regions = {"absorption": "x - 0.5", "source": 1}, {"boxes": [[0, 0.5]], "total": 0.3, "scattering": "3*0.1"}
+    regions = (
+        {"absorption": "x - 0.5", "source": 1},
+        {"boxes": [[0, 0.5]], "total": 0.3, "scattering": "3*0.1"},
+    )
     assert rb.solve(slab(*regions)).balance["absorption"] > 0
 
 
 def test_a_solve_checks_a_parameter_outside_the_range():
-    with pytest.warns(rb.RbrteWarning, match="a = -1 is outside"), pytest.raises(rb.InputError, match="absorption: is negative"):
+    with (
+        pytest.warns(rb.RbrteWarning, match="a = -1 is outside"),
+        pytest.raises(rb.InputError, match="absorption: is negative"),
+    ):
         rb.solve(room(boundary={}), {"s": 1, "a": -1})
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_files_as_editors_save_them(encoding):
-    text = example_path("two-material").read_text().replace("Two-material", "Zwölf").replace("\n", "\r\n")
+    text = (
+        example_path("two-material")
+        .read_text()
+        .replace("Two-material", "Zwölf")
+        .replace("\n", "\r\n")
+    )
     Path("p.toml").write_bytes(text.encode(encoding))
     expected = rb.load_problem("two-material", {"title": "Zwölf slab"}).to_dict()
     assert rb.load_problem("p.toml").to_dict() == expected

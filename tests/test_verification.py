@@ -5,6 +5,7 @@ import pytest
 from PythonicDISORT import pydisort
 
 import rbrte_mpi as rb
+
 from support import verification as cases
 from support.problems import room, square
 
@@ -28,10 +29,15 @@ def test_reed_against_opensn_to_every_digit():
 
 @pytest.mark.parametrize(
     ("layers", "polar", "expected"),
-    [([(32, 0.99)], 16, ["0.794559", "0.00146438"]), ([(0.25, 0.5), (0.25, 0.3)], 8, ["0.0929633", "0.513132"])],
+    [
+        ([(32, 0.99)], 16, ["0.794559", "0.00146438"]),
+        ([(0.25, 0.5), (0.25, 0.3)], 8, ["0.0929633", "0.513132"]),
+    ],
 )
 def test_published_slabs_to_every_digit(layers, polar, expected):
-    assert [f"{value:.6g}" for value in cases.reflection_and_transmission(layers, polar)] == expected
+    assert [
+        f"{value:.6g}" for value in cases.reflection_and_transmission(layers, polar)
+    ] == expected
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -41,7 +47,9 @@ def test_random_slabs_against_disort(seed):
     thickness, albedo = 10 ** random.uniform(-1, 0.7, count), random.uniform(0.05, 0.99, count)
     isotropic = np.zeros((count, polar))
     isotropic[:, 0] = 1
-    _, up, down, *_ = pydisort(np.cumsum(thickness), albedo, polar, isotropic, 0, 0, 0, b_neg=1, only_flux=True)
+    _, up, down, *_ = pydisort(
+        np.cumsum(thickness), albedo, polar, isotropic, 0, 0, 0, b_neg=1, only_flux=True
+    )
     expected = up(0) / np.pi, down(np.cumsum(thickness)[-1])[0] / np.pi
     found = cases.reflection_and_transmission(list(zip(thickness, albedo, strict=True)), polar)
     assert found == pytest.approx(expected, rel=1e-8)
@@ -58,10 +66,17 @@ def test_thick_diffusion_limit(epsilon):
 
 @pytest.mark.parametrize(("azimuthal", "polar"), [(8, 2), (6, 3)])
 def test_a_quarter_with_reflecting_sides_equals_the_whole(azimuthal, polar):
-    regions = {"scattering": 3, "source": "exp(-x*x - 2*y*y)"}, {"where": "x*x + y*y < 0.2", "absorption": 2}
+    regions = (
+        {"scattering": 3, "source": "exp(-x*x - 2*y*y)"},
+        {"where": "x*x + y*y < 0.2", "absorption": 2},
+    )
     sizes = {"azimuthal": azimuthal, "polar": polar}
-    quarter = rb.solve(square(*regions, **sizes, boundary={"left": "reflecting", "bottom": "reflecting"}))
-    whole = rb.solve(square(*regions, **sizes, mesh={"x": [-1, 1], "nx": 16, "y": [-1, 1], "ny": 16}))
+    quarter = rb.solve(
+        square(*regions, **sizes, boundary={"left": "reflecting", "bottom": "reflecting"})
+    )
+    whole = rb.solve(
+        square(*regions, **sizes, mesh={"x": [-1, 1], "nx": 16, "y": [-1, 1], "ny": 16})
+    )
     np.testing.assert_allclose(quarter.scalar_flux, whole.scalar_flux[8:, 8:], rtol=1e-10)
     assert 2 * quarter.norm == pytest.approx(whole.norm, rel=1e-11)
 
@@ -75,9 +90,17 @@ def test_outputs_of_an_infinite_medium():
     block = medium | {"name": "block", "boxes": [[0.3, 0.6, 0.2, 0.7]]}
     solution = rb.solve(square(medium, block, boundary=closed, output=outputs))
     vx, _, weights = solution.directions.T
-    expected = {"mean": 4, "total": 0.6, "heat": 0.3, "probe": 4, "out": 4 * weights @ np.maximum(vx, 0)}
+    expected = {
+        "mean": 4,
+        "total": 0.6,
+        "heat": 0.3,
+        "probe": 4,
+        "out": 4 * weights @ np.maximum(vx, 0),
+    }
     assert solution.outputs == pytest.approx(expected, rel=1e-10)
-    assert solution.balance == pytest.approx({"source": 2, "inflow": 0, "absorption": 2, "leakage": 0, "error": 0}, abs=3e-12)
+    assert solution.balance == pytest.approx(
+        {"source": 2, "inflow": 0, "absorption": 2, "leakage": 0, "error": 0}, abs=3e-12
+    )
     np.testing.assert_allclose(solution.angular_flux[..., 0], 4, rtol=1e-10)
     np.testing.assert_allclose(solution.current, 0, atol=1e-10)
 
@@ -100,6 +123,12 @@ def test_outputs_and_current_of_a_pure_absorber():
     )
     v, w = (part[2:] for part in np.polynomial.legendre.leggauss(4))
     entering = w / 2 * v
-    expected = [entering @ np.exp(-0.333 / v), entering @ (v * (np.exp(-0.111 / v) - np.exp(-0.777 / v))), entering @ (v * np.exp(-1 / v))]
+    expected = [
+        entering @ np.exp(-0.333 / v),
+        entering @ (v * (np.exp(-0.111 / v) - np.exp(-0.777 / v))),
+        entering @ (v * np.exp(-1 / v)),
+    ]
     assert list(solution.outputs.values()) == pytest.approx(expected, rel=1e-8)
-    assert solution.current[0, 0] == pytest.approx(entering @ (v * v * (1 - np.exp(-0.01 / v))) / 0.01, rel=1e-8)
+    assert solution.current[0, 0] == pytest.approx(
+        entering @ (v * v * (1 - np.exp(-0.01 / v))) / 0.01, rel=1e-8
+    )

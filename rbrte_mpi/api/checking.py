@@ -36,9 +36,8 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
     }
     needed = memory["training"] or sizes.solve_bytes(ranks)
     if ranks == team.size and needed > rank_memory(team):
-        warn(
-            f"{'training' if points else 'a solve'} needs {format_bytes(needed)} per rank, more than is available here"
-        )
+        task = "training" if points else "a solve"
+        warn(f"{task} needs {format_bytes(needed)} per rank, more than is available here")
     return {
         "title": problem.title,
         "parameters": problem.parameters,

@@ -25,8 +25,8 @@ def explain_missing_bounds(model: "Model", bounds: Floats) -> None:
     if not record.problem["training"]["certify"] or not np.isnan(bounds).any():
         return
     reason = record.no_bound_reason or (
-        f"at {np.isnan(bounds).sum()} of {len(bounds)} points, a term of a cross section is negative, "
-        "or too near zero for the stability constants that training computed"
+        f"at {np.isnan(bounds).sum()} of {len(bounds)} points, a term of a cross section is "
+        "negative, or too near zero for the stability constants that training computed"
     )
     warn(f"there is no error bound: {reason}")
 

@@ -101,8 +101,8 @@ def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> 
             f"the model given as a guess has the parameters {', '.join(guess.parameters)}, but "
             f"{problem.origin} has {', '.join(problem.box.names) or 'none'}"
         )
-    domains = [[(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other)]
-    if other.dimension != mesh.dimension or not np.allclose(*domains, rtol=1e-9, atol=0):
+    own, its = ([(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other))
+    if other.dimension != mesh.dimension or not np.allclose(own, its, rtol=1e-9, atol=0):
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")
     moments = guess.predict(problem.box.named(point)).scalar_flux_moments(0)
     return transfer(np.nan_to_num(moments, posinf=0, neginf=0), other, mesh)

@@ -7,11 +7,10 @@ import math
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.io.tables import read_points
 from rbrte_mpi.parallel.resources import rank_memory, require_memory
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.transport.sizes import Sizes
 
@@ -42,7 +41,8 @@ def training_points(problem: Problem, team: Team) -> Floats:
             for row, column in outside[:1]:
                 name, (low, high) = list(box.ranges.items())[column]
                 raise InputError(
-                    f"{path}: point {row + 1} has {name} = {points[row, column]:g}, outside [{low:g}, {high:g}]"
+                    f"{path}: point {row + 1} has {name} = {points[row, column]:g}, "
+                    f"outside [{low:g}, {high:g}]"
                 )
         return points
     counts, samples = _grid_counts(problem), training.samples or _DEFAULT_SAMPLES

@@ -38,9 +38,7 @@ class Console:
             expand=True,
             refresh_per_second=4,
         )
-        self._bar.add_task(
-            "", total=1.001, detail=""
-        )  # Never complete, which would stop its clock.
+        self._bar.add_task("", total=1.001, detail="")  # At 100% its clock would stop.
         self._bar.start()
 
     def show_warning(self, message: Any, *_: Any, **__: Any) -> None:

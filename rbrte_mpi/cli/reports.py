@@ -47,42 +47,37 @@ def _interpolation(result: Result) -> dict[str, str]:
     }
 
 
-def _thetas(terms: list[Result]) -> str:
+def _terms(symbol: str, terms: list[Result]) -> str:
+    """The number of terms, and the first θ's. Those of an interpolation are too long to help."""
     texts = [
-        " ".join(filter(None, (term.get("kind"), f"θ = {term['theta'][:40]}")))
-        for term in terms[:8]
+        f"{t.get('kind', '')} θ = {t['theta']}".strip() for t in terms if len(t["theta"]) <= 60
     ]
-    return "; ".join(texts + ["..."] * (len(terms) > 8))
+    shown = texts[:8] + ["..."] * (len(terms) > len(texts[:8]))
+    return f"{symbol} = {len(terms)}" + (f": {'; '.join(shown)}" if texts else "")
 
 
 def check(result: Result) -> str:
-    memory = result["memory_per_rank"]
-    training = (
-        f", {format_bytes(memory['training'])} to train to m = {result['max_dimension']}"
-        if memory["training"]
-        else ""
-    )
+    memory, reason = result["memory_per_rank"], result["no_bound_reason"]
+    needs = f"{format_bytes(memory['solve'])} to solve"
+    if memory["training"]:
+        needs += f", {format_bytes(memory['training'])} to train to m = {result['max_dimension']}"
+    ranges = [f"{name} in [{a:g}, {b:g}]" for name, (a, b) in result["parameters"].items()]
     return pairs(
         {
             "problem": f"{result['title'] or 'it'} is valid",
-            "parameters": ", ".join(
-                f"{n} in [{a:g}, {b:g}]" for n, (a, b) in result["parameters"].items()
-            )
-            or None,
+            "parameters": ", ".join(ranges) or None,
             "mesh": f"{' × '.join(map(str, result['cells']))} cells of degree {result['degree']}",
             "directions": f"{result['directions']}, enough for {result['useful_ranks']} ranks",
             "unknowns": f"{result['unknowns']:,}, solved by {result['solver']}",
-            "operator terms": f"Q_A = {len(result['operator_terms'])}: {_thetas(result['operator_terms'])}",
-            "load terms": f"Q_b = {len(result['load_terms'])}: {_thetas(result['load_terms'])}",
+            "operator terms": _terms("Q_A", result["operator_terms"]),
+            "load terms": _terms("Q_b", result["load_terms"]),
         },
         _interpolation(result),
         {
             "outputs": ", ".join(result["outputs"]) or None,
             "training points": result["training_points"],
-            "error bound": f"none: {result['no_bound_reason']}"
-            if result["no_bound_reason"]
-            else "available",
-            "memory per rank": f"{format_bytes(memory['solve'])} to solve{training}, on {result['ranks']} rank(s)",
+            "error bound": f"none: {reason}" if reason else "available",
+            "memory per rank": f"{needs}, on {result['ranks']} rank(s)",
         },
     )
 
@@ -147,55 +142,54 @@ def predict(columns: "Columns", written: list[str]) -> str:
     )
 
 
+def _records(records: list[Result], digits: int) -> str:
+    return table([list(records[0]), *(list(record.values()) for record in records)], digits)
+
+
 def validate(result: Result) -> str:
-    rows = [list(result["history"][0]), *(list(row.values()) for row in result["history"])]
-    ratio = _show(result["smallest_effectivity"], 3)
-    return f"{table(rows, 3)}\nLargest values over {result['count']} full solves. Smallest bound / error: {ratio}"
+    return (
+        f"{_records(result['history'], 3)}\nLargest values over {result['count']} full solves. "
+        f"Smallest bound / error: {_show(result['smallest_effectivity'], 3)}"
+    )
 
 
 def uq(result: Result) -> str:
-    outputs, levels = result["outputs"], ("0.05", "0.5", "0.95")
-    moments = [
-        [name, o["mean"], o["std"], *(o["quantiles"][q] for q in levels)]
-        for name, o in outputs.items()
-    ]
-    indices = [
-        [name, parameter, f"{first:.3f}", f"{o['sobol_total'][parameter]:.3f}"]
-        for name, o in outputs.items()
-        for parameter, first in o["sobol_first"].items()
-    ]
-    first_table = table([["output", "mean", "std", "5%", "median", "95%"], *moments], 5)
-    return f"{first_table}\n\n{table([['output', 'parameter', 'Sobol first', 'Sobol total'], *indices])}"
+    moments = [["output", "mean", "std", "5%", "median", "95%"]]
+    indices = [["output", "parameter", "Sobol first", "Sobol total"]]
+    for name, entry in result["outputs"].items():
+        quantiles = (entry["quantiles"][level] for level in ("0.05", "0.5", "0.95"))
+        moments.append([name, entry["mean"], entry["std"], *quantiles])
+        for parameter, first in entry["sobol_first"].items():
+            total = entry["sobol_total"][parameter]
+            indices.append([name, parameter, f"{first:z.3f}", f"{total:z.3f}"])
+    return f"{table(moments, 5)}\n\n{table(indices)}"
 
 
 def calibrate(result: Result) -> str:
-    fitted = [
-        [name, value, _show(result["standard_errors"][name], 2)]
-        for name, value in result["parameters"].items()
-    ]
-    rows = [
-        list(result["measurements"][0]),
-        *(list(row.values()) for row in result["measurements"]),
-    ]
+    fitted = [["parameter", "value", "standard error"]]
+    for name, value in result["parameters"].items():
+        fitted.append([name, value, _show(result["standard_errors"][name], 2)])
     misfit = "" if result["chi_square"] is None else f"\nχ² = {result['chi_square']:.3g}"
-    return f"{table([['parameter', 'value', 'standard error'], *fitted], 7)}\n\n{table(rows, 7)}{misfit}"
+    return f"{table(fitted, 7)}\n\n{_records(result['measurements'], 7)}{misfit}"
 
 
 def demo(result: Result) -> str:
-    seconds = result["seconds"]
+    seconds, bound = result["seconds"], result["error_bound"]
     diffusion = f", diffusion by {result['diffusion_solver']}" if result["diffusion_solver"] else ""
-    speed_up = seconds["full_solve"] / seconds["prediction"]
+    model = f"a {result['method']} model of dimension {result['dimension']}"
+    prediction = (
+        f"{1e6 * seconds['prediction']:.3g} µs each over {result['predictions']:,} parameters, "
+        f"{seconds['full_solve'] / seconds['prediction']:,.0f} times as fast; "
+        f"{1e6 * seconds['prediction_with_bound']:.3g} µs with its bound"
+    )
     return pairs(
         {
             "problem": f"{result['title']}, {result['unknowns']:,} unknowns",
             "full solve": f"{seconds['full_solve']:.2g} s on {result['ranks']} rank(s){diffusion}",
-            "training": f"{seconds['training']:.3g} s for a {result['method']} model of dimension {result['dimension']}",
-            "prediction": f"{1e6 * seconds['prediction']:.3g} µs each over {result['predictions']:,} parameters, "
-            f"{speed_up:,.0f} times as fast; {1e6 * seconds['prediction_with_bound']:.3g} µs with its bound",
-            "error": f"at most {_show(result['l2_error'], 2)} against {result['checks']} full solves",
-            "error bound": f"at most {_show(result['error_bound'], 2)} there"
-            if result["error_bound"]
-            else None,
+            "training": f"{seconds['training']:.3g} s for {model}",
+            "prediction": prediction,
+            "error": f"at most {_show(result['l2_error'], 2)} in {result['checks']} full solves",
+            "error bound": f"at most {_show(bound, 2)} there" if bound else None,
             "wrote": f"{result['model']} and {result['picture']}",
         }
     )

@@ -7,11 +7,10 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.interpolation import interpolate
 from rbrte_mpi.discretization.sampling import Sampling
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.admissibility import require_usable
 from rbrte_mpi.problem.affine import MAX_TERMS, separate
-from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.evaluation import evaluate
 from rbrte_mpi.problem.expression import ZERO, Expression, substitute
 from rbrte_mpi.problem.problem import Problem
@@ -51,7 +50,7 @@ class Field:
         values = evaluate(expression, variables)
         scale = 0.0
         if not signed and values.min(initial=0) < 0:  # Total minus scattering may round below 0.
-            scale = np.nanmax(evaluate(self._problem.fields["scattering"], variables))
+            scale = float(np.nanmax(evaluate(self._problem.fields["scattering"], variables)))
         with blaming(f"{self._problem.origin}: {self.key}"):
             require_usable(values, variables, signed, scale)
         return self.sampling.project(values)

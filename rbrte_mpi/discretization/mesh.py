@@ -59,7 +59,7 @@ class Mesh:
         return by_cell.reshape(*by_cell.shape[:-1], *self.shape[: self.dimension])
 
     def by_axis(self, moments: Floats) -> Floats:
-        """Rearrange (cells, moments) to a matrix with the (cell, moment) pairs of x down the rows."""
+        """Rearrange (cells, moments) to a matrix whose rows are the (cell, moment) pairs of x."""
         blocks = moments.reshape(*self.shape, *self.sizes).transpose(0, 2, 1, 3)
         return blocks.reshape(self.shape[0] * self.sizes[0], -1)
 

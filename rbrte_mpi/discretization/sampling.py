@@ -25,7 +25,7 @@ class Sampling(Protocol):
 
 
 class AxisRule:
-    """Gauss points on each piece of each cell; one point, for a field that is constant on pieces."""
+    """Gauss points on each piece of each cell; just one if the field is constant on pieces."""
 
     def __init__(self, edges: Floats, jumps: Iterable[float], size: int, stepwise: bool) -> None:
         cuts = np.array([jump for jump in jumps if edges[0] < jump < edges[-1]])

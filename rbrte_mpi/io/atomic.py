@@ -73,7 +73,7 @@ def replacing(path: FilePath, *, durable: bool = True) -> Iterator[Path]:
         os.replace(partial, target)
     except OSError as error:
         raise RbrteError(
-            f"{path}: writing failed: {error.strerror or error}. Files written earlier are unchanged."
+            f"{path}: writing failed: {error.strerror or error}. Earlier files are unchanged."
         ) from error
     finally:
         with suppress(OSError):

@@ -66,7 +66,8 @@ class Checkpoint:
                 self._folder.rename(self._set_aside)
                 warn(
                     f"starting anew, as --resume was not given. An unfinished training is kept as "
-                    f"{self._set_aside} until this one ends; rename it to {self._folder} to resume it."
+                    f"{self._set_aside} until this one ends; rename it to {self._folder} to "
+                    "resume it."
                 )
             self._folder.mkdir(exist_ok=True)
             remove_partial_files(self._model_path)

@@ -12,7 +12,8 @@ from rbrte_mpi.parallel.partition import batches
 
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_TEXT = re.compile(
-    r"\s*[-=+@'#$(.\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,2}[- ]?\d+$",
+    r"\s*[-=+@'#$(.\d]|(true|false)$"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,2}[- ]?\d+$",
     re.IGNORECASE,
 )
 

@@ -1,6 +1,6 @@
 """Figures without a display, and the panels that several pictures share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,12 +15,18 @@ from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.io.atomic import FilePath, replacing, suffix
 
+MOST_OUTPUTS = 12  # In one picture.
 _LOG_FROM = 100  # A field that spans more than this factor is drawn on a log scale.
 
 
 def plain(text: str) -> str:
     """A user's text, kept from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def caption(title: str, parameters: Mapping[str, float]) -> str:
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
+    return " at ".join(filter(None, (title, values)))
 
 
 @contextmanager
@@ -62,6 +68,13 @@ def fit_aspect(axes: Any, x: Floats, y: Floats) -> None:
     axes.set(xlabel="x", ylabel="y", aspect="equal" if is_squarish else "auto")
 
 
+def draw_field(axes: Any, lines: list[Floats], values: Floats, label: str, **colours: Any) -> None:
+    """(nx, ny) values between mesh lines, with a colour bar as high as the plot."""
+    image = axes.pcolormesh(*lines, values.T, rasterized=True, **colours)
+    axes.figure.colorbar(image, axes.inset_axes([1.03, 0, 0.04, 1]), label=label)
+    fit_aspect(axes, *lines)
+
+
 def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats) -> None:
     lines, values = _subdivided(mesh, moments)
     means, highest = moments[:, 0], values.max()
@@ -76,12 +89,10 @@ def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats) -> None:
         return
     norm = LogNorm(lowest, highest) if is_log else None
     shown = np.maximum(values, lowest) if is_log else values
-    image = axes.pcolormesh(*lines, shown.T, norm=norm, cmap="inferno", rasterized=True)
-    axes.figure.colorbar(image, ax=axes, label="scalar flux ρ")
-    fit_aspect(axes, *lines)
+    draw_field(axes, lines, shown, "scalar flux ρ", norm=norm, cmap="inferno")
 
 
-def draw_decay(axes: Any, curves: dict[str, Sequence[float | None]], label: str = "") -> None:
+def draw_decay(axes: Any, curves: Mapping[str, Sequence[float | None]], label: str = "") -> None:
     """Values against the reduced dimension, on a log scale. Curves without values are left out."""
     for name, curve in curves.items():
         values = np.array(curve, dtype=float)
@@ -101,8 +112,11 @@ def draw_picks(axes: Any, ranges: dict[str, tuple[float, float]], picks: Floats)
     names, order = list(ranges), 1 + np.arange(len(picks))
     heights = picks[:, 1] if len(names) > 1 else order
     axes.scatter(picks[:, 0], heights, c=order, cmap="viridis", zorder=2)
+    labels: dict[tuple[float, float], list[str]] = {}
     for number, x, y in list(zip(order, picks[:, 0], heights, strict=True))[:12]:
-        axes.annotate(str(number), (x, y), xytext=(4, 4), textcoords="offset points", fontsize=8)
+        labels.setdefault((x, y), []).append(str(number))
+    for place, numbers in labels.items():
+        axes.annotate(",".join(numbers), place, (4, 4), textcoords="offset points", fontsize=8)
     axes.update_datalim(
         np.transpose([ranges[names[0]], ranges[names[1]] if len(names) > 1 else (1, 1)])
     )

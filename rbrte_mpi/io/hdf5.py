@@ -63,7 +63,7 @@ def writing(path: FilePath, kind: str, *, durable: bool = True) -> Iterator[h5py
 def writing_on_root(
     team: Team, path: FilePath, kind: str, *, durable: bool = True
 ) -> Iterator[h5py.File | None]:
-    """The file on rank 0, and None on the others. It is in place for all after the block. Collective."""
+    """The file on rank 0, and None on the others. All can open it after the block. Collective."""
     with team.together(), ExitStack() as stack:
         yield stack.enter_context(writing(path, kind, durable=durable)) if team.rank == 0 else None
 
@@ -138,7 +138,7 @@ def _check_format(path: FilePath, file: h5py.File, kind: str | None) -> None:
 
 
 def write_arrays(group: h5py.Group, **arrays: Any) -> None:
-    """Small arrays get a checksum, so that damage cannot turn into wrong numbers. None is left out."""
+    """With checksums, so that damage cannot turn into wrong numbers. None is left out."""
     for name, array in arrays.items():
         if array is not None:
             group.create_dataset(name, data=array, fletcher32=bool(array.size and array.ndim))

@@ -98,6 +98,8 @@ def _read_reduced(group: h5py.Group, names: tuple[str, ...]) -> ReducedModel:
         [parse(text, names, limited=False) for text in group[f"{kind}_thetas"].asstr()[()]]
         for kind in ("operator", "load", "output")
     )
+    arrays = {name: group[name][()] for name in _ARRAYS}
+    arrays |= {name: group[name][()] if name in group else None for name in _OPTIONAL_ARRAYS}
     certificate = None
     if "certificate" in group:
         certificate = Certificate(*(group["certificate"][f.name][()] for f in fields(Certificate)))
@@ -106,8 +108,7 @@ def _read_reduced(group: h5py.Group, names: tuple[str, ...]) -> ReducedModel:
         operator_thetas,
         load_thetas,
         list(zip(group["output_names"].asstr()[()], output_thetas, strict=True)),
-        **{name: group[name][()] for name in _ARRAYS},
-        **{name: group[name][()] if name in group else None for name in _OPTIONAL_ARRAYS},
+        **arrays,
         certificate=certificate,
     )
 

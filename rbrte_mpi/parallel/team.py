@@ -57,10 +57,10 @@ class Team:
     ) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.comm = _private_copy(comm) if self.size > 1 else None
+        self.comm: Any = _private_copy(comm) if self.size > 1 else None
         self.stopwatch = Stopwatch()
         self._stranded = stranded
-        self._mpi = start_mpi() if self.size > 1 else None
+        self._mpi: Any = start_mpi() if self.size > 1 else None
 
     @classmethod
     def of(cls, comm: Any) -> "Team":

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.consistency import blaming
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.problem.evaluation import evaluate
 from rbrte_mpi.problem.expression import Expression, thresholds
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem

@@ -2,10 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from rbrte_mpi.errors import InputError, RbrteError, suggestion
+from rbrte_mpi.errors import InputError, suggestion
 from rbrte_mpi.problem.parser import NAME, RESERVED
 from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile
 
@@ -13,16 +11,6 @@ from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile
 RESULT_COLUMNS = ("norm", "flux_integral", "residual", "error_bound")
 
 _KEYS_OF_KIND = {"point": ("at",), "leakage": ("side",)}
-
-
-@contextmanager
-def blaming(place: str) -> Iterator[None]:
-    """Put the file or key at fault in front of the message of any error for users."""
-    try:
-        yield
-    except RbrteError as error:
-        error.args = (f"{place}: {error}",)
-        raise
 
 
 def _require(condition: object, key: str, message: str) -> None:

@@ -205,7 +205,7 @@ def _where(operands: tuple[Expression, ...]) -> Expression:
 
 
 def build(operation: str, *operands: Expression) -> Expression:
-    """Any operation. `where(c1, v1, c2, v2, ..., otherwise)` takes the first condition that holds."""
+    """Any operation. `where(c1, v1, c2, v2, ..., otherwise)` takes the first that holds."""
     if operation == "+":
         return add(*operands)
     if operation == "*":

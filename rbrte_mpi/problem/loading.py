@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, blaming, suggestion
 from rbrte_mpi.problem.admissibility import check_admissible
 from rbrte_mpi.problem.catalog import example_names, example_path
-from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.overrides import override
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import ProblemFile, table_at

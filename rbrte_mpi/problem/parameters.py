@@ -74,7 +74,7 @@ class ParameterBox:
         return self.from_unit(fractions)
 
     def probes(self, count: int) -> Floats:
-        """Points that show how a function behaves: centre, corners, axes and `count` random ones."""
+        """Points that show how a function behaves: centre, corners, axes, `count` random ones."""
         lines = np.full((len(self), count + 1, len(self)), 0.5)
         for axis, line in enumerate(lines):
             line[:, axis] = np.linspace(0, 1, count + 1)

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from rbrte_mpi.errors import blaming
 from rbrte_mpi.problem import expression as ex
-from rbrte_mpi.problem.consistency import blaming, check_consistency
+from rbrte_mpi.problem.consistency import check_consistency
 from rbrte_mpi.problem.expression import ONE, ZERO, Expression, build, number
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.parser import parse

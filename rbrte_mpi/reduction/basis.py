@@ -72,5 +72,5 @@ class Basis:
         if self.is_plain:
             return np.hypot(np.linalg.norm(inside, axis=1), parts.length)
         shadow = np.linalg.solve(norm_factor.T, self.products(parts.remainder))
-        outside = max(self._team.dot(parts.remainder, parts.remainder) - shadow @ shadow, 0)
+        outside = max(self._team.dot(parts.remainder, parts.remainder) - float(shadow @ shadow), 0)
         return np.hypot(np.linalg.norm(inside + shadow, axis=1), outside**0.5)

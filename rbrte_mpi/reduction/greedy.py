@@ -162,7 +162,7 @@ class Greedy:
         )
 
     def _is_new(self, snapshot: _Snapshot) -> bool:
-        """Whether the remainder stands above the errors of the solves that it is a difference of."""
+        """Whether the remainder stands above the errors of the solves that it comes from."""
         weights = scipy.linalg.solve_triangular(self.history.triangle, snapshot.parts.coordinates)
         errors = np.abs(weights) @ [step.snapshot_error for step in self.history.steps]
         return bool(snapshot.parts.length > _NOISE_MARGIN * (snapshot.solver_error + errors))

@@ -49,7 +49,7 @@ class Projection:
             self._loads[:, new] = full.team.sum([tested @ load for load in self._load_vectors])
 
     def _image(self, term: int, vector: Floats) -> Floats:
-        """A_q times the new vector. On the way it gives Galerkin's matrix its new row and column."""
+        """A_q times the new vector. On the way, Galerkin's matrix gets its new row and column."""
         full, basis = self._full, self.basis
         image = full.apply(term, vector)
         if self._matrices is not None:

@@ -16,7 +16,7 @@ Inverse = Callable[[Floats, float, bool], Floats]
 
 
 class EnergyForm(Protocol):
-    """A(μ) = D + Σ w_p(μ) P_p, where each P_p and the symmetric part of D are positive semidefinite."""
+    """A(μ) = D + Σ w_p(μ) P_p, with each P_p and the symmetric part of D positive semidefinite."""
 
     weights: Floats  # (parts, operator terms): w = weights @ θ. It is non-negative in the box.
     part_norms: Floats  # At least ‖P_p‖.

@@ -11,7 +11,7 @@ from rbrte_mpi.arrays import EPSILON, Floats
 
 
 def pivoted_factor(triangle: Floats, least_rows: int) -> Floats:
-    """G for any matrix with the same Gram matrix as B. Rows that hold only round-off are dropped."""
+    """G for any matrix with the same Gram matrix as B. Rows of mere round-off are dropped."""
     lengths = np.linalg.norm(triangle, axis=0)
     # With unit columns, what is dropped is negligible for each column and not just the largest.
     upper, order = scipy.linalg.qr(

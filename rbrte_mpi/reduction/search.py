@@ -41,7 +41,8 @@ class TrainingSet:
 
     def best(self, values: Floats, count: int = 1) -> list[Floats]:
         """Up to `count` open points, by falling `values`, which are given for `own`."""
-        values, picks = np.where(self._distances > 1e-12, values, -np.inf), []
+        values = np.where(self._distances > 1e-12, values, -np.inf)
+        picks: list[Floats] = []
         while len(picks) < count:
             index = global_argmax(self._team, values, self._share.start)
             if index is None:

@@ -32,8 +32,8 @@ def _probes(box: ParameterBox) -> Floats:
 class StabilityAnalysis:
     """`known` holds each finished eigenvalue and its residual, so that a stopped run loses little.
 
-    `checkpoint(finished)` is called before each Lanczos step and after each eigenvalue. It may
-    raise to stop. All methods are collective.
+    `before_step` is called before each Lanczos step, and may raise to stop. `after_eigenvalue` is
+    called when `known` has grown. All methods are collective.
     """
 
     def __init__(
@@ -41,9 +41,11 @@ class StabilityAnalysis:
         full: FullModel,
         form: EnergyForm,
         known: dict[str, tuple[float, float]],
-        checkpoint: Callable[[bool], None],
+        before_step: Callable[[], None],
+        after_eigenvalue: Callable[[], None],
     ) -> None:
-        self._full, self._form, self._known, self._checkpoint = full, form, known, checkpoint
+        self._full, self._form, self._known = full, form, known
+        self._before_step, self._after_eigenvalue = before_step, after_eigenvalue
         self._start = cache(form.random_vector)
 
     def _constant(
@@ -52,7 +54,7 @@ class StabilityAnalysis:
         """‖A⁻¹ P^½‖ for a part P, or ‖A⁻¹‖ for None."""
 
         def operator(vector: Floats) -> Floats:
-            self._checkpoint(False)
+            self._before_step()
             adjoint = inverse()(vector, tolerance, True)
             return inverse()(
                 adjoint if part is None else self._form.apply(part, adjoint), tolerance, False
@@ -61,7 +63,7 @@ class StabilityAnalysis:
         key = f"{'inverse' if part is None else part} at {' '.join(f'{w:.12g}' for w in anchor)}"
         if key not in self._known:
             self._known[key] = largest_eigenvalue(self._full.team, operator, self._start())
-            self._checkpoint(True)
+            self._after_eigenvalue()
         return (_MARGIN * sum(self._known[key])) ** 0.5
 
     def _constants(self, anchor: Floats, varying: Floats) -> Floats:
@@ -93,7 +95,8 @@ class StabilityAnalysis:
         if (vanishing := (lowest <= _NEAR_ZERO * values.max(axis=0)) & values.any(axis=0)).any():
             candidates.append(np.where(vanishing, 0, lowest))
 
-        anchors, constants, reason = [], [], ""
+        anchors: list[Floats] = []
+        constants, reason = [], ""
         looseness = np.full(len(values), np.inf)
         for _ in range(MAX_ANCHORS):
             if not candidates:

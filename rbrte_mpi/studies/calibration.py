@@ -12,14 +12,12 @@ from rbrte_mpi.api.model import Model, as_model, number_or_none
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, suggestion, warn
 from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.tables import read_measurements
+from rbrte_mpi.io.tables import Measurements, read_measurements
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _BLIND = 1e-6  # A singular value this far below the largest is the reduced model's own error.
-
-Measurements = tuple[list[str], Floats, Floats | None]
 
 
 class _Fit:
@@ -117,7 +115,7 @@ def calibrate(
         for note in result["notes"]:
             warn(note)
         if plot is not None and team.rank == 0:
-            from rbrte_mpi.io.pictures import draw_calibration
+            from rbrte_mpi.io.study_pictures import draw_calibration
 
             draw_calibration(plot, result, model.parameters)
         return result
@@ -168,7 +166,7 @@ def _report(
     errors = np.zeros(len(box))
     errors[fit.free] = spread * box.width[fit.free]
     free_names = np.array(box.names)[fit.free]
-    undetermined = free_names[blind | (spread > 1)].tolist()
+    undetermined = free_names[np.logical_or(blind, spread > 1)].tolist()
 
     notes = []
     if undetermined:
@@ -185,9 +183,8 @@ def _report(
         and (np.abs(x - best) > 1e-3 + 3 * np.nan_to_num(spread)).any()
     ]
     if rivals and not undetermined:
-        notes.append(
-            f"the data cannot tell this fit from another, at {box.describe(fit.points(rivals[0])[0])}"
-        )
+        other = box.describe(fit.points(rivals[0])[0])
+        notes.append(f"the data cannot tell this fit from another, at {other}")
     if np.isnan(variance):
         notes.append("standard errors need a sigma column, or more measurements than parameters")
     notes += [

@@ -8,7 +8,7 @@ from rbrte_mpi.api.solving import solve
 from rbrte_mpi.api.training import train
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, check_output
-from rbrte_mpi.io.pictures import draw_demo
+from rbrte_mpi.io.study_pictures import draw_demo
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.studies.validation import validate
@@ -47,17 +47,7 @@ def demo(problem: Problem, folder: Path, team: Team, progress: Progress) -> dict
         "prediction_with_bound": (bounded - began) / PREDICTIONS,
     }
     if team.rank == 0:
-        labels = {
-            "full_solve": "full solve",
-            "prediction": "prediction",
-            "prediction_with_bound": "with its\nerror bound",
-        }
-        draw_demo(
-            folder / "demo.png",
-            solution._record,
-            report["history"],
-            {v: seconds[k] for k, v in labels.items()},
-        )
+        draw_demo(folder / "demo.png", solution._record, report["history"], seconds)
     return {
         "title": problem.title,
         "unknowns": Sizes.of(problem).unknowns,

@@ -10,12 +10,11 @@ import scipy.stats
 from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, RbrteError, suggestion
+from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
 from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.io.prediction_file import Columns
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.parser import parse
 from rbrte_mpi.studies.batch import tabulate_on_root
@@ -72,7 +71,7 @@ def uq(
             lambda: {name: _statistics(name, v, box) for name, v in values.items()}
         )
         if plot is not None and team.rank == 0:
-            from rbrte_mpi.io.pictures import draw_uncertainty
+            from rbrte_mpi.io.study_pictures import draw_uncertainty
 
             draw_uncertainty(plot, statistics, {name: v[:2].ravel() for name, v in values.items()})
         return {"count": 2**power, "seed": seed, "outputs": statistics}

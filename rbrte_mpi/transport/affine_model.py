@@ -59,9 +59,10 @@ class AffineTransport:
             self.interpolation[field.key] = {"terms": count, "error": error}
             if error > self._model.problem.file.training.interpolation_tolerance:
                 warn(
-                    f"{field.key}: interpolation with {count} terms has a relative error of {error:.1e}, "
-                    "above training.interpolation_tolerance. Raise training.max_interpolation_terms, "
-                    "narrow the ranges, or give a moving shape a smooth edge."
+                    f"{field.key}: interpolation with {count} terms has a relative error of "
+                    f"{error:.1e}, above training.interpolation_tolerance. Raise "
+                    "training.max_interpolation_terms, narrow the ranges, or give a moving shape "
+                    "a smooth edge."
                 )
         return affine
 
@@ -69,11 +70,7 @@ class AffineTransport:
         """Sources and inflows that share a θ become one term."""
         distinct = DistinctThetas()
         pieces: dict[int, dict[int | None, Floats]] = {}
-        fields: dict[int | None, Field] = {
-            None: self._model.fields["source"],
-            **self._model.inflows,
-        }
-        for side, field in fields.items():
+        for side, field in [(None, self._model.fields["source"]), *self._model.inflows.items()]:
             for term in self._expand(field).terms:
                 index, factor = distinct.find(term.theta)
                 by_side = pieces.setdefault(index, {})
@@ -90,8 +87,8 @@ class AffineTransport:
             return [(ONE, output.at(problem.box.centre))]
         if output.kind == "mean":
             raise InputError(
-                f"{problem.origin}: output '{output.name}': a reduced model cannot take the mean over "
-                'a region that moves with the parameters. Use boxes, or kind = "integral".'
+                f"{problem.origin}: output '{output.name}': a reduced model cannot take the mean "
+                'over a region that moves with the parameters. Use boxes, or kind = "integral".'
             )
         terms = [
             (term.theta, output.integral(term.moments)) for term in self._expand(output.field).terms

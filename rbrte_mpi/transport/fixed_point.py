@@ -68,7 +68,7 @@ class Outcome:
 
 
 class FixedPoint:
-    """One medium and load. `flux` holds the angular flux of the last sweep that was asked to keep it.
+    """One medium and load. `flux` is the angular flux of the last sweep that was told to keep it.
 
     All methods are collective.
     """
@@ -156,7 +156,7 @@ class FixedPoint:
         )
 
     def largest(self, x: Floats) -> float:
-        """The largest entry, with ρ in unnormalised Legendre polynomials. NaN counts as infinite."""
+        """The largest entry, with ρ in unnormalised Legendre polynomials. NaN is infinite."""
         own, traces = self._unknowns.unpack(x)
         parts = [
             np.abs(part).max(initial=0) for part in (own * self._legendre_scale, *traces.values())

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.sampling import DomainSampling, InflowSampling
+from rbrte_mpi.errors import blaming
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.consistency import blaming
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES, OutputTable
 from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes

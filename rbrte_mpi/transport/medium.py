@@ -66,7 +66,7 @@ class CrossSection:
         return self._multiply(rows, np.zeros(len(rows)), rows[0]).reshape(values.shape)
 
     def collide(self, kind: str, space: PhaseSpace, vector: Floats) -> Floats:
-        """The loss of a flat angular flux: σ f by absorption, σ (f - ρ) by scattering. Collective."""
+        """A flat angular flux's loss: σ f by absorption, σ (f - ρ) by scattering. Collective."""
         flux = vector.reshape(space.shape)
         if kind == "absorption":
             return self.times(flux).ravel()

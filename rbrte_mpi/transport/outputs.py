@@ -61,8 +61,8 @@ class Output:
             return Functional(weights)
         if not weights[:, 0].sum() > 0:
             raise InputError(
-                f"{self._origin}: output '{self.name}': its region is empty or lies under later ones, "
-                "so it has no mean"
+                f"{self._origin}: output '{self.name}': its region is empty or lies under later "
+                "ones, so it has no mean"
             )
         return Functional(weights / weights[:, 0].sum())
 

@@ -62,11 +62,8 @@ class Sizes:
         # The diffusion matrix in NumPy and PETSc, its hierarchy, and the Krylov vectors.
         shared = spatial * (80 + 16 * self.moments) / ranks
         if self.method == "direct":
-            band = (
-                self.moments
-                * self.directions
-                * (sum(self.problem.cell_counts[-1]) ** 0.5 if len(coordinates) == 2 else 1)
-            )
+            across = min(map(sum, self.problem.cell_counts)) if len(coordinates) == 2 else 1
+            band = self.moments * self.directions * across**0.5  # Of the LU factors.
             shared = spatial * self.directions * (60 + 3 * band)
         elif self.problem.file.solver.dsa == "consistent":
             shared += spatial * 60 * self.moments * math.log2(self.cells + 1)

@@ -4,23 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_matrix
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature
 
-Sparse = scipy.sparse.csr_matrix
 
-
-def _lift(mesh: Mesh, axis: int, matrix: Sparse) -> Sparse:
+def _lift(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
     """A matrix on the (cell, moment) pairs of one axis, as a matrix on the whole mesh."""
     count = mesh.cells * mesh.moments
     numbers = np.arange(count).reshape(*mesh.shape, *mesh.sizes)
     lines = numbers.transpose(axis, 2 + axis, 1 - axis, 3 - axis).reshape(matrix.shape[0], -1)
     entries = matrix.tocoo()
     values = np.repeat(entries.data, lines.shape[1])
-    return Sparse(
+    return csr_matrix(
         (values, (lines[entries.row].ravel(), lines[entries.col].ravel())), (count, count)
     )
 
@@ -29,8 +28,8 @@ class Streaming:
     """D is a sum over sides: the directions that enter through a side share one derivative."""
 
     def __init__(self, mesh: Mesh, reflecting: tuple[bool, ...]) -> None:
-        self._derivatives: list[Sparse] = []
-        self._reflections: dict[int, Sparse] = {}
+        self._derivatives: list[csr_matrix] = []
+        self._reflections: dict[int, csr_matrix] = {}
         for axis in range(mesh.dimension):
             widths, ends = mesh.widths[axis], basis.traces(mesh.sizes[axis])
             shape = (len(widths), len(widths))
@@ -41,11 +40,13 @@ class Streaming:
             self._derivatives += [_lift(mesh, axis, forward), _lift(mesh, axis, forward.T)]
             for end, cell in enumerate((0, len(widths) - 1)):
                 if reflecting[2 * axis + end]:
-                    corner = Sparse(([-1 / widths[cell]], ([cell], [cell])), shape)
+                    corner = csr_matrix(([-1 / widths[cell]], ([cell], [cell])), shape)
                     block = scipy.sparse.kron(corner, np.outer(ends[end], ends[end]), "csr")
                     self._reflections[2 * axis + end] = _lift(mesh, axis, block)
 
-    def pieces(self, directions: Quadrature) -> Iterator[tuple[Integers, Integers, Floats, Sparse]]:
+    def pieces(
+        self, directions: Quadrature
+    ) -> Iterator[tuple[Integers, Integers, Floats, csr_matrix]]:
         """(rows, columns, speeds, S): D adds speed · S f[column] to each direction `row`."""
         for side, derivative in enumerate(self._derivatives):
             axis, end = divmod(side, 2)
@@ -63,15 +64,15 @@ class Streaming:
                 result[row] += speed * (spatial @ flux[column].ravel()).reshape(flux.shape[1:])
         return result
 
-    def assemble(self, directions: Quadrature, functions: Floats | None = None) -> Sparse:
+    def assemble(self, directions: Quadrature, functions: Floats | None = None) -> csr_matrix:
         """D on all of `directions`, or its projection on the rows of `functions` in angle."""
         blocks = []
         for rows, columns, speeds, spatial in self.pieces(directions):
-            angular = Sparse((speeds, (rows, columns)), (len(directions), len(directions)))
+            angular = csr_matrix((speeds, (rows, columns)), (len(directions), len(directions)))
             if functions is not None:
                 angular = functions @ (angular @ functions.T)
                 angular[np.abs(angular) < 1e-14] = 0
-            blocks.append(scipy.sparse.kron(Sparse(angular), spatial, "csr"))
+            blocks.append(scipy.sparse.kron(csr_matrix(angular), spatial, "csr"))
         return sum(blocks[1:], blocks[0])
 
     def norm_bound(self) -> float:

@@ -62,7 +62,15 @@ def _substitute(factors: Floats, start: int, size: int, g: Any) -> None:
 
 @inlined
 def _upwind_slope(
-    r: Any, carried: Any, first: int, tables: Any, count: int, step: int, lines: int, line_step: int, result: Any
+    r: Any,
+    carried: Any,
+    first: int,
+    tables: Any,
+    count: int,
+    step: int,
+    lines: int,
+    line_step: int,
+    result: Any,
 ) -> None:
     """Minus the upwind derivative of ρ along one axis, and its trace for the next cell."""
     low, high, slope = tables

@@ -42,7 +42,9 @@ class _Cell:
             if axis == fixed_axis:
                 per_axis.append([((low, high)[end], 1.0)])
                 continue
-            pieces = itertools.pairwise([low, *(c for c in self.cuts[axis] if low < c < high), high])
+            pieces = itertools.pairwise(
+                [low, *(c for c in self.cuts[axis] if low < c < high), high]
+            )
             per_axis.append(
                 [
                     (a + (b - a) * (t + 1) / 2, w * (b - a) / 2)
@@ -74,7 +76,9 @@ class Assembled:
         """The norm of the angular flux, and the integral of the scalar flux on each cell."""
         flux = scipy.sparse.linalg.spsolve(self.matrix, self.load).reshape(len(self.weights), -1)
         norm = np.sqrt(sum(w * f @ self.mass @ f for w, f in zip(self.weights, flux, strict=True)))
-        return norm, ((self.weights @ flux).reshape(self.integrals.shape) * self.integrals).sum(axis=1)
+        return norm, ((self.weights @ flux).reshape(self.integrals.shape) * self.integrals).sum(
+            axis=1
+        )
 
     def weighted(self):
         """The dense operator in coordinates in which the L2 norm is the Euclidean one."""
@@ -83,7 +87,9 @@ class Assembled:
         return left @ self.matrix.toarray() @ np.kron(np.diag(self.weights**-0.5), root)
 
 
-def assemble(edges, degree, quadrature, scattering, absorption, source, boundary=None, cuts=((), ())):
+def assemble(
+    edges, degree, quadrature, scattering, absorption, source, boundary=None, cuts=((), ())
+):
     """Coefficients are functions of the coordinates; an inflow also takes the direction's."""
     velocities, weights = quadrature
     dimension = len(edges)
@@ -97,7 +103,9 @@ def assemble(edges, degree, quadrature, scattering, absorption, source, boundary
 
     def add(row, test, column, trial, block):
         r, c = np.indices(block.shape).reshape(2, -1)
-        entries.append((row * spatial + start[test] + r, column * spatial + start[trial] + c, block.ravel()))
+        entries.append(
+            (row * spatial + start[test] + r, column * spatial + start[trial] + c, block.ravel())
+        )
 
     masses, scatterers, integrals = [], [], []
     for index, cell in cells.items():
@@ -127,10 +135,14 @@ def assemble(edges, degree, quadrature, scattering, absorption, source, boundary
                     mirror = np.linalg.norm(velocities - image, axis=1).argmin()
                     add(j, index, mirror, index, normal * phi * ds @ phi.T)
                 elif (axis, end) in conditions:
-                    load[j, own] -= normal * phi @ (ds * conditions[axis, end](*points, *v[:dimension]))
+                    load[j, own] -= (
+                        normal * phi @ (ds * conditions[axis, end](*points, *v[:dimension]))
+                    )
 
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     matrix = scipy.sparse.coo_matrix((values, (rows, columns)))
-    matrix -= scipy.sparse.kron(np.tile(weights, (len(weights), 1)), scipy.sparse.block_diag(scatterers))
+    matrix -= scipy.sparse.kron(
+        np.tile(weights, (len(weights), 1)), scipy.sparse.block_diag(scatterers)
+    )
     mass = scipy.sparse.block_diag(masses, "csr")
     return Assembled(matrix.tocsc(), load.ravel(), mass, weights, np.array(integrals))

@@ -54,7 +54,9 @@ def send(pids, number):
 def started(command, env=None, **options):
     """A running command. Whatever is left of it is killed at the end of the block."""
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, env=ENVIRONMENT | (env or {}), text=True, **pipes, **options) as process:
+    with subprocess.Popen(
+        command, env=ENVIRONMENT | (env or {}), text=True, **pipes, **options
+    ) as process:
         try:
             yield process
         finally:

@@ -11,7 +11,12 @@ PAPER_EXAMPLES = ["homogeneous", "two-material", "varying-scattering", *COARSE]
 
 def size_settings(size):
     cells, azimuthal, polar = size
-    return {"mesh.nx": cells, "mesh.ny": cells, "angles.azimuthal": azimuthal, "angles.polar": polar}
+    return {
+        "mesh.nx": cells,
+        "mesh.ny": cells,
+        "angles.azimuthal": azimuthal,
+        "angles.polar": polar,
+    }
 
 
 def example(name, size=None, **training):

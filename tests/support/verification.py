@@ -7,16 +7,26 @@ import rbrte_mpi as rb
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.transport.full_model import open_transport
 from rbrte_mpi.transport.medium import Load
+
 from support.problems import slab, square
 
 
 def reed(cells, polar, degree, left, outputs):
-    layers = [(0, 2, 50, 0, 50), (2, 3, 5, 0, 0), (3, 5, 0, 0, 0), (5, 6, 1, 0.9, 1), (6, 8, 1, 0.9, 0)]
+    layers = [
+        (0, 2, 50, 0, 50),
+        (2, 3, 5, 0, 0),
+        (3, 5, 0, 0, 0),
+        (5, 6, 1, 0.9, 1),
+        (6, 8, 1, 0.9, 0),
+    ]
     return rb.solve(
         {
             "mesh": {"x": [0, 2, 3, 5, 6, 8], "nx": cells, "degree": degree},
             "angles": {"polar": polar},
-            "region": [{"boxes": [[a, b]], "total": t, "scattering": s, "source": q} for a, b, t, s, q in layers],
+            "region": [
+                {"boxes": [[a, b]], "total": t, "scattering": s, "source": q}
+                for a, b, t, s, q in layers
+            ],
             "boundary": {"left": left},
             "output": outputs,
         }
@@ -31,7 +41,12 @@ def reed_points():
 def reed_integrals():
     solution = reed(200, 128, 1, "vacuum", [{"name": "outer", "kind": "mean", "boxes": [[6, 8]]}])
     balance = solution.balance
-    return balance["absorption"], balance["leakage"], solution.flux_integral, solution.outputs["outer"]
+    return (
+        balance["absorption"],
+        balance["leakage"],
+        solution.flux_integral,
+        solution.outputs["outer"],
+    )
 
 
 def reflection_and_transmission(layers, polar):
@@ -44,9 +59,14 @@ def reflection_and_transmission(layers, polar):
         {
             "mesh": {"x": breaks, "nx": 24, "degree": 3},
             "angles": {"polar": polar, "rule": "double-gauss"},
-            "region": [{"boxes": [tops[i : i + 2]], "total": 1, "scattering": s} for i, (_, s) in enumerate(layers)],
+            "region": [
+                {"boxes": [tops[i : i + 2]], "total": 1, "scattering": s}
+                for i, (_, s) in enumerate(layers)
+            ],
             "boundary": {"left": {"inflow": 1}},
-            "output": [{"name": side, "kind": "leakage", "side": side} for side in ("left", "right")],
+            "output": [
+                {"name": side, "kind": "leakage", "side": side} for side in ("left", "right")
+            ],
         }
     )
     return 4 * solution.outputs["left"], 4 * solution.outputs["right"]
@@ -57,9 +77,14 @@ def azmy(azimuthal=16, polar=8):
     problem = {
         "mesh": {"x": [0, 10], "nx": 80, "y": [0, 10], "ny": 80},
         "angles": {"azimuthal": azimuthal, "polar": polar},
-        "region": [{"total": 2, "scattering": 0.1}, {"boxes": [[0, 5, 0, 5]], "total": 1, "scattering": 0.5, "source": 1}],
+        "region": [
+            {"total": 2, "scattering": 0.1},
+            {"boxes": [[0, 5, 0, 5]], "total": 1, "scattering": 0.5, "source": 1},
+        ],
         "boundary": {"left": "reflecting", "bottom": "reflecting"},
-        "output": [{"name": name, "kind": "mean", "boxes": [box]} for name, box in quadrants.items()],
+        "output": [
+            {"name": name, "kind": "mean", "boxes": [box]} for name, box in quadrants.items()
+        ],
     }
     return list(rb.solve(problem).outputs.values())
 
@@ -73,31 +98,49 @@ def manufactured_error(dimension, degree, cells):
     inflow = {"inflow": f"(2 + vx{' + vy' * (dimension == 2)}) * {g}"}
     sides = ["left", "right", "bottom", "top"][: 2 * dimension]
     stated = (square if dimension == 2 else slab)(
-        {"scattering": "1 + x", "absorption": 0.5}, cells=cells, boundary=dict.fromkeys(sides, inflow), solver={"method": "gmres"}
+        {"scattering": "1 + x", "absorption": 0.5},
+        cells=cells,
+        boundary=dict.fromkeys(sides, inflow),
+        solver={"method": "gmres"},
     )
     with open_transport(rb.load_problem(stated, {"mesh.degree": degree}), Team()) as model:
         space = model.space
         nodes, weights = legendre.leggauss(8)
         t = (np.arange(cells)[:, None] + (nodes + 1) / 2) / cells
-        x, y = t[:, None, :, None], t[None, :, None, :] if dimension == 2 else np.zeros((1, 1, 1, 8))
+        x, y = (
+            t[:, None, :, None],
+            t[None, :, None, :] if dimension == 2 else np.zeros((1, 1, 1, 8)),
+        )
         vx, vy = space.directions.velocities[:, :, None, None, None, None]
         exact = (2 + vx + vy) * np.cos(2 * x + y)
         streaming = -(2 + vx + vy) * (2 * vx + vy) * np.sin(2 * x + y)
         source = streaming + (1.5 + x) * exact - (1 + x) * 2 * np.cos(2 * x + y)
-        psi = [legendre.legvander(nodes, n - 1) * np.sqrt(2 * np.arange(n) + 1) for n in space.mesh.sizes]
-        moments = np.einsum("dijpq,p,q,pk,ql->dijkl", source, weights / 2, weights / 2, *psi, optimize=True)
+        psi = [
+            legendre.legvander(nodes, n - 1) * np.sqrt(2 * np.arange(n) + 1)
+            for n in space.mesh.sizes
+        ]
+        moments = np.einsum(
+            "dijpq,p,q,pk,ql->dijkl", source, weights / 2, weights / 2, *psi, optimize=True
+        )
         scale = space.root_weights[:, None, None] * space.root_areas[:, None]
         medium, load = model.data(np.zeros(0))
         model.solver.prepare(medium)
-        flux = model.solver.solve(Load(None, load.inflows, moments.reshape(space.shape) * scale)).flux
+        flux = model.solver.solve(
+            Load(None, load.inflows, moments.reshape(space.shape) * scale)
+        ).flux
     values = np.einsum("dijkl,pk,ql->dijpq", (flux / scale).reshape(moments.shape), *psi)
-    squares = np.einsum("dijpq,d,p,q->", (values - exact) ** 2, space.directions.weights, weights / 2, weights / 2)
+    squares = np.einsum(
+        "dijpq,d,p,q->", (values - exact) ** 2, space.directions.weights, weights / 2, weights / 2
+    )
     return np.sqrt(squares / cells**dimension)
 
 
 def convergence_order(dimension, degree):
     coarse = 32 if degree == 0 else 8
-    return np.log2(manufactured_error(dimension, degree, coarse) / manufactured_error(dimension, degree, 2 * coarse))
+    return np.log2(
+        manufactured_error(dimension, degree, coarse)
+        / manufactured_error(dimension, degree, 2 * coarse)
+    )
 
 
 def diffusion_limit_error(epsilon):
@@ -107,7 +150,9 @@ def diffusion_limit_error(epsilon):
 
 
 def sweeps(*regions, cells=64):
-    return rb.solve(square(*regions, cells=cells, azimuthal=16, polar=4, solver={"tolerance": 1e-9})).sweeps
+    return rb.solve(
+        square(*regions, cells=cells, azimuthal=16, polar=4, solver={"tolerance": 1e-9})
+    ).sweeps
 
 
 def scatterer(sigma):
@@ -115,4 +160,7 @@ def scatterer(sigma):
 
 
 VOID_DUCT = scatterer(100), {"boxes": [[0, 1, 0.4375, 0.5625]]}
-STRIPS = scatterer(0.1), scatterer(1000) | {"boxes": [[i / 8, (i + 1) / 8, 0, 1] for i in range(0, 8, 2)]}
+STRIPS = (
+    scatterer(0.1),
+    scatterer(1000) | {"boxes": [[i / 8, (i + 1) / 8, 0, 1] for i in range(0, 8, 2)]},
+)
