@@ -75,9 +75,6 @@ install_product() {
     say "installing the Python packages${extra:+ for '$extra'}"
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
         -r "$venv/stack-requirements.txt" -e "$root${extra:+[$extra]}" >&2
-    "$venv/bin/python" -c \
-        'from rbrte_mpi.parallel.launch import find_launcher; print(find_launcher() or "")' \
-        >"$venv/launcher"
 }
 
 prepare() {
@@ -95,15 +92,27 @@ prepare() {
             fi
         ) 9>"$venv.lock"
     fi
+    use_environment
+}
+
+use_environment() {
+    if ! [ -x "$venv/bin/rbrte" ]; then
+        say "$venv has no rbrte; run 'scripts/run doctor' once, or name another in RBRTE_VENV"
+        exit 2
+    fi
     export PATH=$venv/bin:$PATH
-    launcher=$(cat "$venv/launcher")
     # Open MPI refuses root and more ranks than cores, and buries our messages under its own.
     export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     export OMPI_MCA_rmaps_base_oversubscribe=1 OMPI_MCA_orte_execute_quiet=1
     export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_policy:-:oversubscribe}
 }
 
+# Sets `launcher` to the mpiexec of mpi4py's MPI. Finding it starts MPI, so the answer is kept.
 need_launcher() {
+    launcher=$(cat "$venv/launcher" 2>/dev/null) || true
+    [ -x "$launcher" ] && return
+    launcher=$(python -c 'from rbrte_mpi.parallel.launch import *; print(find_launcher() or "")')
+    echo "$launcher" 2>/dev/null >"$venv/launcher" || true
     [ -n "$launcher" ] && return
     say "found no mpiexec that belongs to mpi4py's MPI; 'scripts/run doctor' says more"
     exit 2
@@ -112,6 +121,13 @@ need_launcher() {
 launch() {
     need_launcher
     "$launcher" -n "$@"
+}
+
+# Run a program of scripts/experiments, which starts its own ranks.
+experiment() {
+    [ -n "${RBRTE_LAUNCHER:-}" ] || { need_launcher && RBRTE_LAUNCHER=$launcher; }
+    export RBRTE_LAUNCHER PYTHONPATH=$root/scripts${PYTHONPATH:+:$PYTHONPATH}
+    exec python -m "experiments.$1" "${@:2}"
 }
 
 # Run a command in the background, turn Ctrl-C, SIGTERM and SIGUSR1 into SIGUSR1 for it, and

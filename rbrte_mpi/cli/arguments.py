@@ -37,7 +37,7 @@ def _assignment(text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def setting(text: str) -> tuple[str, Any]:
     """The value is TOML if it can be, a list if it is numbers with commas, and otherwise text."""
     key, value = _assignment(text)
     for candidate in (value, f"[{value}]"):
@@ -101,7 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
                 "--set",
                 action="append",
                 default=[],
-                type=_setting,
+                type=setting,
                 metavar="KEY=VALUE",
                 help="override a key of the problem, as in mesh.nx=35",
             )

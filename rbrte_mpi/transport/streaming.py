@@ -28,7 +28,7 @@ class Streaming:
     """D is a sum over sides: the directions that enter through a side share one derivative."""
 
     def __init__(self, mesh: Mesh, reflecting: tuple[bool, ...]) -> None:
-        self._derivatives: list[csr_matrix] = []
+        self.derivatives: list[csr_matrix] = []
         self._reflections: dict[int, csr_matrix] = {}
         for axis in range(mesh.dimension):
             widths, ends = mesh.widths[axis], basis.traces(mesh.sizes[axis])
@@ -37,7 +37,7 @@ class Streaming:
             upwind = scipy.sparse.diags([(widths[1:] * widths[:-1]) ** -0.5], [-1], shape=shape)
             forward = scipy.sparse.kron(own, basis.upwind_matrix(mesh.sizes[axis]), "csr")
             forward -= scipy.sparse.kron(upwind, np.outer(*ends), "csr")
-            self._derivatives += [_lift(mesh, axis, forward), _lift(mesh, axis, forward.T)]
+            self.derivatives += [_lift(mesh, axis, forward), _lift(mesh, axis, forward.T)]
             for end, cell in enumerate((0, len(widths) - 1)):
                 if reflecting[2 * axis + end]:
                     corner = csr_matrix(([-1 / widths[cell]], ([cell], [cell])), shape)
@@ -48,7 +48,7 @@ class Streaming:
         self, directions: Quadrature
     ) -> Iterator[tuple[Integers, Integers, Floats, csr_matrix]]:
         """(rows, columns, speeds, S): D adds speed · S f[column] to each direction `row`."""
-        for side, derivative in enumerate(self._derivatives):
+        for side, derivative in enumerate(self.derivatives):
             axis, end = divmod(side, 2)
             speeds = (1 - 2 * end) * directions.velocities[axis]
             rows = np.flatnonzero(speeds > 0)
@@ -77,5 +77,5 @@ class Streaming:
 
     def norm_bound(self) -> float:
         """At least ‖D‖: speeds are below 1, and the transpose of each piece is among them."""
-        matrices = [*self._derivatives, *self._reflections.values()]
+        matrices = [*self.derivatives, *self._reflections.values()]
         return float(sum(abs(matrix).sum(axis=1).max() for matrix in matrices))

@@ -1,0 +1,110 @@
+"""What other tools take for the same work, on the product's own matrices."""
+
+import time
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+import rbrte_mpi as rb
+from rbrte_mpi.api.training_plan import training_points
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.transport.diffusion import MipByLu
+from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.transport.streaming import Streaming
+
+from experiments.measurements import best_time
+
+
+def assembled_solve(name: str) -> dict[str, float]:
+    """SciPy alone: GMRES on ρ with a factorised MIP correction, and SuperLU for the sweeps.
+
+    Directions are folded, and each one's matrix is put in upwind order, in which LU adds no fill.
+    """
+    problem = rb.load_problem(name)
+    with open_transport(problem, Team()) as model:
+        space, mesh = model.space, model.space.mesh
+        medium, load = model.data(problem.box.centre)
+    began = time.perf_counter()
+    derivatives = Streaming(mesh, space.reflecting).derivatives
+    total, scattering = medium.total.sparse(), medium.scattering.sparse()
+    numbers = np.arange(total.shape[0]).reshape(*mesh.shape, -1)
+    quadrants = []
+    for back_x, back_y in np.ndindex(2, 2):
+        order = numbers[:: 1 - 2 * back_x, :: 1 - 2 * back_y].ravel()
+        pieces = derivatives[back_x], derivatives[2 + back_y], total
+        dx, dy, sigma = (piece[order][:, order].tocsc() for piece in pieces)
+        is_in = ((space.directions.velocities.T < 0) == [back_x, back_y]).all(axis=1)
+        options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
+        factors = [
+            (weight, scipy.sparse.linalg.splu(abs(vx) * dx + abs(vy) * dy + sigma, **options))
+            for vx, vy, weight in space.directions.table[is_in]
+        ]
+        quadrants.append((order, factors))
+    diffusion, roots = MipByLu(space), space.root_areas[:, None]
+    diffusion.prepare(medium)
+
+    def sweep(source: Floats) -> Floats:
+        rho = np.zeros_like(source)
+        for order, factors in quadrants:
+            ordered = source[order]
+            rho[order] += sum(weight * lu.solve(ordered) for weight, lu in factors)
+        return rho
+
+    def correct(residual: Floats) -> Floats:
+        scattered = (scattering @ residual).reshape(-1, mesh.moments)
+        return residual + (roots * diffusion.solve(roots * scattered)).ravel()
+
+    assert load.source is not None
+    source = (roots * load.source).ravel()
+    system = scipy.sparse.linalg.LinearOperator(
+        total.shape, lambda rho: correct(rho - sweep(scattering @ rho)), dtype=float
+    )
+    rho, _ = scipy.sparse.linalg.gmres(system, correct(sweep(source)), rtol=1e-12, restart=100)
+    source += scattering @ rho
+    fluxes = [w**0.5 * lu.solve(source[order]) for order, part in quadrants for w, lu in part]
+    return {"total": time.perf_counter() - began, "norm": float(np.linalg.norm(fluxes))}
+
+
+def _pymor_model(problem: rb.Problem) -> Any:
+    """The two-material slab: A = D + mu[0] S + mu[1] Σ_a."""
+    from pymor import basic
+
+    with open_transport(problem, Team()) as model:
+        space, (medium, load) = model.space, model.data(np.ones(2))
+    identity = np.eye(len(space.directions))
+    anisotropic = identity - np.outer(space.root_weights, space.root_weights)
+    matrices = [
+        Streaming(space.mesh, space.reflecting).assemble(space.directions),
+        scipy.sparse.kron(anisotropic, medium.scattering.sparse()),
+        scipy.sparse.kron(identity, medium.absorption.sparse()),
+    ]
+    operator = basic.LincombOperator(
+        [basic.NumpyMatrixOperator(matrix.tocsc()) for matrix in matrices],
+        [1, *(basic.ProjectionParameterFunctional("mu", 2, index) for index in range(2))],
+    )
+    vector = basic.NumpyMatrixOperator(load.vector(space).reshape(-1, 1))
+    return basic.StationaryModel(operator, vector)
+
+
+def pymor_greedy(trained: int, solved: int) -> dict[str, float]:
+    """`rb_greedy` on two-material to one dimension, and `rom.solve` at another."""
+    from pymor import basic
+
+    basic.set_log_levels({"pymor": "ERROR"})
+    problem = rb.load_problem("two-material")
+    full = _pymor_model(problem)
+    points = [full.parameters.parse(point) for point in training_points(problem, Team())]
+    reductor = basic.CoerciveRBReductor(full)
+    began = time.perf_counter()
+    found = basic.rb_greedy(full, reductor, points, max_extensions=trained)
+    seconds = time.perf_counter() - began
+    reduced = reductor.reduce(solved)
+    return {
+        "training": seconds,
+        "dimension": found["extensions"],
+        "solve": best_time(lambda: [reduced.solve(point) for point in points[:200]], 10) / 200,
+        "norm": float(full.solve(full.parameters.parse(problem.box.centre)).norm()[0]),
+    }

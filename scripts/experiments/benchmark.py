@@ -1,0 +1,197 @@
+"""Measure speed and memory, and print each figure beside its target."""
+
+import argparse
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+from experiments import baselines, measurements
+from experiments.measurements import DGEMM_SIZE, Settings, best_time
+from experiments.processes import isolated
+
+UNCERTIFIED: Settings = {"training.certify": False, "training.spectral_ratio": 0}
+LARGE = {"mesh.nx": 140, "mesh.ny": 140, "angles.azimuthal": 64, "angles.polar": 16}
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    value: float
+    unit: str
+    detail: str = ""
+    at_most: float = math.inf
+    at_least: float = -math.inf
+
+    @property
+    def is_met(self) -> bool:
+        return self.at_least <= self.value <= self.at_most
+
+    def __str__(self) -> str:
+        bounds = {"≤": self.at_most, "≥": self.at_least}
+        target = "".join(f"{sign} {x:g}" for sign, x in bounds.items() if math.isfinite(x))
+        verdict = "" if not target else "met" if self.is_met else "MISSED"
+        figure = f"{self.value:.3g} {self.unit}"
+        return f"{self.what:56} {figure:12} {target:8} {verdict:7} {self.detail}".rstrip()
+
+
+@cache
+def unit() -> float:
+    """T, the seconds of one DGEMM."""
+    return isolated(measurements.dgemm)
+
+
+def _require_same(found: float, expected: float) -> None:
+    if not math.isclose(found, expected, rel_tol=1e-8):
+        raise RuntimeError(f"a baseline solves another problem: norm {found}, not {expected}")
+
+
+def _alternating(rounds: int, *runs: Callable[[], dict[str, float]]) -> list[dict[str, float]]:
+    """The best of each run. They take turns, so that a slow spell does not hit only one."""
+    results = [[run() for run in runs] for _ in range(rounds)]
+    return [min(found, key=lambda x: x["total"]) for found in zip(*results, strict=True)]
+
+
+def sweep() -> Iterator[Row]:
+    flop = unit() / (2 * DGEMM_SIZE**3)
+    varying = {"region": [{"scattering": "mu_s * (20 + x*y)", "source": 1}]}
+    for what, settings, target in (("constant σ", {}, 160), ("σ varying in cells", varying, 640)):
+        seconds = isolated(measurements.sweep, settings)
+        label = f"Sweep per cell and direction, {what}"
+        yield Row(label, seconds / flop, "flops", f"{1e9 * seconds:.2f} ns", at_most=target)
+
+
+def solve() -> Iterator[Row]:
+    for name, target in (("lattice", 1), ("line-source", 1), ("pin-cell", 1.67)):
+        ours, theirs = (
+            isolated(measurements.solve, name, {}, 15),
+            isolated(baselines.assembled_solve, name),
+        )
+        _require_same(theirs["norm"], ours["norm"])
+        detail = f"{ours['total']:.3f} s, {ours['sweeps']} sweeps"
+        yield Row(f"Solve, {name}", ours["total"] / unit(), "T", detail, at_most=target)
+        detail = f"SciPy {theirs['total']:.1f} s"
+        yield Row("  against assembled SciPy", theirs["total"] / ours["total"], "×", detail)
+    run = partial(isolated, measurements.solve, "lattice", LARGE, 5)
+    one, two = _alternating(3, run, partial(run, ranks=2))
+    detail = f"{one['total']:.2f} s and {two['total']:.2f} s"
+    label = "Solve, 140² cells, (64,16) directions, 2 ranks against 1"
+    yield Row(label, one["total"] / two["total"], "×", detail, at_least=1.6)
+
+
+def train() -> Iterator[Row]:
+    settings = UNCERTIFIED | {"training.max_dimension": 30}
+    run = partial(isolated, measurements.train, "lattice")
+    one, two, certified = _alternating(
+        2,
+        partial(run, settings, 2),
+        partial(run, settings, 2, ranks=2),
+        partial(run, settings | {"training.certify": True}, 2),
+    )
+    seconds, peak = one["total"], one["memory"]
+    yield Row("Training, lattice, m = 30", seconds / unit(), "T", f"{seconds:.1f} s", at_most=100)
+    yield Row("  memory", peak / 1e9, "GB", at_most=3.2)
+    yield Row(
+        "  2 ranks against 1", seconds / two["total"], "×", f"{two['total']:.1f} s", at_least=1.6
+    )
+    detail = f"{two['memory'] / 1e9:.2f} GB"
+    yield Row("  memory of each of 2 ranks", 100 * two["memory"] / peak, "%", detail, at_most=60)
+    added = 100 * certified["certificate"] / (certified["total"] - certified["certificate"])
+    detail = f"{certified['certificate']:.1f} s"
+    yield Row("  added by the certificate", added, "%", detail, at_most=60)
+    growth = isolated(measurements.growth_over_solves, 300, ranks=2)
+    yield Row("Growth of a rank over 300 solves", growth / 1e6, "MB", at_most=5)
+
+
+def _slab_model(folder: str, method: str) -> str:
+    path, settings = (
+        f"{folder}/{method}.h5",
+        {"training.max_dimension": 15, "training.method": method},
+    )
+    isolated(measurements.save_model, "two-material", settings, path)
+    return path
+
+
+def reduced() -> Iterator[Row]:
+    pymor = isolated(baselines.pymor_greedy, 22, 15)
+    _require_same(pymor["norm"], isolated(measurements.solve, "two-material", {}, 1)["norm"])
+    settings = UNCERTIFIED | {
+        "training.max_dimension": pymor["dimension"],
+        "training.method": "g-res",
+    }
+    ours = isolated(measurements.train, "two-material", settings, 5)["total"]
+    label = f"Training, two-material, m = {pymor['dimension']}, against pyMOR"
+    detail = f"{ours:.2f} s; pyMOR {pymor['training']:.1f} s"
+    yield Row(label, pymor["training"] / ours, "×", detail, at_least=25)
+    with tempfile.TemporaryDirectory() as folder:
+        for method, name, target in (("g-res", "Galerkin", 50), ("pg-res", "Petrov–Galerkin", 20)):
+            times = isolated(measurements.predictions, _slab_model(folder, method))
+            for kind, least in (("batch", target), ("single", 5)):
+                label = f"Coefficients, m = 15, {name}, {kind}"
+                detail = f"{1e6 * times[kind]:.2f} µs; pyMOR {1e6 * pymor['solve']:.0f} µs"
+                yield Row(label, pymor["solve"] / times[kind], "×", detail, at_least=least)
+
+
+def predict() -> Iterator[Row]:
+    def whole_process(*command: str) -> dict[str, float]:
+        run = partial(subprocess.run, command, check=True, stdout=subprocess.DEVNULL)
+        return {"total": best_time(run, 3)}
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, rbrte = _slab_model(folder, "pg-res"), str(Path(sys.executable).with_name("rbrte"))
+        ours, imports = _alternating(
+            5,
+            partial(whole_process, rbrte, "predict", path, "--mu", "93,1.2"),
+            partial(whole_process, sys.executable, "-c", "import numpy, scipy.linalg, h5py"),
+        )
+        detail = f"{ours['total']:.2f} s; imports {imports['total']:.2f} s"
+        label = "rbrte predict against importing NumPy, SciPy, h5py"
+        yield Row(label, ours["total"] / imports["total"], "×", detail, at_most=2)
+        found = isolated(measurements.million_predictions, path)
+    detail = f"{1e6 * found['seconds']:.1f} µs each, with bounds"
+    yield Row(
+        "A million predictions, memory over results", found["ratio"], "×", detail, at_most=1.25
+    )
+
+
+def growth() -> Iterator[Row]:
+    base = UNCERTIFIED | {"mesh.nx": 56, "training.max_dimension": 6}
+    points = UNCERTIFIED | {"training.max_dimension": 20, "training.points": [101, 200]}
+    cases = {
+        "cells": ("lattice", base, {"mesh.nx": 175, "mesh.ny": 224}),
+        "directions": ("lattice", base, {"angles.azimuthal": 100, "angles.polar": 24}),
+        "training points": ("two-material", points, {"training.points": [101, 2000]}),
+    }
+    for what, (name, settings, larger) in cases.items():
+        tasks = [measurements.train] + [measurements.solve] * (name == "lattice")
+        for task in tasks:
+            small, large = (isolated(task, name, x, 3) for x in (settings, settings | larger))
+            for key, quantity in (("total", "time"), ("memory", "memory")):
+                label = f"Ten times the {what}: {quantity} to {task.__name__}"
+                yield Row(label, large[key] / small[key], "×", at_most=12)
+
+
+GROUPS = {group.__name__: group for group in (sweep, solve, train, reduced, predict, growth)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}")
+    chosen = parser.parse_args().groups or list(GROUPS)
+    if unknown := set(chosen) - set(GROUPS):
+        parser.error(f"unknown group {unknown.pop()}")
+    print(f"T = {unit():.3f} s, one {DGEMM_SIZE}² DGEMM on one core")
+    missed = 0
+    for row in (row for name in chosen for row in GROUPS[name]()):
+        print(row, flush=True)
+        missed += not row.is_met
+    print(f"{missed} target(s) missed")
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

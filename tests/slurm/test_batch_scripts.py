@@ -1,0 +1,94 @@
+"""The scripts of slurm/, under a real Slurm. scripts/test-slurm runs these."""
+
+import csv
+import json
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cluster import cluster, wait_until
+
+import rbrte_mpi as rb
+
+from support.commands import ROOT, rbrte, result, run, settings
+from support.problems import example, picks, size_settings
+
+pytestmark = [pytest.mark.slurm, pytest.mark.timeout(600)]
+
+SIZE, DIMENSION = (42, 16, 4), 25
+SETTINGS = settings(size_settings(SIZE) | {"training.max_dimension": DIMENSION})
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    # A socket's path must be short, which pytest's folders are not.
+    with tempfile.TemporaryDirectory() as folder, cluster(Path(folder)) as variables:
+        yield variables | {"RBRTE_VENV": sys.prefix}
+
+
+@pytest.fixture(params=["mpiexec", "srun"])
+def site(request, slurm):
+    srun = f"srun {result('doctor')['srun_option']}"
+    return slurm | {"RBRTE_LAUNCHER": srun if request.param == "srun" else "mpiexec"}
+
+
+def submit(environment, options, script, *arguments):
+    command = ["sbatch", "--parsable", *options, ROOT / "slurm" / script, *arguments]
+    return run(list(map(str, command)), env=environment).stdout.strip()
+
+
+def log(job):
+    path = Path(f"slurm-{job}.out")
+    return path.read_text() if path.exists() else ""
+
+
+def outcome(environment, job):
+    wait_until(lambda: not run(["squeue", "-h", "-j", job], env=environment).stdout, 500)
+    return re.findall(r"JobState=(\w+)", run(["scontrol", "show", "job", job], env=environment).stdout)[0]
+
+
+def test_training_stops_ahead_of_its_limit_and_resumes_when_requeued(site):
+    site |= {"RBRTE_MARGIN": "54"}
+    job = submit(site, ["-n2", "-t1"], "train.sbatch", "lattice", "model.h5", *SETTINGS)
+    assert outcome(site, job) == "COMPLETED", log(job)
+    assert "time_limit" in log(job) and "resumed from" in log(job)
+    unbroken = rb.train(example("lattice", SIZE, max_dimension=DIMENSION))
+    assert picks(rb.load_model("model.h5")) == picks(unbroken)
+
+
+def test_a_cancelled_training_keeps_its_work_and_stays_cancelled(site):
+    job = submit(site, ["-n2"], "train.sbatch", "lattice", "model.h5", *SETTINGS)
+    wait_until(lambda: "m =  3" in log(job))
+    run(["scancel", job], env=site)
+    assert outcome(site, job) == "CANCELLED"
+    assert result("train", "lattice", "-o", "model.h5", "--resume", *SETTINGS)["resumed_from"] >= 3
+
+
+def test_predictions_over_a_large_table(site, room_file, room_model):
+    points = room_model.problem.box.random(200_000, 0)
+    np.save("in.npy", points)
+    job = submit(site, ["-n3"], "predict.sbatch", room_file, "in.npy", "out.csv")
+    assert outcome(site, job) == "COMPLETED", log(job)
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    np.testing.assert_array_equal(table["mean"], room_model.predict(points).outputs["mean"])
+
+
+def test_a_scaling_study_from_separate_jobs(site):
+    arguments = "scaling.sbatch", "study", "lattice", "--repeats", 1, *SETTINGS
+    for job in [submit(site, [f"-n{ranks}"], *arguments) for ranks in (1, 2)]:
+        assert outcome(site, job) == "COMPLETED", log(job)
+    with open("study/scaling.csv") as stream:
+        found = [(row["task"], row["ranks"]) for row in csv.DictReader(stream)]
+    assert found == [("solve", "1"), ("solve", "2"), ("train", "1"), ("train", "2")]
+
+
+def test_srun_without_mpi_is_refused_but_a_serial_command_runs(slurm):
+    solve = rbrte("solve", "homogeneous", "--json", "-o", "flux.h5")
+    refused = run(["srun", "--mpi=none", "-n2", *solve], 2, env=slurm)
+    assert refused.stderr.count("rank 0 of 1") == 1 and not os.listdir()
+    run(["sbatch", "--wait", "-n4", "-o", "out.json", "--wrap", " ".join(solve)], env=slurm)
+    assert json.loads(Path("out.json").read_text())["ranks"] == 1
