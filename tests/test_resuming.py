@@ -123,7 +123,7 @@ def test_a_checkpoint_writes_each_vector_once():
 
 def test_a_damaged_vector_is_computed_again(room_model):
     crash_at(5)
-    Path("model.h5.checkpoint/vector-0004.h5").write_bytes(b"")
+    Path("model.h5.checkpoint/vector-0004-from-0.h5").write_bytes(b"")
     with pytest.warns(rb.RbrteWarning, match="vector 4 is damaged"):
         model = rb.train(room(), output="model.h5", resume=True)
     assert model.resumed_from == 3 and picks(model) == picks(room_model)

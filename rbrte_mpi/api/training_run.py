@@ -125,8 +125,8 @@ class TrainingRun:
         if self._checkpoint is not None:
             with stopwatch.phase("checkpoint"):
                 began, vector = clock(), self.vectors[-1].reshape(self._space.shape)
-                index, directions = len(self.vectors) - 1, len(self._space.all_directions)
-                self._checkpoint.save_vector(index, vector, directions)
+                starts = self._space.direction_starts
+                self._checkpoint.save_vector(len(self.vectors) - 1, vector, starts)
                 self._checkpoint.save_progress(history)
                 self._seconds_per_vector = clock() - began
         self._stop_rule.has_progressed = True

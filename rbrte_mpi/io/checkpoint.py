@@ -1,18 +1,23 @@
 """The state of an unfinished training, in the folder MODEL.checkpoint.
 
-Each basis vector is written once, to a file of its own. Then `progress.h5` is replaced, and only
-that makes the step count, so a kill at any moment leaves a whole state. Vectors that an earlier
-run left in the model file itself are not written again. Rank 0 writes; every rank reads.
+Each basis vector is written once, by all ranks at the same time: each puts its directions in a
+file named after the first of them. Then rank 0 replaces `progress.h5`, and only that makes the step
+count, so a kill at any moment leaves a whole state. Vectors that an earlier run left in the model
+file itself are not written again.
 """
 
 import shutil
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
-from rbrte_mpi.arrays import Floats
+import numpy as np
+
+from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.io.atomic import FilePath, remove_partial_files
-from rbrte_mpi.io.hdf5 import reading, write_rows, writing_on_root
+from rbrte_mpi.io.hdf5 import reading, writing, writing_on_root
 from rbrte_mpi.io.history_format import read_history, write_history
 from rbrte_mpi.io.model_file import FileBasis, read_model
 from rbrte_mpi.parallel.team import Team
@@ -36,8 +41,8 @@ class Checkpoint:
         self._set_aside = Path(f"{model_path}.old.checkpoint")
         self._saved = Saved(History(), fingerprint)
 
-    def _vector_path(self, index: int) -> Path:
-        return self._folder / f"vector-{index + 1:04}.h5"
+    def _piece_path(self, index: int, start: int) -> Path:
+        return self._folder / f"vector-{index + 1:04}-from-{start}.h5"
 
     def _find(self) -> Saved | None:
         if (self._folder / "progress.h5").exists():
@@ -78,6 +83,8 @@ class Checkpoint:
     def open(self, resume: bool) -> History:
         """The history to go on from, which is empty for a new start."""
         self._saved = self._team.from_root(lambda: self._open(resume))
+        with suppress(OSError):  # For a node that does not see rank 0's folder yet, or at all.
+            self._folder.mkdir(parents=True, exist_ok=True)
         return self._saved.history
 
     def vector(self, index: int, rows: slice) -> Floats | None:
@@ -87,26 +94,31 @@ class Checkpoint:
                 index, rows
             )
         try:
-            with reading(self._vector_path(index), "checkpoint") as file:
-                return file["vector"][rows]
+            # Pieces from a killed run on other ranks may lie around. The first names the true ones.
+            with reading(self._piece_path(index, 0), "checkpoint") as file:
+                starts, pieces = file["starts"][()].tolist(), [file["vector"][:0]]
+            for start, stop in pairwise(starts):
+                first, last = max(start, rows.start), min(stop, rows.stop)
+                if first < last:
+                    with reading(self._piece_path(index, start), "checkpoint") as file:
+                        pieces.append(file["vector"][first - start : last - start])
         except InputError:
             return None
+        vector = np.concatenate(pieces)
+        return vector if len(vector) == rows.stop - rows.start else None
 
     def forget_from(self, index: int) -> None:
         """From now on, this vector and the later ones are in the folder."""
         self._saved = replace(self._saved, in_model=min(self._saved.in_model, index))
 
-    def save_vector(self, index: int, local: Floats, directions: int) -> None:
-        # Waiting for the disk would cost as much as the step. A resumed run checks the vectors.
-        with writing_on_root(
-            self._team, self._vector_path(index), "checkpoint", durable=False
-        ) as file:
-            shape = (directions, *local.shape[1:])
-            write_rows(
-                self._team,
-                None if file is None else file.create_dataset("vector", shape, "f8"),
-                local,
-            )
+    def save_vector(self, index: int, local: Floats, starts: Integers) -> None:
+        """Rank r has the directions from starts[r] on."""
+        path = self._piece_path(index, starts[self._team.rank])
+        with self._team.together():
+            if len(local):
+                # Waiting for the disk would cost as much as the step. Resuming checks the vectors.
+                with writing(path, "checkpoint", durable=False) as file:
+                    file["starts"], file["vector"] = starts, local
 
     def save_progress(self, history: History) -> None:
         with writing_on_root(self._team, self._folder / "progress.h5", "checkpoint") as file:

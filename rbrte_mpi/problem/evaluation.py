@@ -32,9 +32,10 @@ def evaluate(expression: Expression, variables: Mapping[str, Any]) -> Floats:
 
 def tabulate(expressions: Sequence[Expression], names: Sequence[str], points: Floats) -> Floats:
     """Each expression at each row of `points` (n, len(names)), as (n, len(expressions))."""
-    variables = dict(zip(names, points.T, strict=True))
+    variables = {name: points[:, column] for column, name in enumerate(names)}
     table = np.empty((len(points), len(expressions)))
-    with np.errstate(all="ignore"):
-        for column, expression in enumerate(expressions):
-            table[:, column] = _value(expression, variables)
+    for column, expression in enumerate(expressions):
+        # Most θ's are a name or a number. Setting NumPy's error state would outlast those.
+        find = evaluate if expression.operands else _value
+        table[:, column] = find(expression, variables)
     return table

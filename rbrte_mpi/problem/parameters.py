@@ -96,7 +96,7 @@ class ParameterBox:
                 f"expected {len(self)} parameter value(s) ({', '.join(self.names) or 'none'}), "
                 f"but got an array of shape {np.shape(values)}"
             )
-        if not np.isfinite(points).all():
+        if np.count_nonzero(np.isfinite(points)) < points.size:  # Quicker than all() on one point.
             row, column = np.argwhere(~np.isfinite(points))[0]
             raise InputError(f"parameter '{self.names[column]}' is {points[row, column]}")
         return points
@@ -121,7 +121,7 @@ class ParameterBox:
 
     def warn_outside(self, points: Floats, what: str = "trained range") -> None:
         outside = (points < self.lowest) | (points > self.highest)
-        if not outside.any():
+        if not np.count_nonzero(outside):
             return
         for column in np.flatnonzero(outside.any(axis=0)):
             values = points[outside[:, column], column]

@@ -4,7 +4,7 @@ Galerkin's matrices are square. Both are solved by QR, never by the normal equat
 """
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.memory import aligned_empty
@@ -35,10 +35,13 @@ class AffineLeastSquares:
             thetas = map(np.ascontiguousarray, (matrix_thetas, load_thetas))
             solve_batch(self._matrices, self._loads, *thetas, work, solutions)
             return solutions
-        for row, load in enumerate(load_thetas @ self._loads):
-            matrix = (matrix_thetas[row] @ self._matrices).reshape(self._columns, self._rows).T
-            _, solution, failed = lapack.dgels(matrix, load, overwrite_a=True, overwrite_b=True)
-            solutions[row] = np.nan if failed else solution[: self._columns]
+        rows, columns = self._rows, self._columns
+        both = np.empty((columns + 1) * rows)  # The load as a last column takes Qᵀ on the way.
+        for row in range(len(solutions)):
+            matrix_thetas[row].dot(self._matrices, both[:-rows])
+            load_thetas[row].dot(self._loads, both[-rows:])
+            upper = lapack.dgeqrf(both.reshape(-1, rows).T, overwrite_a=True)[0]
+            solutions[row] = blas.dtrsv(upper[:columns, :columns], upper[:columns, columns])
         return solutions
 
     def sensitivities(

@@ -9,6 +9,12 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.transport.medium import Medium
 
 
+def diffusion_coefficients(medium: Medium) -> Floats:
+    """1 / (3 σ_t) in each cell, kept finite in a void by the domain's size."""
+    size = max(lines[-1] - lines[0] for lines in medium.total.mesh.lines)
+    return 1 / (3 * np.maximum(medium.total.means, 1 / size))
+
+
 class MipMatrix:
     """The rows of a range of cells. The pattern is the same for every medium.
 
@@ -88,8 +94,7 @@ class MipMatrix:
 
     def assemble(self, medium: Medium) -> scipy.sparse.csr_matrix:
         mesh, (px, py) = self._mesh, self._mesh.sizes
-        size = max(lines[-1] - lines[0] for lines in mesh.lines)
-        diffusion = 1 / (3 * np.maximum(medium.total.means, 1 / size))  # Finite in a void.
+        diffusion = diffusion_coefficients(medium)
         values = np.empty(self._row_shape)
         own = medium.absorption.dense_blocks(self._cells) * mesh.areas[self._cells, None, None]
         for axis in range(mesh.dimension):

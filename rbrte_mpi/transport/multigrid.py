@@ -11,7 +11,7 @@ import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.transport.medium import Medium
-from rbrte_mpi.transport.mip import MipMatrix, continuous_embedding
+from rbrte_mpi.transport.mip import MipMatrix, continuous_embedding, diffusion_coefficients
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 # Options that the user has not set, for example in PETSC_OPTIONS, get these values.
@@ -19,6 +19,7 @@ DEFAULT_OPTIONS = {
     "dsa_ksp_type": "preonly",
     "dsa_pc_type": "gamg",
     "dsa_pc_gamg_threshold": "0.01",
+    "dsa_pc_gamg_reuse_interpolation": "true",
     "dsa_mg_levels_ksp_type": "richardson",
     "dsa_mg_levels_ksp_max_it": "1",
     "dsa_mg_levels_pc_type": "sor",
@@ -26,6 +27,7 @@ DEFAULT_OPTIONS = {
     "dsa_outer_ksp_rtol": "1e-6",
     "dsa_outer_ksp_max_it": "200",
 }
+_REUSE_WITHIN = 3.0  # GAMG's aggregates serve while no diffusion coefficient changes by more.
 
 
 class _Cycle:
@@ -42,6 +44,14 @@ class _Cycle:
         self.solver.setUp()
         self._residual = matrix.createVecLeft()
         self._coarse_solution, self._coarse_load = self._coarse.createVecs()
+
+    def update(self, csr: tuple[Any, ...]) -> None:
+        """Take new entries of the matrix, and keep all patterns and GAMG's interpolation."""
+        self._matrix.setValuesCSR(*csr)
+        self._matrix.assemble()
+        if self._embedding is not None:
+            self._matrix.PtAP(self._embedding, self._coarse)
+        self.solver.setUp()
 
     def apply(self, _: Any, load: Any, solution: Any) -> None:
         if self._embedding is None:  # Degree 0.
@@ -82,19 +92,27 @@ class MultigridDiffusion:
         self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
         self._cycle: _Cycle | None = None
         self._outer: Any = None
+        self._built_for = np.ones(mesh.cells)  # The diffusion coefficients of the hierarchy.
+
+    def _csr(self, rows: scipy.sparse.csr_matrix) -> tuple[Any, ...]:
+        integer = self._petsc.IntType
+        return *(i.astype(integer, copy=False) for i in (rows.indptr, rows.indices)), rows.data
 
     def _distribute(self, rows: scipy.sparse.csr_matrix, own_columns: int) -> Any:
-        petsc = self._petsc
-        indices = (index.astype(petsc.IntType, copy=False) for index in (rows.indptr, rows.indices))
+        petsc, csr = self._petsc, self._csr(rows)
         size = (rows.shape[0], petsc.DECIDE), (own_columns, rows.shape[1])
-        csr = (*indices, rows.data)
         self._team.roll_call()
         return petsc.Mat().createAIJ(size, csr=csr, comm=self._comm)
 
     def prepare(self, medium: Medium) -> None:
-        rows = self._mip.assemble(medium)
-        self._team.roll_call()
+        rows, coefficients = self._mip.assemble(medium), diffusion_coefficients(medium)
+        change = np.maximum(coefficients / self._built_for, self._built_for / coefficients).max()
+        is_similar = self._team.max(change) <= _REUSE_WITHIN
+        if self._cycle is not None and is_similar:
+            self._cycle.update(self._csr(rows))
+            return
         self._release()
+        self._built_for = coefficients
         matrix = self._distribute(rows, rows.shape[0])
         self._cycle = _Cycle(self._petsc, matrix, self._embedding)
         self._solution, self._load = matrix.createVecs()

@@ -161,7 +161,7 @@ def predict() -> Iterator[Row]:
 def growth() -> Iterator[Row]:
     base = UNCERTIFIED | {"mesh.nx": 56, "training.max_dimension": 6}
     points = UNCERTIFIED | {"training.max_dimension": 20, "training.points": [101, 200]}
-    cases = {
+    cases: dict[str, tuple[str, Settings, Settings]] = {
         "cells": ("lattice", base, {"mesh.nx": 175, "mesh.ny": 224}),
         "directions": ("lattice", base, {"angles.azimuthal": 100, "angles.polar": 24}),
         "training points": ("two-material", points, {"training.points": [101, 2000]}),

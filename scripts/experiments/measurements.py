@@ -4,6 +4,7 @@ A time is the best of several, as noise only ever adds. Memory is the peak resid
 """
 
 import re
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -60,8 +61,11 @@ def solve(name: str, settings: Settings, repeats: int) -> dict[str, float]:
 
 
 def train(name: str, settings: Settings, repeats: int) -> dict[str, float]:
+    """With its checkpoints, as `rbrte train` runs it."""
     problem = rb.load_problem(name, settings)
-    runs = [rb.train(problem).seconds for _ in range(repeats)]
+    with tempfile.TemporaryDirectory() as own:
+        path = Team.of(None).from_root(lambda: f"{own}/model.h5")
+        runs = [rb.train(problem, output=path).seconds for _ in range(repeats)]
     return min(runs, key=lambda run: run["total"]) | {"memory": Team.of(None).max(memory())}
 
 
@@ -99,11 +103,11 @@ def million_predictions(path: str) -> dict[str, float]:
 
 
 def growth_over_solves(count: int) -> float:
-    """The bytes that a process gains over `count` solves at changing parameters, after 20."""
+    """The bytes gained over `count` solves, after as many in which the allocator settles."""
     problem = rb.load_problem("lattice", {"angles.azimuthal": 8, "angles.polar": 2})
     sizes, team = [], Team.of(None)
     with open_transport(problem, team) as model:
-        for point in problem.box.random(20 + count, 0):
+        for point in problem.box.random(2 * count, 0):
             model.solve(point)
             sizes.append(memory("VmRSS"))
-    return team.max(max(sizes[-20:]) - max(sizes[:20]))
+    return team.max(max(sizes[count:]) - max(sizes[:count]))

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cluster import cluster, wait_until
 
 import rbrte_mpi as rb
 
+from cluster import cluster, wait_until
 from support.commands import ROOT, rbrte, result, run, settings
 from support.problems import example, picks, size_settings
 
@@ -48,7 +48,9 @@ def log(job):
 
 def outcome(environment, job):
     wait_until(lambda: not run(["squeue", "-h", "-j", job], env=environment).stdout, 500)
-    return re.findall(r"JobState=(\w+)", run(["scontrol", "show", "job", job], env=environment).stdout)[0]
+    return re.findall(
+        r"JobState=(\w+)", run(["scontrol", "show", "job", job], env=environment).stdout
+    )[0]
 
 
 def test_training_stops_ahead_of_its_limit_and_resumes_when_requeued(site):
