@@ -82,7 +82,9 @@ prepare() {
     local stamp=$venv/ready${extra:+-$extra}
     wanted=$(cat "$root/pyproject.toml" <(echo "$root") | cksum)
     is_ready() { [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; }
-    if ! is_ready; then
+    # An environment that someone else has set up is used as it is.
+    is_foreign() { [ -x "$venv/bin/rbrte" ] && ! [ -f "$venv/stack-requirements.txt" ]; }
+    if ! is_ready && ! is_foreign; then
         (
             # Jobs that start together must not install over each other.
             flock 9 2>/dev/null || true

@@ -45,12 +45,14 @@ class GrowingTsqr:
             if team.rank % (2 * distance) == distance:
                 team.send(triangle, team.rank - distance)
             elif team.rank % (2 * distance) == 0 and team.rank + distance < team.size:
-                triangle = _merge(triangle, team.receive(triangle.shape, team.rank + distance))
+                triangle = merge_triangles(
+                    triangle, team.receive(triangle.shape, team.rank + distance)
+                )
             distance *= 2
         return team.array_from_root(lambda: triangle)
 
 
-def _merge(upper: Floats, lower: Floats) -> Floats:
+def merge_triangles(upper: Floats, lower: Floats) -> Floats:
     """R of two stacked triangles."""
     size = len(upper)
     return np.triu(scipy.linalg.lapack.dtpqrt(size, min(size, 32), upper, lower)[0])

@@ -12,7 +12,7 @@ from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.sweep_kernel import quadrant_sweep
 
-_BUNDLE = 128  # Directions. The factors of more would not stay in the first-level cache.
+BUNDLE = 128  # Directions. The factors of more would not stay in the first-level cache.
 _NO_FLUX = np.empty((0, 0, 0))
 
 
@@ -52,7 +52,7 @@ class Sweeper:
         self._bundles: list[_Bundle] = []
         for steps in itertools.product(*orders):
             rows = np.flatnonzero((signs == steps).all(axis=1))
-            self._bundles += [_Bundle(space, steps, rows[b]) for b in batches(len(rows), _BUNDLE)]
+            self._bundles += [_Bundle(space, steps, rows[b]) for b in batches(len(rows), BUNDLE)]
         self._kernel = quadrant_sweep(*mesh.sizes)
         self._inverse_widths = [1 / widths for widths in mesh.widths]
         self._outgoing = {

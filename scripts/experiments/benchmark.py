@@ -11,10 +11,9 @@ from functools import cache, partial
 from pathlib import Path
 
 from experiments import baselines, measurements
-from experiments.measurements import DGEMM_SIZE, Settings, best_time
+from experiments.measurements import DGEMM_SIZE, Settings, best_time, up_to
 from experiments.processes import isolated
 
-UNCERTIFIED: Settings = {"training.certify": False, "training.spectral_ratio": 0}
 LARGE = {"mesh.nx": 140, "mesh.ny": 140, "angles.azimuthal": 64, "angles.polar": 16}
 
 
@@ -84,7 +83,7 @@ def solve() -> Iterator[Row]:
 
 
 def train() -> Iterator[Row]:
-    settings = UNCERTIFIED | {"training.max_dimension": 30}
+    settings = up_to(30)
     run = partial(isolated, measurements.train, "lattice")
     one, two, certified = _alternating(
         2,
@@ -119,10 +118,7 @@ def _slab_model(folder: str, method: str) -> str:
 def reduced() -> Iterator[Row]:
     pymor = isolated(baselines.pymor_greedy, 22, 15)
     _require_same(pymor["norm"], isolated(measurements.solve, "two-material", {}, 1)["norm"])
-    settings = UNCERTIFIED | {
-        "training.max_dimension": pymor["dimension"],
-        "training.method": "g-res",
-    }
+    settings = up_to(pymor["dimension"]) | {"training.method": "g-res"}
     ours = isolated(measurements.train, "two-material", settings, 5)["total"]
     label = f"Training, two-material, m = {pymor['dimension']}, against pyMOR"
     detail = f"{ours:.2f} s; pyMOR {pymor['training']:.1f} s"
@@ -159,8 +155,8 @@ def predict() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
-    base = UNCERTIFIED | {"mesh.nx": 56, "training.max_dimension": 6}
-    points = UNCERTIFIED | {"training.max_dimension": 20, "training.points": [101, 200]}
+    base = up_to(6) | {"mesh.nx": 56}
+    points = up_to(20) | {"training.points": [101, 200]}
     cases: dict[str, tuple[str, Settings, Settings]] = {
         "cells": ("lattice", base, {"mesh.nx": 175, "mesh.ny": 224}),
         "directions": ("lattice", base, {"angles.azimuthal": 100, "angles.polar": 24}),

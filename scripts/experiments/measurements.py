@@ -22,6 +22,12 @@ DGEMM_SIZE = 1600
 Settings = dict[str, Any]
 
 
+def up_to(dimension: int) -> Settings:
+    """For a training that goes to this dimension, without a certificate."""
+    stops = {"training.max_dimension": dimension, "training.spectral_ratio": 0}
+    return stops | {"training.certify": False}
+
+
 def best_time(function: Callable[[], Any], repeats: int) -> float:
     times = []
     for _ in range(repeats):

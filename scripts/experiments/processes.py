@@ -4,11 +4,13 @@ import json
 import shlex
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from importlib import import_module
 from os import environ
 from typing import Any
 
+from rbrte_mpi.cli.console import Console
 from rbrte_mpi.parallel.team import Team
 
 
@@ -26,6 +28,8 @@ def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> A
 
 if __name__ == "__main__":
     module, name, values = json.loads(sys.argv[1])
+    console = Console(speaking=Team.of(None).rank == 0)
+    warnings.showwarning = console.show_warning
     result = getattr(import_module(module), name)(*values)
-    if Team.of(None).rank == 0:
+    if console.speaking:
         print(json.dumps(result))

@@ -20,7 +20,7 @@ from rbrte_mpi.transport.sizes import Sizes
 
 from experiments import paper_figures as figures
 from experiments import paper_runs as runs
-from experiments.measurements import Settings
+from experiments.measurements import Settings, up_to
 from experiments.paper_figures import column
 from experiments.processes import isolated
 
@@ -42,11 +42,6 @@ QUICK_CELLS = {"lattice": 14, "line-source": 20, "pin-cell": 16}
 
 def _cells(count: int) -> Settings:
     return {"mesh.nx": count, "mesh.ny": count}
-
-
-def _up_to(dimension: int) -> Settings:
-    stops = {"training.max_dimension": dimension, "training.spectral_ratio": 0}
-    return stops | {"training.certify": False}
 
 
 @dataclass(frozen=True)
@@ -139,7 +134,7 @@ def variants(study: Study) -> None:
 def offline(study: Study) -> None:
     rows = []
     for name, dimension in (("lattice", 30), ("line-source", 15)):
-        settings = study.size(name) | _up_to(dimension)
+        settings = study.size(name) | up_to(dimension)
         enhanced = {"PG-L1, k = 2": TWO_POINTS} if name == "lattice" else {}
         found = {
             label: study.run(label, runs.offline_history, name, settings | method)
@@ -160,7 +155,7 @@ def online(study: Study) -> None:
     for name, (number, dimension, meshes, angles, points) in cases.items():
         rows = []
         for cells in meshes[: 1 if study.quick else None]:
-            settings = angles | study.size(name) | _cells(cells) | _up_to(dimension)
+            settings = angles | study.size(name) | _cells(cells) | up_to(dimension)
             unknowns = Sizes.of(rb.load_problem(name, settings)).unknowns
             arguments = runs.online_times, name, settings, TIMED_METHODS[name], points
             rows += [{"unknowns": unknowns} | x for x in study.run(f"{cells}² cells", *arguments)]
@@ -171,7 +166,7 @@ def online(study: Study) -> None:
 def sweeps(study: Study) -> None:
     found, dimensions = {}, [5, 10, 15]
     coarser = _cells(QUICK_CELLS["pin-cell"] // 2 if study.quick else 40)
-    model = METHODS["G-L1"] | _up_to(dimensions[-1])
+    model = METHODS["G-L1"] | up_to(dimensions[-1])
     for name in QUICK_CELLS:
         guesses = {"same": model, "coarser": model | coarser} if name == "pin-cell" else {}
         arguments = study.size(name), study.test_points(name), guesses, dimensions
