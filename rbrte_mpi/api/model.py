@@ -79,7 +79,8 @@ class Model:
         """The problem that it was trained on."""
         from rbrte_mpi.problem.loading import stored_problem
 
-        return stored_problem(self._record.problem, os.path.basename(self._path or "problem"))
+        origin = f"the problem in {os.path.basename(self._path)}" if self._path else "problem"
+        return stored_problem(self._record.problem, origin)
 
     @cached_property
     def _scalar_fluxes(self) -> Floats:
