@@ -51,6 +51,11 @@ def test_petsc_options_reach_gamg(needs_petsc):
     assert other["diffusion_solver"] == "jacobi" and other["norm"] == pytest.approx(1.3291079502)
 
 
+def test_a_wrong_petsc_option_is_bad_input(needs_petsc):
+    options = {"PETSC_OPTIONS": "-dsa_pc_type nonsense"}
+    assert "PETSC_OPTIONS" in refusal("solve", *SMALL_LATTICE, ranks=2, env=options)
+
+
 def test_an_example_is_a_file_to_start_from():
     assert "lattice" in result("examples")["examples"]
     text = run(rbrte("examples", "pin-cell")).stdout

@@ -247,3 +247,16 @@ def test_training_to_a_tolerance():
     assert (after.error_bound / after.norm).max() <= 1e-3 < (before.error_bound / before.norm).max()
     with pytest.warns(rb.RbrteWarning, match=r"tolerance = 1e-09 was not reached: the bound is \d"):
         rb.train(small("lattice", tolerance=1e-9, max_dimension=3))
+
+
+def test_a_part_that_interpolation_never_sees_leaves_no_bound():
+    region = {"absorption": 1, "source": "1 + where(abs(mu - 1.37) < 1e-9, 10*x, 0)"}
+    with pytest.warns(rb.RbrteWarning, match="source is interpolated"):
+        model = rb.train(slab(region, parameters={"mu": [1, 2]}, training={"points": 5}))
+        assert np.isnan(model.predict(1.37).error_bound)
+
+
+def test_a_training_that_ends_with_a_large_bound_says_so():
+    stated = slab({"scattering": "1e6 * mu", "source": 1}, parameters={"mu": [1, 2]})
+    with pytest.warns(rb.RbrteWarning, match="the model may be poor"):
+        rb.train(stated)

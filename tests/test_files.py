@@ -148,3 +148,14 @@ def test_a_solution_file_reads_back(solution):
     record = read_solution("flux.h5")
     assert record.summary == solution.to_dict()
     np.testing.assert_array_equal(record.scalar_flux, solution.scalar_flux_moments)
+
+
+@pytest.mark.parametrize("name", ["scalar_flux", "angular_flux"])
+def test_damage_to_the_basis_is_noticed(room_file, name):
+    with h5py.File(shutil.copy(room_file, "model.h5")) as file:
+        offset = file["basis"][name].id.get_chunk_info(0).byte_offset
+    with open("model.h5", "r+b") as stream:
+        stream.seek(offset)
+        stream.write(bytes(64))
+    with pytest.raises(rb.InputError, match="damaged"):
+        rb.load_model("model.h5").save("copy.h5")

@@ -133,4 +133,25 @@ def test_forgetting_to_resume_keeps_the_earlier_work():
     crash_at(5)
     with pytest.warns(rb.RbrteWarning, match="--resume was not given"):
         crash_at(1)
-    assert len(list(Path("model.h5.old.checkpoint").glob("vector-*"))) == 5
+    with pytest.warns(rb.RbrteWarning):
+        rb.train(room(), output="model.h5", should_stop=lambda: True)
+    Path("model.h5.old.checkpoint").rename("model.h5.checkpoint")
+    assert rb.train(room(), output="model.h5", resume=True).resumed_from == 5
+    assert [path.name for path in Path().iterdir()] == ["model.h5"]
+
+
+def test_a_new_training_that_stops_early_keeps_the_earlier_model(room_file):
+    shutil.copy(room_file, "model.h5")
+    with pytest.warns(rb.RbrteWarning) as caught:
+        rb.train(room(), output="model.h5", time_limit=0)
+    assert "kept as model.h5.old.h5" in str(caught[0].message)
+    assert Path("model.h5.old.h5").read_bytes() == room_file.read_bytes()
+
+
+def test_a_vector_that_cannot_be_read_is_not_taken_for_a_damaged_one():
+    crash_at(3)
+    piece = Path("model.h5.checkpoint/vector-0002-from-0.h5")
+    piece.unlink()
+    piece.mkdir()
+    with pytest.raises(rb.InputError, match="cannot be read"):
+        rb.train(room(), output="model.h5", resume=True)

@@ -24,6 +24,8 @@ from rbrte_mpi.timing import clock
 from rbrte_mpi.transport.full_model import open_transport
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
+_POOR_BOUND = 0.01  # Of the norm.
+
 
 def train(
     problem: Source,
@@ -64,8 +66,11 @@ def train(
         seconds = {"total": clock() - began, **run.seconds}
         basis: StoredBasis = _HeldBasis(full.space, run.vectors)
         if output is not None and checkpoint is not None:
+            finished = record.stopped_by not in EARLY_STOPS
+            if not (finished or resume):
+                checkpoint.keep_earlier_model()
             write_model(output, record, basis)
-            checkpoint.remove()
+            checkpoint.remove(finished)
             basis = FileBasis(output, record.identity, team)
         model = Model(record, basis)
         model.resumed_from, model.seconds = resumed_from, team.from_root(lambda: seconds)
@@ -95,11 +100,18 @@ def _warn_of_shortfalls(record: ModelRecord) -> None:
     if training["certify"] and record.no_bound_reason:
         warn(f"the model has no error bound: {record.no_bound_reason}")
     if record.stopped_by == "non_finite_indicator":
-        warn(f"training stopped because {reason}; a pg method avoids that")
-    if "tolerance" in training and record.stopped_by not in ("tolerance", *EARLY_STOPS):
-        reached = record.history.steps[-1].largest_relative_bound
-        state = f"the bound is {reached:.1e} of the norm"
-        if math.isnan(reached):
-            state = "there is no bound to compare it with"
+        advice = "; a pg method avoids that" if training["method"].startswith("g") else ""
+        warn(f"training stopped because {reason}{advice}")
+    if record.stopped_by in ("tolerance", *EARLY_STOPS):
+        return
+    reached = record.history.steps[-1].largest_relative_bound
+    state = f"the bound is {reached:.1e} of the norm"
+    if "tolerance" in training:
+        state = "there is no bound to compare it with" if math.isnan(reached) else state
         tolerance = training["tolerance"]
         warn(f"training.tolerance = {tolerance:g} was not reached: {state}, and {reason}")
+    elif reached > _POOR_BOUND and record.stopped_by != "max_dimension":
+        warn(
+            f"the model may be poor: {reason}, but {state}. Check it with 'rbrte validate'. A "
+            "lower training.spectral_ratio or solver.tolerance, or another method, may do better."
+        )

@@ -26,8 +26,7 @@ class FieldTerm:
 @dataclass(frozen=True)
 class AffineField:
     terms: list[FieldTerm]
-    interpolated_terms: int = 0
-    interpolation_error: float = 0.0
+    interpolation: dict[str, float] | None = None  # Its `terms` and `error`, unless it is exact.
 
 
 class Field:
@@ -87,4 +86,5 @@ class Field:
             lagrange = np.linalg.solve(found.matrix, snapshots.reshape(len(snapshots), -1))
             for place, moments in zip(found.points, lagrange.reshape(snapshots.shape), strict=True):
                 terms.append(FieldTerm(substitute(split.rest, place), moments, None))
-        return AffineField(terms, len(found.points), found.error)
+        # Also without a term: a part that was zero on every sample need not be zero everywhere.
+        return AffineField(terms, {"terms": len(found.points), "error": found.error})

@@ -6,10 +6,12 @@ count, so a kill at any moment leaves a whole state. Vectors that an earlier run
 file itself are not written again.
 """
 
+import errno
+import re
 import shutil
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -38,17 +40,28 @@ class Checkpoint:
     def __init__(self, team: Team, model_path: FilePath, fingerprint: str) -> None:
         self._team, self._model_path = team, Path(model_path)
         self._folder = Path(f"{model_path}.checkpoint")
-        self._set_aside = Path(f"{model_path}.old.checkpoint")
         self._saved = Saved(History(), fingerprint)
 
     def _piece_path(self, index: int, start: int) -> Path:
         return self._folder / f"vector-{index + 1:04}-from-{start}.h5"
 
-    def _find(self) -> Saved | None:
-        if (self._folder / "progress.h5").exists():
+    def _set_aside(self, path: Path) -> Path:
+        """Rename the folder or the model to a name that is still free."""
+        marks = (f"old-{number}" if number > 1 else "old" for number in count(1))
+        names = (Path(f"{self._model_path}.{mark}{path.suffix}") for mark in marks)
+        return path.rename(next(name for name in names if not name.exists()))
+
+    def _read_progress(self) -> Saved:
+        try:
             with reading(self._folder / "progress.h5", "checkpoint") as file:
                 names = file.attrs["fingerprint"], file.attrs["model_identity"]
-                saved = Saved(read_history(file["history"]), *names, int(file.attrs["in_model"]))
+                return Saved(read_history(file["history"]), *names, int(file.attrs["in_model"]))
+        except InputError as error:
+            raise InputError(f"{error}. To go on without it, remove {self._folder}.") from error
+
+    def _find(self) -> Saved | None:
+        if (self._folder / "progress.h5").exists():
+            saved = self._read_progress()
             # A kill just after the model was written leaves a checkpoint that it supersedes.
             if not saved.in_model or read_model(self._model_path).identity == saved.model_identity:
                 return saved
@@ -67,12 +80,10 @@ class Checkpoint:
             )
         try:
             if not resume and (self._folder / "progress.h5").exists():
-                shutil.rmtree(self._set_aside, ignore_errors=True)
-                self._folder.rename(self._set_aside)
                 warn(
                     f"starting anew, as --resume was not given. An unfinished training is kept as "
-                    f"{self._set_aside} until this one ends; rename it to {self._folder} to "
-                    "resume it."
+                    f"{self._set_aside(self._folder)} until one is finished; rename it to "
+                    f"{self._folder} to resume it."
                 )
             self._folder.mkdir(exist_ok=True)
             remove_partial_files(self._model_path)
@@ -102,7 +113,9 @@ class Checkpoint:
                 if first < last:
                     with reading(self._piece_path(index, start), "checkpoint") as file:
                         pieces.append(file["vector"][first - start : last - start])
-        except InputError:
+        except InputError as error:
+            if getattr(error.__cause__, "errno", None) not in (None, errno.ENOENT):
+                raise  # The file may well be whole, and readable later.
             return None
         vector = np.concatenate(pieces)
         return vector if len(vector) == rows.stop - rows.start else None
@@ -127,10 +140,24 @@ class Checkpoint:
                     file.attrs[name] = getattr(self._saved, name)
                 write_history(file.create_group("history"), history)
 
-    def remove(self) -> None:
+    def keep_earlier_model(self) -> None:
+        """For a new training that has stopped early, and may be worse than what it replaces."""
+
+        def keep() -> str | None:
+            return str(self._set_aside(self._model_path)) if self._model_path.exists() else None
+
+        if kept := self._team.from_root(keep):
+            warn(f"this training is unfinished, so the earlier model is kept as {kept}")
+
+    def remove(self, finished: bool) -> None:
+        """Once the model is written. Only a finished one supersedes the checkpoints set aside."""
+
         def remove() -> None:
             (self._folder / "progress.h5").unlink(missing_ok=True)
-            for folder in (self._folder, self._set_aside):
-                shutil.rmtree(folder, ignore_errors=True)
+            shutil.rmtree(self._folder, ignore_errors=True)
+            aside = re.compile(rf"{re.escape(self._model_path.name)}\.old(-\d+)?\.checkpoint")
+            for folder in self._folder.parent.glob("*.checkpoint") if finished else ():
+                if aside.fullmatch(folder.name):
+                    shutil.rmtree(folder, ignore_errors=True)
 
         self._team.from_root(remove)

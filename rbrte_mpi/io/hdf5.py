@@ -68,6 +68,12 @@ def writing_on_root(
         yield stack.enter_context(writing(path, kind, durable=durable)) if team.rank == 0 else None
 
 
+def create_rows(file: h5py.File, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
+    """A dataset for `write_rows`, with a checksum on each of its (cells, moments) fields."""
+    chunks = (*[1] * (len(shape) - 2), *shape[-2:])
+    return file.create_dataset(name, shape, "f8", chunks=chunks, fletcher32=True)
+
+
 def write_rows(team: Team, dataset: h5py.Dataset | None, local: Floats, *leading: int) -> None:
     """Fill dataset[*leading] with all ranks' rows. Only rank 0 has the dataset. Collective."""
 

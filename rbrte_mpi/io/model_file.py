@@ -14,7 +14,14 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.io.atomic import FilePath
-from rbrte_mpi.io.hdf5 import reading, write_arrays, write_rows, write_texts, writing_on_root
+from rbrte_mpi.io.hdf5 import (
+    create_rows,
+    reading,
+    write_arrays,
+    write_rows,
+    write_texts,
+    writing_on_root,
+)
 from rbrte_mpi.io.history_format import read_history, write_history
 from rbrte_mpi.io.mesh_format import read_mesh, write_directions, write_mesh
 from rbrte_mpi.parallel.team import Team
@@ -128,9 +135,9 @@ def write_model(path: FilePath, record: ModelRecord, basis: StoredBasis) -> None
             write_directions(file, record.directions)
             _write_reduced(file.create_group("reduced"), record.reduced)
             write_history(file.create_group("history"), record.history)
-            file["basis/scalar_flux"] = basis.scalar_fluxes()
+            write_arrays(file.create_group("basis"), scalar_flux=basis.scalar_fluxes())
             shape = (dimension, len(record.directions), mesh.cells, mesh.moments)
-            vectors = file.create_dataset("basis/angular_flux", shape, "f8")
+            vectors = create_rows(file, "basis/angular_flux", shape)
         for index in range(dimension):
             write_rows(basis.team, vectors, basis.vector(index), index)
 

@@ -10,7 +10,14 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.io.atomic import FilePath
 from rbrte_mpi.io.csv_output import write_csv
-from rbrte_mpi.io.hdf5 import reading, write_arrays, write_rows, write_texts, writing_on_root
+from rbrte_mpi.io.hdf5 import (
+    create_rows,
+    reading,
+    write_arrays,
+    write_rows,
+    write_texts,
+    writing_on_root,
+)
 from rbrte_mpi.io.mesh_format import read_mesh, write_directions, write_mesh
 from rbrte_mpi.io.vtk import write_vtk
 from rbrte_mpi.parallel.team import Team
@@ -43,7 +50,7 @@ def write_solution(
             write_arrays(file, **{f"{name}_moments": f for name, f in fields.items()})
             if angular_flux is not None:
                 shape = (len(record.directions), mesh.cells, mesh.moments)
-                angular = file.create_dataset("angular_flux", shape, "f8")
+                angular = create_rows(file, "angular_flux", shape)
         if angular_flux is not None:
             write_rows(team, angular, angular_flux)
 

@@ -54,9 +54,9 @@ class AffineTransport:
 
     def _expand(self, field: Field) -> AffineField:
         affine = field.affine(self.team)
-        if affine.interpolated_terms:
-            count, error = affine.interpolated_terms, affine.interpolation_error
-            self.interpolation[field.key] = {"terms": count, "error": error}
+        if affine.interpolation is not None:
+            self.interpolation[field.key] = affine.interpolation
+            count, error = affine.interpolation["terms"], affine.interpolation["error"]
             if error > self._model.problem.file.training.interpolation_tolerance:
                 warn(
                     f"{field.key}: interpolation with {count} terms has a relative error of "

@@ -10,11 +10,11 @@ import scipy.sparse.linalg
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError
+from rbrte_mpi.transport.fixed_point import WORST_FLOOR
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.streaming import Streaming
 
-_WORST_ERROR = 1e-6
 _MOST_REFINEMENTS = 40
 
 
@@ -68,7 +68,7 @@ class DirectSolver:
             if not 2 * EPSILON < error < before / 2:
                 break
         error = space.team.max(error if error < np.inf else np.inf)
-        if error > _WORST_ERROR:
+        if error > WORST_FLOOR:
             raise ConvergenceError(
                 f"the direct solve has a relative error of {error:.1e}: the problem is singular "
                 "to working precision"

@@ -15,6 +15,8 @@ from rbrte_mpi.transport.diffusion import Diffusion
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.sweep import Sweeper
 
+WORST_FLOOR = 1e-6  # A solve that stalls above this error has failed, whatever the cause.
+
 
 class Unknowns:
     """Packs and unpacks x."""

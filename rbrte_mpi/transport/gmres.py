@@ -11,14 +11,13 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.transport.fixed_point import FixedPoint, Outcome
+from rbrte_mpi.transport.fixed_point import WORST_FLOOR, FixedPoint, Outcome
 
 RESTART = 150
-WORST_FLOOR = 1e-6  # An iteration that stalls above this has failed, whatever the cause.
 _BEST_REDUCTION = 1e-14  # What one cycle can gain before its own round-off takes over.
 
 
-class _Cycle:
+class _Arnoldi:
     """An Arnoldi process, with the least-squares problem kept triangular by Givens rotations."""
 
     def __init__(self, system: FixedPoint, start: Floats, norm: float, length: int) -> None:
@@ -96,7 +95,7 @@ def gmres(system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int) -> O
         if not norm:
             continue
 
-        cycle = _Cycle(system, start, norm, length)
+        cycle = _Arnoldi(system, start, norm, length)
         for _ in range(length):
             estimate = cycle.extend()
             if not math.isfinite(estimate):

@@ -25,7 +25,7 @@ class MipMatrix:
     def __init__(self, mesh: Mesh, reflecting: tuple[bool, ...], cells: slice) -> None:
         self._mesh, self._reflecting, self._cells = mesh, reflecting, cells
         (px, py), moments = mesh.sizes, mesh.moments
-        self._numbers = numbers = np.arange(mesh.cells)[cells]
+        numbers = np.arange(mesh.cells)[cells]
         self._position = np.divmod(numbers, mesh.shape[1])
         bounds = np.cumsum([0, px, py, moments, py, px])
         low_x, low_y, self._own_slot, high_y, high_x = map(slice, bounds[:-1], bounds[1:])

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.mip import MipMatrix, continuous_embedding, diffusion_coefficients
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -30,6 +31,14 @@ DEFAULT_OPTIONS = {
 _REUSE_WITHIN = 3.0  # GAMG's aggregates serve while no diffusion coefficient changes by more.
 
 
+def _apply_options(petsc: Any, solver: Any) -> None:
+    try:
+        solver.setFromOptions()
+    except petsc.Error as error:
+        cause = str(error).splitlines()[-1].removeprefix("[0] ")
+        raise InputError(f"PETSc refuses an option in PETSC_OPTIONS: {cause}") from error
+
+
 class _Cycle:
     """The two-level cycle for one matrix. `apply` has the form of a PETSc shell preconditioner."""
 
@@ -40,7 +49,7 @@ class _Cycle:
         self.solver = petsc.KSP().create(matrix.comm)
         self.solver.setOptionsPrefix("dsa_")
         self.solver.setOperators(self._coarse)
-        self.solver.setFromOptions()
+        _apply_options(petsc, self.solver)
         self.solver.setUp()
         self._residual = matrix.createVecLeft()
         self._coarse_solution, self._coarse_load = self._coarse.createVecs()
@@ -122,7 +131,7 @@ class MultigridDiffusion:
             self._outer.setOperators(matrix)
             self._outer.pc.setType("python")
             self._outer.pc.setPythonContext(self._cycle)
-            self._outer.setFromOptions()
+            _apply_options(self._petsc, self._outer)
 
     def solve(self, load: Floats) -> Floats:
         """On this rank's (cells, moments)."""

@@ -3,8 +3,7 @@
 import math
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.transport.fixed_point import FixedPoint, Outcome
-from rbrte_mpi.transport.gmres import WORST_FLOOR
+from rbrte_mpi.transport.fixed_point import WORST_FLOOR, FixedPoint, Outcome
 
 _STALL = 8  # Sweeps without a smaller change, after which the iteration is at its floor.
 _DIVERGED = 1e30
