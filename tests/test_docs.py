@@ -26,7 +26,7 @@ def blocks(page):
     return [b for b in BLOCK.findall(page.read_text()) if not b[0].startswith("<!-- not run")]
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page):
     Path("scripts").symlink_to(ROOT / "scripts")
     for lead, language, code in blocks(page):

@@ -159,3 +159,9 @@ def test_damage_to_the_basis_is_noticed(room_file, name):
         stream.write(bytes(64))
     with pytest.raises(rb.InputError, match="damaged"):
         rb.load_model("model.h5").save("copy.h5")
+
+
+def test_a_solution_does_not_replace_a_model(room_file, solution):
+    with pytest.raises(rb.InputError, match="a trained model"):
+        solution.save(shutil.copy(room_file, "model.h5"))
+    assert Path("model.h5").read_bytes() == room_file.read_bytes()

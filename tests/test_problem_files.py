@@ -45,7 +45,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"region.0.scattering": "x - 0.01"}, "region[0].scattering: is negative"),
         ({"region.0.scattering": "log(s - 1)**2"}, "is not finite at s=1"),
         ({"region.0.source": "sqrt(x - 0.5)"}, "region[0].source: is not finite"),
-        ({"region.1.total": "a"}, "region[1].total: total minus scattering: is negative"),
+        ({"region.1.total": "a"}, "region[1].total minus scattering: is negative"),
         ({"angles.azimuthal": 7}, "angles.azimuthal: must be even"),
         ({"angles.rule": "double-gauss"}, "slabs only"),
         ({"mesh.nx": [3, 4]}, "mesh.nx: there are 2 counts for the 1 interval(s)"),
@@ -133,3 +133,27 @@ def test_too_many_affine_terms():
     source = " + ".join(f"a**{n} * x**{n}" for n in range(300))
     with pytest.raises(rb.InputError, match="300 affine terms, and the limit is 256"):
         rb.train(slab({"source": source}, parameters={"a": [0, 1]}))
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("scattering = mu", "in quotes"),
+        ("scattering = “mu”", "straight quotes"),
+        ("scattering = 0,1", "decimal point"),
+        ("[region]", "two brackets"),
+        ("parameters = { mu = [1, 2] }", "top of the file"),
+        ('where = "x - 0.5"', "expected a condition"),
+        ('source = "np.exp(x)"', "leave out 'np.'"),
+    ],
+)
+def test_common_slips_get_their_remedy(line, hint):
+    start = "mesh = { x = [0, 1], nx = 4 }\nangles = { polar = 2 }\n[[region]]\n"
+    Path("slip.toml").write_text(f"{start}{line}\n", "utf-8")
+    with pytest.raises(rb.InputError, match=hint):
+        rb.load_problem("slip.toml")
+
+
+def test_a_hidden_region_gets_a_warning():
+    with pytest.warns(rb.RbrteWarning, match="rod has no effect"):
+        rb.load_problem(slab({"name": "rod", "boxes": [[0.2, 0.3]]}, {"scattering": 1}))

@@ -155,3 +155,12 @@ def test_an_interpolation_that_falls_short_says_so():
 def test_a_parameter_outside_its_range_is_named(room_model):
     with pytest.warns(rb.RbrteWarning, match=r"a = 3.5 is outside the trained range \[0.5, 3\]"):
         room_model.predict({"a": [1, 3.5], "s": 2})
+
+
+def test_studies_with_a_poor_model_say_so():
+    model = rb.train(room(training={"max_dimension": 1}))
+    with pytest.warns(rb.RbrteWarning, match="may be poor"):
+        rb.uq(model, 8)
+    with pytest.warns(rb.RbrteWarning):
+        found = rb.calibrate(model, rb.solve(room(), [1.2, 2.8]).outputs, confirm=True)
+    assert any("does not confirm" in note for note in found["notes"])

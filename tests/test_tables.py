@@ -154,3 +154,9 @@ def test_written_names_stay_text_and_read_back():
     with open("out.csv", encoding="utf-8-sig") as stream:
         assert next(csv.reader(stream)) == [f"'{name}" for name in names[:6]] + names[6:]
     assert read_points("out.csv", names).tolist() == [[0.1 * index for index in range(8)]]
+
+
+def test_rows_that_pass_for_comments_get_a_warning():
+    Path("labels.csv").write_text("id,a,b\n#1,1,2\nref,3,4\n")
+    with pytest.warns(rb.RbrteWarning, match="row 2 and any like it"):
+        assert read_points("labels.csv", ["a", "b"]).tolist() == [[3, 4]]

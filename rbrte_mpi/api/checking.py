@@ -3,13 +3,14 @@
 from typing import Any
 
 from rbrte_mpi.api import training_plan as plan
-from rbrte_mpi.errors import warn
+from rbrte_mpi.errors import blaming, warn
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.transport.affine_model import AffineTransport
 from rbrte_mpi.transport.full_model import open_transport
 from rbrte_mpi.transport.sizes import Sizes
+from rbrte_mpi.transport.solver import require_solvable
 
 
 def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:
@@ -23,9 +24,14 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
             team, sizes.solve_bytes(team.size), f"{problem.origin}: a solve", "Use fewer cells."
         )
     with open_transport(problem, team) as transport:
-        transport.data(problem.box.centre)
+        medium, _ = transport.data(problem.box.centre)
+        with blaming(problem.origin):
+            require_solvable(transport.space, medium)
         full = AffineTransport(transport)
         form = full.energy_form() if training.certify else "training.certify is false"
+    used = [theta.names for theta in (*full.operator_thetas, *full.load_thetas)]
+    for name in sorted(set(problem.box.names).difference(*used)):
+        warn(f"the solution does not depend on the parameter {name}")
     terms = len(full.operator_thetas), len(full.load_thetas)
     points = len(plan.training_points(problem, team)) if len(problem.box) else 0
     capacity = plan.basis_capacity(problem, points)

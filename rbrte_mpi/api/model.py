@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.io.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.io.model_file import FileBasis, ModelRecord, StoredBasis, read_model, write_model
 from rbrte_mpi.io.tables import read_points
@@ -17,6 +17,18 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 
 if TYPE_CHECKING:
     from rbrte_mpi.problem.problem import Problem
+
+
+_POOR_BOUND = 0.1  # Of the norm.
+
+
+def warn_if_poor(record: ModelRecord) -> None:
+    if (bound := record.history.steps[-1].largest_relative_bound) > _POOR_BOUND:
+        warn(
+            f"the model may be poor: its error bound is up to {bound:.2g} times the norm. Check it "
+            "with 'rbrte validate'. More dimensions, a lower solver.tolerance or another "
+            "training.method may do better."
+        )
 
 
 def number_or_none(value: float) -> float | None:

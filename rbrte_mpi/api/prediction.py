@@ -41,6 +41,9 @@ class Prediction:
         self._model, self._reduced, self._points = model, reduced, points
         self.coefficients: Floats = self._in_batches(reduced.coefficients, points)
 
+    def __repr__(self) -> str:
+        return f"<Prediction at {len(self)} point(s) by {self._model!r}>"
+
     def __len__(self) -> int:
         return len(self._points)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.api import training_plan as plan
-from rbrte_mpi.api.model import Model
+from rbrte_mpi.api.model import Model, warn_if_poor
 from rbrte_mpi.api.progress import Progress, silent
 from rbrte_mpi.api.stopping import StopRule
 from rbrte_mpi.api.training_run import TrainingRun
@@ -23,8 +23,6 @@ from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS, History
 from rbrte_mpi.timing import clock
 from rbrte_mpi.transport.full_model import open_transport
 from rbrte_mpi.transport.phase_space import PhaseSpace
-
-_POOR_BOUND = 0.01  # Of the norm.
 
 
 def train(
@@ -102,16 +100,12 @@ def _warn_of_shortfalls(record: ModelRecord) -> None:
     if record.stopped_by == "non_finite_indicator":
         advice = "; a pg method avoids that" if training["method"].startswith("g") else ""
         warn(f"training stopped because {reason}{advice}")
-    if record.stopped_by in ("tolerance", *EARLY_STOPS):
-        return
-    reached = record.history.steps[-1].largest_relative_bound
-    state = f"the bound is {reached:.1e} of the norm"
-    if "tolerance" in training:
-        state = "there is no bound to compare it with" if math.isnan(reached) else state
+    if "tolerance" in training and record.stopped_by not in ("tolerance", *EARLY_STOPS):
+        reached = record.history.steps[-1].largest_relative_bound
+        state = f"the bound is {reached:.1e} of the norm"
+        if math.isnan(reached):
+            state = "there is no bound to compare it with"
         tolerance = training["tolerance"]
         warn(f"training.tolerance = {tolerance:g} was not reached: {state}, and {reason}")
-    elif reached > _POOR_BOUND and record.stopped_by != "max_dimension":
-        warn(
-            f"the model may be poor: {reason}, but {state}. Check it with 'rbrte validate'. A "
-            "lower training.spectral_ratio or solver.tolerance, or another method, may do better."
-        )
+    elif record.stopped_by in ("spectral_ratio", "dependent_snapshot", "training_set"):
+        warn_if_poor(record)

@@ -14,7 +14,18 @@ _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments:.* -np?\b", message):
+            message += (
+                "; the ranks go first, as in 'scripts/run -n 2 ...' or 'mpiexec -n 2 rbrte ...'"
+            )
         raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"give {flag} once, with commas between the parameters of one point")
+        setattr(namespace, self.dest, values)
 
 
 def duration(text: str) -> float:
@@ -109,7 +120,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
         return sub.add_argument
 
-    mu: Any = {"type": _parameter_values, "metavar": "VALUES"}
+    mu: Any = {"type": _parameter_values, "metavar": "VALUES", "action": _Once}
     count: Any = {"type": _at_least(1), "metavar": "N"}
     seed: Any = {
         "type": _at_least(0),
@@ -188,7 +199,8 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         type=_assignment,
         metavar="NAME=LAW",
-        help="a SciPy distribution, as in 'mu_a=norm(10, 0.5)' (default: uniform)",
+        help="a SciPy distribution with its loc and scale, as in 'mu_a=norm(10, 0.5)' or "
+        "'mu_a=uniform(LOW, WIDTH)' (default: uniform over the range)",
     )
     add("-o", "--plot", **picture)
 

@@ -64,7 +64,7 @@ def check(result: Result) -> str:
     ranges = [f"{name} in [{a:g}, {b:g}]" for name, (a, b) in result["parameters"].items()]
     return pairs(
         {
-            "problem": f"{result['title'] or 'it'} is valid",
+            "problem": f"{result['title']} is valid" if result["title"] else "valid",
             "parameters": ", ".join(ranges) or None,
             "mesh": f"{' × '.join(map(str, result['cells']))} cells of degree {result['degree']}",
             "directions": f"{result['directions']}, enough for {result['useful_ranks']} ranks",
@@ -169,7 +169,9 @@ def calibrate(result: Result) -> str:
     fitted = [["parameter", "value", "standard error"]]
     for name, value in result["parameters"].items():
         fitted.append([name, value, _show(result["standard_errors"][name], 2)])
-    misfit = "" if result["chi_square"] is None else f"\nχ² = {result['chi_square']:.3g}"
+    misfit = "\nThere is no column 'sigma', so the standard errors are estimated from the misfit."
+    if result["chi_square"] is not None:
+        misfit = f"\nχ² = {result['chi_square']:.3g}"
     return f"{table(fitted, 7)}\n\n{_records(result['measurements'], 7)}{misfit}"
 
 

@@ -6,7 +6,7 @@ Lustre mounts refuse, and it never meets a failed write, after which it cannot c
 
 import io
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import h5py
@@ -47,6 +47,8 @@ class _Sink(io.FileIO):
 
 @contextmanager
 def writing(path: FilePath, kind: str, *, durable: bool = True) -> Iterator[h5py.File]:
+    if kind in ("solution", "prediction") and _is_model(path):
+        raise InputError(f"{path}: this is a trained model, which a {kind} will not replace")
     with replacing(path, durable=durable) as partial, _Sink(partial, "w+") as sink:
         try:
             with h5py.File(sink, "w", track_order=True) as file:
@@ -129,6 +131,12 @@ def reading(path: FilePath, kind: str | None = None) -> Iterator[h5py.File]:
             ) from error
         detail = "" if isinstance(error, OSError) else f" ({error})"
         raise InputError(f"{path}: the file is truncated or damaged{detail}") from error
+
+
+def _is_model(path: FilePath) -> bool:
+    with suppress(InputError), reading(path, "model"):
+        return True
+    return False
 
 
 def _check_format(path: FilePath, file: h5py.File, kind: str | None) -> None:

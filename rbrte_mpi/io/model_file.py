@@ -13,7 +13,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.io.atomic import FilePath
+from rbrte_mpi.io.atomic import FilePath, suffix
 from rbrte_mpi.io.hdf5 import (
     create_rows,
     reading,
@@ -144,6 +144,8 @@ def write_model(path: FilePath, record: ModelRecord, basis: StoredBasis) -> None
 
 def read_model(path: FilePath) -> ModelRecord:
     """Not collective, and does not touch the basis."""
+    if suffix(path) == ".toml":
+        raise InputError(f"{path}: this is a problem; 'rbrte train' makes a model file of it")
     with reading(path, "model") as file:
         problem = json.loads(file["problem"][()])
         box = ParameterBox(problem["parameters"])

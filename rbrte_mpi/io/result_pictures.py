@@ -27,4 +27,4 @@ def draw_model(path: FilePath, record: ModelRecord) -> None:
         draw_decay(decay, curves)
         draw_picks(picks, record.box.ranges, np.array([step.parameters for step in steps]))
         decay.set_title("convergence")
-        picks.set_title("greedy picks")
+        picks.set_title("greedy picks" + ", in the first two parameters" * (len(record.box) > 2))

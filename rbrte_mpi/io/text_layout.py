@@ -99,7 +99,8 @@ def _missing_column(data: list[Record], required: Sequence[str]) -> InputError:
 
     row, names = min(reversed(worded), key=lambda line: (len(missing(line[1])), -len(line[1])))
     name = (missing(names) or required)[0]
-    return InputError(f"row {row}: there is no column '{name}'; {suggestion(name, names)}")
+    cause = f"there is no column '{name}'; {suggestion(name, names)}"
+    return InputError(f"row {row}: {cause} (the table needs {', '.join(required)})")
 
 
 def find_layout(head: list[Record], required: Sequence[str], optional: Sequence[str]) -> Layout:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, blaming
+from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.io.text_cells import is_comment, is_number, records, split, to_number
 from rbrte_mpi.io.text_layout import find_layout
 from rbrte_mpi.problem.text import read_text
@@ -37,7 +37,7 @@ class TextTable:
         with blaming(str(path)):
             head = list(islice(records(self._text), _HEADER_WITHIN))
             self._layout = find_layout(head, required, optional)
-        self.names = tuple(self._layout.positions)
+        self.names, self._has_warned = tuple(self._layout.positions), False
         self._last = max(self._layout.positions.values())
 
     def _without_comment(self, cells: list[str]) -> list[str]:
@@ -47,6 +47,15 @@ class TextTable:
                 return [*cells[:index], before] if before else cells[:index]
         return cells
 
+    def _note_comment(self, row: int, cells: list[str]) -> None:
+        """A label such as "#1" in the first column makes a row of data look like a comment."""
+        layout = self._layout
+        if self._has_warned or len(cells) != layout.width:
+            return
+        if all(is_number(cells[position]) for position in layout.positions.values()):
+            self._has_warned = True
+            warn(f"{self._path}: row {row} and any like it look like data, but count as comments")
+
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's number, and its cells up to the table's width."""
         layout, count = self._layout, 0
@@ -54,9 +63,12 @@ class TextTable:
         needs_all = layout.delimiter == " " and self._last >= len(self.names)
         with blaming(str(self._path)):
             for row, line in records(self._text):
-                if row <= layout.header_row or is_comment(line):
+                if row <= layout.header_row:
                     continue
                 cells = split(line, layout.delimiter)
+                if is_comment(line):
+                    self._note_comment(row, cells)
+                    continue
                 if "#" in line:
                     cells = self._without_comment(cells)
                 if len(cells) > layout.width or (needs_all and len(cells) < layout.width):

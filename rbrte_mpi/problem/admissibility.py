@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, blaming
+from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.problem.evaluation import evaluate
-from rbrte_mpi.problem.expression import Expression, thresholds
+from rbrte_mpi.problem.expression import Expression, is_stepwise, thresholds
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES
 
@@ -97,7 +97,7 @@ def _check_region(problem: Problem, index: int, places: dict[str, Floats]) -> No
         if problem.regions_move:
             values = np.where(evaluate(problem.owner, variables) == index + 1, values, 0)
         if kind == "absorption" and table.total is not None:
-            key = f"region[{index}].total: total minus scattering"
+            key = f"region[{index}].total minus scattering"
             scattering = region.coefficients["scattering"]
             largest = evaluate(scattering, _probes(problem, scattering.names, places)).max(
                 initial=0
@@ -116,6 +116,13 @@ def check_admissible(problem: Problem) -> None:
     owners = np.broadcast_to(evaluate(problem.owner, places) if is_fixed else 0, grids[0].size)
     for index in range(len(problem.regions)):
         visible = owners == index + 1 if is_fixed else slice(None)
+        # Probes lie between all straight edges, but can miss a small curved region.
+        is_straight = is_stepwise(problem.regions[index].inside, frozenset(places))
+        if is_fixed and is_straight and not (owners == index + 1).any():
+            warn(
+                f"{problem.origin}: {problem.regions[index].name} has no effect: it is empty, or "
+                "lies under later regions, which replace earlier ones"
+            )
         _check_region(problem, index, {name: x[visible] for name, x in places.items()})
     for side, inflow in problem.inflows.items():
         with blaming(f"boundary.{SIDES[side]}.inflow"):

@@ -112,8 +112,8 @@ def _check_output(
     if output.kind == "point":
         at = output.at or []
         _require(len(at) == len(domain), f"{key}.at", f"give {len(domain)} coordinate(s)")
-        for coordinate, limits in zip(at, domain, strict=True):
-            _check_inside([coordinate], limits, f"{key}.at", f"the point {at}")
+        for axis, coordinate, limits in zip("xy", at, domain, strict=False):
+            _check_inside([coordinate], limits, f"{key}.at", f"in {axis}, the point {at}")
     has_side = output.side in (None, *SIDES[: 2 * len(domain)])
     _require(has_side, f"{key}.side", "a slab has only the sides left and right")
 

@@ -1,6 +1,7 @@
 """From a name, a file or a dict to a checked problem."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +19,12 @@ from rbrte_mpi.problem.schema import ProblemFile, table_at
 from rbrte_mpi.problem.text import read_text
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Problem
+_SLIPS = {
+    r"[“”‘’]": '; use straight quotes (")',
+    r"^\[+(region|output)\]": "; each region and output starts with two brackets, as in [[region]]",
+    r"=\s*\d+,\d": "; use a decimal point, and brackets around a list",
+    r"^\w+\s*=[^\"'\[{]*[a-zA-Z*/(]": '; put an expression or a word in quotes, as in "2 * mu"',
+}
 
 
 def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> Problem:
@@ -65,16 +72,27 @@ def _read(name: str) -> dict[str, Any]:
     elif not path.exists():
         hint = "" if path.suffix else f" or example; {suggestion(name, example_names())}"
         raise InputError(f"{name}: there is no such file{hint}")
+    text = read_text(path).replace("\xa0", " ")
     try:
-        data = tomllib.loads(read_text(path).replace("\xa0", " "))
+        data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{name}: not valid TOML: {error}") from error
+        raise InputError(f"{name}: not valid TOML: {error}{_toml_hint(text, error)}") from error
     except RecursionError as error:
         raise InputError(f"{name}: its lists are nested too deeply") from error
     training = data.get("training")
     if isinstance(training, dict) and isinstance(training.get("file"), str):
         training["file"] = str(path.parent.absolute() / training["file"])
     return data
+
+
+def _toml_hint(text: str, error: Exception) -> str:
+    """The line at fault, and the remedy if it is a common slip."""
+    place = re.search(r"at line (\d+)", str(error))
+    if place is None:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    remedies = (remedy for slip, remedy in _SLIPS.items() if re.search(slip, line))
+    return f": {line[:80]!r}{next(remedies, '')}"
 
 
 def _validate(data: dict[str, Any]) -> ProblemFile:
@@ -96,7 +114,9 @@ def _explain(fault: Any, data: Any) -> str:
         elif isinstance(data, list):  # A single value stands for a list of one, and has no index.
             key += f"[{step}]"
             data = data[step]
-    if kind == "extra_forbidden":
+    if kind == "extra_forbidden" and len(path) > 1 and path[-1] in ProblemFile.model_fields:
+        cause = "unknown key here; move it to the top of the file, above every [table]"
+    elif kind == "extra_forbidden":
         cause = f"unknown key; {suggestion(path[-1], table_at(path[:-1]).model_fields)}"
     elif kind == "missing":
         cause = "this key is required"

@@ -98,6 +98,8 @@ class _Parser:
             return self._call(token)
         if token == "pi":
             return ex.number(math.pi)
+        if token in ("np", "numpy", "math") and self._peek() == ".":
+            raise InputError(f"leave out '{token}.', as in exp(x)")
         if token not in self._names:
             raise InputError(f"unknown name '{token}'; {suggestion(token, [*self._names, 'pi'])}")
         return ex.name(token)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rbrte_mpi.errors import blaming
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.problem import expression as ex
 from rbrte_mpi.problem.consistency import check_consistency
 from rbrte_mpi.problem.expression import ONE, ZERO, Expression, build, number
@@ -112,6 +112,8 @@ class Problem:
         if table.total is not None:
             coefficients["absorption"] = _difference(value("total"), coefficients["scattering"])
         inside = self._in_boxes(table.boxes) if table.where is None else value("where")
+        if not inside.is_number and not any(node.is_condition for node in inside.walk()):
+            raise InputError(f"region[{index}].where: expected a condition, such as x*x + y*y < 1")
         return Region(table.name or f"region[{index}]", inside, coefficients)
 
 

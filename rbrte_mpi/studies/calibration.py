@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model, number_or_none
+from rbrte_mpi.api.model import Model, as_model, number_or_none, warn_if_poor
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, suggestion, warn
 from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, FilePath, check_output
@@ -91,6 +91,7 @@ def calibrate(
     team = Team.of(comm)
     with team.together(), one_blas_thread():
         model = as_model(model)
+        warn_if_poor(model._record)
         if starts < 1:
             raise InputError("at least one start is needed")
         if plot is not None:
@@ -106,12 +107,7 @@ def calibrate(
         )
         result = _report(model, fit, measurements, minima)
         if confirm:
-            from rbrte_mpi.api.solving import solve
-
-            solution = solve(model.problem, result["parameters"], comm=team, guess=model)
-            full = solution.outputs | {"flux_integral": solution.flux_integral}
-            for row in result["measurements"]:
-                row["full"] = full[row["output"]]
+            _confirm(model, team, result)
         for note in result["notes"]:
             warn(note)
         if plot is not None and team.rank == 0:
@@ -119,6 +115,20 @@ def calibrate(
 
             draw_calibration(plot, result, model.parameters)
         return result
+
+
+def _confirm(model: Model, team: Team, result: dict[str, Any]) -> None:
+    """Add a full solve's outputs to the result."""
+    from rbrte_mpi.api.solving import solve
+
+    solution = solve(model.problem, result["parameters"], comm=team, guess=model)
+    full = solution.outputs | {"flux_integral": solution.flux_integral}
+    for row in result["measurements"]:
+        row["full"] = full[row["output"]]
+        if abs(row["full"] - row["fitted"]) > (row["sigma"] or 0.01 * abs(row["full"])):
+            result["notes"].append(
+                f"the full solve does not confirm '{row['output']}'; train the model further"
+            )
 
 
 def _measurements(data: FilePath | Mapping[str, Any], outputs: tuple[str, ...]) -> Measurements:

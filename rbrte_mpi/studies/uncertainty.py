@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model
+from rbrte_mpi.api.model import Model, as_model, warn_if_poor
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
@@ -40,12 +40,13 @@ def uq(
     team = Team.of(comm)
     with team.together():
         model = as_model(model)
+        warn_if_poor(model._record)
         box, names = model._record.box, model.output_names or ("flux_integral",)
         if count < 2 or seed < 0:
             raise InputError("the count must be at least 2, and the seed at least 0")
         if plot is not None:
             team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
-        power = (count - 1).bit_length()
+        power = (int(count) - 1).bit_length()
         require_memory(
             team,
             24.0 * 2**power * (len(box) + 2) * (len(box) + len(names)),

@@ -29,6 +29,19 @@ class Solved:
     diffusion_solver: str | None = None
 
 
+def require_solvable(space: PhaseSpace, medium: Medium) -> None:
+    if not space.open_sides and medium.absorption.is_zero:
+        raise InputError(
+            "the problem has no steady solution: nothing absorbs and every side reflects, so "
+            "particles from a source have no way out. Add absorption, or open a side."
+        )
+    if not space.all_directions.velocities.any(axis=0).all() and medium.total.means.min() <= 0:
+        raise InputError(
+            "angles.polar: an odd number includes a direction parallel to the slab, which has "
+            "no solution in a void. Use an even number."
+        )
+
+
 class Solver:
     """Call `prepare`, then `solve` as often as needed, and `close`. All of it is collective."""
 
@@ -51,16 +64,7 @@ class Solver:
 
     def prepare(self, medium: Medium) -> None:
         space, self._medium = self._space, medium
-        if not space.open_sides and medium.absorption.is_zero:
-            raise InputError(
-                "the problem has no steady solution: nothing absorbs and every side reflects, so "
-                "particles from a source have no way out. Add absorption, or open a side."
-            )
-        if not space.all_directions.velocities.any(axis=0).all() and medium.total.means.min() <= 0:
-            raise InputError(
-                "angles.polar: an odd number includes a direction parallel to the slab, which has "
-                "no solution in a void. Use an even number."
-            )
+        require_solvable(space, medium)
         self._one_sweep_solves = medium.scattering.is_zero and not self._sweeper.lagged_sides
         if self._direct is not None:
             self._direct.prepare(medium)
