@@ -15,7 +15,7 @@ from rbrte_mpi.transport.diffusion import MipByLu
 from rbrte_mpi.transport.full_model import open_transport
 from rbrte_mpi.transport.streaming import Streaming
 
-from experiments.measurements import best_time
+from experiments.measurements import best_time, predictions
 
 
 def assembled_solve(name: str) -> dict[str, float]:
@@ -89,8 +89,11 @@ def _pymor_model(problem: rb.Problem) -> Any:
     return basic.StationaryModel(operator, vector)
 
 
-def pymor_greedy(trained: int, solved: int) -> dict[str, float]:
-    """`rb_greedy` on two-material to one dimension, and `rom.solve` at another."""
+def pymor_greedy(trained: int, solved: int, rivals: list[str]) -> dict[str, Any]:
+    """`rb_greedy` on two-material to one dimension, and `rom.solve` at another.
+
+    `rivals` are files of our models. They are timed in turns with it, so that noise hits all alike.
+    """
     from pymor import basic
 
     basic.set_log_levels({"pymor": "ERROR"})
@@ -102,9 +105,14 @@ def pymor_greedy(trained: int, solved: int) -> dict[str, float]:
     found = basic.rb_greedy(full, reductor, points, max_extensions=trained)
     seconds = time.perf_counter() - began
     reduced = reductor.reduce(solved)
+    solves, ours = [], []
+    for _ in range(10):
+        solves.append(best_time(lambda: [reduced.solve(point) for point in points[:50]], 5) / 50)
+        ours.append([predictions(path) for path in rivals])
     return {
+        "rivals": np.min(ours, axis=0).tolist(),
         "training": seconds,
         "dimension": found["extensions"],
-        "solve": best_time(lambda: [reduced.solve(point) for point in points[:200]], 10) / 200,
+        "solve": min(solves),
         "norm": float(full.solve(full.parameters.parse(problem.box.centre)).norm()[0]),
     }

@@ -107,29 +107,28 @@ def train() -> Iterator[Row]:
 
 
 def _slab_model(folder: str, method: str) -> str:
-    path, settings = (
-        f"{folder}/{method}.h5",
-        {"training.max_dimension": 15, "training.method": method},
-    )
+    path = f"{folder}/{method}.h5"
+    settings = {"training.max_dimension": 15, "training.method": method}
     isolated(measurements.save_model, "two-material", settings, path)
     return path
 
 
 def reduced() -> Iterator[Row]:
-    pymor = isolated(baselines.pymor_greedy, 22, 15)
+    with tempfile.TemporaryDirectory() as folder:
+        models = [_slab_model(folder, method) for method in ("g-res", "pg-res")]
+        pymor = isolated(baselines.pymor_greedy, 22, 15, models)
     _require_same(pymor["norm"], isolated(measurements.solve, "two-material", {}, 1)["norm"])
     settings = up_to(pymor["dimension"]) | {"training.method": "g-res"}
     ours = isolated(measurements.train, "two-material", settings, 5)["total"]
     label = f"Training, two-material, m = {pymor['dimension']}, against pyMOR"
     detail = f"{ours:.2f} s; pyMOR {pymor['training']:.1f} s"
     yield Row(label, pymor["training"] / ours, "×", detail, at_least=25)
-    with tempfile.TemporaryDirectory() as folder:
-        for method, name, target in (("g-res", "Galerkin", 50), ("pg-res", "Petrov–Galerkin", 20)):
-            times = isolated(measurements.predictions, _slab_model(folder, method))
-            for kind, least in (("batch", target), ("single", 5)):
-                label = f"Coefficients, m = 15, {name}, {kind}"
-                detail = f"{1e6 * times[kind]:.2f} µs; pyMOR {1e6 * pymor['solve']:.0f} µs"
-                yield Row(label, pymor["solve"] / times[kind], "×", detail, at_least=least)
+    targets = {"Galerkin": (50, 5), "Petrov–Galerkin": (20, 5)}
+    for (name, leasts), times in zip(targets.items(), pymor["rivals"], strict=True):
+        for kind, least, seconds in zip(("batch", "single"), leasts, times, strict=True):
+            label = f"Coefficients, m = 15, {name}, {kind}"
+            detail = f"{1e6 * seconds:.2f} µs; pyMOR {1e6 * pymor['solve']:.0f} µs"
+            yield Row(label, pymor["solve"] / seconds, "×", detail, at_least=least)
 
 
 def predict() -> Iterator[Row]:

@@ -79,15 +79,13 @@ def save_model(name: str, settings: Settings, path: str) -> None:
     rb.train(rb.load_problem(name, settings), output=path)
 
 
-def predictions(path: str) -> dict[str, float]:
+def predictions(path: str) -> tuple[float, float]:
     """Seconds for one parameter's coefficients, in a batch and alone."""
     model = rb.load_model(path)
     points = model.problem.box.random(20_000, 0)
-    return {
-        "batch": best_time(lambda: model.predict(points).coefficients, 10) / len(points),
-        "single": best_time(lambda: [model.predict(p).coefficients for p in points[:200]], 20)
-        / 200,
-    }
+    batch = best_time(lambda: model.predict(points).coefficients, 3)
+    single = best_time(lambda: [model.predict(point).coefficients for point in points[:200]], 5)
+    return batch / len(points), single / 200
 
 
 def million_predictions(path: str) -> dict[str, float]:

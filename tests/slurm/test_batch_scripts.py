@@ -19,7 +19,7 @@ from support.problems import example, picks, size_settings
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(600)]
 
-SIZE, DIMENSION = (42, 16, 4), 25
+SIZE, DIMENSION = (56, 24, 4), 25
 SETTINGS = settings(size_settings(SIZE) | {"training.max_dimension": DIMENSION})
 
 
@@ -54,17 +54,19 @@ def outcome(environment, job):
 
 
 def test_training_stops_ahead_of_its_limit_and_resumes_when_requeued(site):
-    site |= {"RBRTE_MARGIN": "54"}
-    job = submit(site, ["-n2", "-t1"], "train.sbatch", "lattice", "model.h5", *SETTINGS)
+    """The margin is the whole limit, so each run ends after one step."""
+    site |= {"RBRTE_MARGIN": "60"}
+    short = *SETTINGS, *settings({"training.max_dimension": 3, "training.certify": "false"})
+    job = submit(site, ["-n2", "-t1"], "train.sbatch", "lattice", "model.h5", *short)
     assert outcome(site, job) == "COMPLETED", log(job)
-    assert "time_limit" in log(job) and "resumed from" in log(job)
-    unbroken = rb.train(example("lattice", SIZE, max_dimension=DIMENSION))
+    assert log(job).count("time_limit") == 2 and "resumed from 2" in log(job)
+    unbroken = rb.train(example("lattice", SIZE, max_dimension=3))
     assert picks(rb.load_model("model.h5")) == picks(unbroken)
 
 
 def test_a_cancelled_training_keeps_its_work_and_stays_cancelled(site):
     job = submit(site, ["-n2"], "train.sbatch", "lattice", "model.h5", *SETTINGS)
-    wait_until(lambda: "m =  3" in log(job))
+    wait_until(lambda: "m =  3" in log(job) or "error" in log(job))
     run(["scancel", job], env=site)
     assert outcome(site, job) == "CANCELLED"
     assert result("train", "lattice", "-o", "model.h5", "--resume", *SETTINGS)["resumed_from"] >= 3
