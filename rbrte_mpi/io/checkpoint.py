@@ -25,6 +25,8 @@ from rbrte_mpi.io.model_file import FileBasis, read_model
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.history import History
 
+_WORTH_SYNCING = 10.0  # Seconds of work. Less is not worth guarding against a power cut.
+
 
 @dataclass(frozen=True)
 class Saved:
@@ -134,7 +136,8 @@ class Checkpoint:
                     file["starts"], file["vector"] = starts, local
 
     def save_progress(self, history: History) -> None:
-        with writing_on_root(self._team, self._folder / "progress.h5", "checkpoint") as file:
+        path, durable = self._folder / "progress.h5", history.steps[-1].seconds > _WORTH_SYNCING
+        with writing_on_root(self._team, path, "checkpoint", durable=durable) as file:
             if file is not None:
                 for name in ("fingerprint", "model_identity", "in_model"):
                     file.attrs[name] = getattr(self._saved, name)

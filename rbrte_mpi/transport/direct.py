@@ -26,6 +26,9 @@ class DirectSolver:
         directions = space.all_directions
         streaming = Streaming(space.mesh, space.reflecting).assemble(directions)
         self._streaming = streaming.astype(np.longdouble)
+        # In a narrow band, padding to supernodes doubles the time.
+        is_narrow = space.mesh.dimension == 1 and len(directions) <= 32
+        self._options = {"relax": 1, "panel_size": 1} if is_narrow else {}
         self._roots = roots = np.sqrt(directions.weights)
         identity = scipy.sparse.identity(space.mesh.cells * space.mesh.moments)
         mean = scipy.sparse.kron(roots[None], identity, "csr")
@@ -40,7 +43,7 @@ class DirectSolver:
         matrix = self._fixed + scipy.sparse.kron(self._collide, total, "csc")
         matrix -= scipy.sparse.kron(self._scatter, self._scattering, "csc")
         try:
-            self._factors = scipy.sparse.linalg.splu(matrix)
+            self._factors = scipy.sparse.linalg.splu(matrix, **self._options)
         except RuntimeError as error:
             raise ConvergenceError(f"the direct solve failed: {error}") from error
 

@@ -66,10 +66,8 @@ def sweep() -> Iterator[Row]:
 
 def solve() -> Iterator[Row]:
     for name, target in (("lattice", 1), ("line-source", 1), ("pin-cell", 1.67)):
-        ours, theirs = (
-            isolated(measurements.solve, name, {}, 15),
-            isolated(baselines.assembled_solve, name),
-        )
+        (ours,) = _alternating(3, partial(isolated, measurements.solve, name, {}, 8))
+        theirs = isolated(baselines.assembled_solve, name)
         _require_same(theirs["norm"], ours["norm"])
         detail = f"{ours['total']:.3f} s, {ours['sweeps']} sweeps"
         yield Row(f"Solve, {name}", ours["total"] / unit(), "T", detail, at_most=target)
@@ -85,12 +83,8 @@ def solve() -> Iterator[Row]:
 def train() -> Iterator[Row]:
     settings = up_to(30)
     run = partial(isolated, measurements.train, "lattice")
-    one, two, certified = _alternating(
-        2,
-        partial(run, settings, 2),
-        partial(run, settings, 2, ranks=2),
-        partial(run, settings | {"training.certify": True}, 2),
-    )
+    one, two = _alternating(3, partial(run, settings, 2), partial(run, settings, 2, ranks=2))
+    certified = run(settings | {"training.certify": True}, 2)
     seconds, peak = one["total"], one["memory"]
     yield Row("Training, lattice, m = 30", seconds / unit(), "T", f"{seconds:.1f} s", at_most=100)
     yield Row("  memory", peak / 1e9, "GB", at_most=3.2)
