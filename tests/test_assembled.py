@@ -77,7 +77,6 @@ def plane_case(boundary, degree, azimuthal=6, polar=3):
     return problem, system
 
 
-@pytest.mark.filterwarnings("ignore:the scalar flux is negative")
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 @pytest.mark.parametrize("degree", range(4))
 def test_plane(degree, boundary):

@@ -22,8 +22,6 @@ from support.problems import (
 )
 from support.reference import STABILITY
 
-pytestmark = pytest.mark.filterwarnings("ignore:the scalar flux is negative")
-
 
 def stability(model, points):
     reduced = model._record.reduced

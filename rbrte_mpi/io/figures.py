@@ -114,7 +114,7 @@ def draw_picks(axes: Any, ranges: dict[str, tuple[float, float]], picks: Floats)
     axes.scatter(picks[:, 0], heights, c=order, cmap="viridis", zorder=2)
     labels: dict[tuple[float, float], list[str]] = {}
     for number, x, y in list(zip(order, picks[:, 0], heights, strict=True))[:12]:
-        labels.setdefault((x, y), []).append(str(number))
+        labels.setdefault((float(x), float(y)), []).append(str(number))
     for place, numbers in labels.items():
         axes.annotate(",".join(numbers), place, (4, 4), textcoords="offset points", fontsize=8)
     axes.update_datalim(

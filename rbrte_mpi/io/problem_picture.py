@@ -20,7 +20,7 @@ def _draw_sides(axes: Any, problem: Problem, x: Floats, y: Floats) -> list[Any]:
     """Returns one line of each kind, for the legend."""
     lines = {}
     for label, colour, sides in (
-        ("reflecting", "tab:blue", np.flatnonzero(problem.reflecting)),
+        ("reflecting", "tab:blue", np.flatnonzero(problem.reflecting).tolist()),
         ("inflow", "tab:red", list(problem.inflows)),
     ):
         for axis, end in (divmod(side, 2) for side in sides):
@@ -65,7 +65,9 @@ def _draw_regions(axes: Any, problem: Problem, lines: list[Floats], owners: Floa
 def draw_problem(path: FilePath, problem: Problem) -> None:
     """At the centre of the parameter box."""
     pixels = 2000 if len(problem.breaks) == 1 else 420
-    lines = [np.linspace(breaks[0], breaks[-1], pixels + 1) for breaks in problem.breaks]
+    lines: list[Floats] = [
+        np.linspace(breaks[0], breaks[-1], pixels + 1) for breaks in problem.breaks
+    ]
     centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij")
     parameters = problem.box.named(problem.box.centre)
     variables = {**parameters, **dict(zip(problem.coordinates, centres, strict=True))}

@@ -70,7 +70,7 @@ def read_solution(path: FilePath) -> SolutionRecord:
 def write_solution_csv(path: FilePath, record: SolutionRecord) -> None:
     """One row for each cell: its centre and its means."""
     centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in record.mesh.lines), indexing="ij")
-    columns = {axis: centre.ravel() for axis, centre in zip("xy", centres, strict=False)}
+    columns: dict[str, Floats] = {a: c.ravel() for a, c in zip("xy", centres, strict=False)}
     columns["scalar_flux"] = record.scalar_flux[:, 0]
     columns |= {f"current_{axis}": j[:, 0] for axis, j in zip("xy", record.current, strict=False)}
     write_csv(path, columns)

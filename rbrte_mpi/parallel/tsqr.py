@@ -38,7 +38,7 @@ class GrowingTsqr:
     def triangle(self) -> Floats:
         """R of the whole matrix, (columns, columns), the same on all ranks. Collective."""
         team = self._team
-        triangle = self._transposed[: self.columns, : self.columns].T.copy()
+        triangle: Floats = self._transposed[: self.columns, : self.columns].T.copy()
         distance = 1
         while distance < team.size:
             team.roll_call()

@@ -119,7 +119,7 @@ class TransportEnergy:
         self._model = model
         self._kinds = [kind for kind in parts for _ in parts[kind]]
         self._sections = []
-        self.weights = np.zeros((len(self._kinds), terms))
+        self.weights: Floats = np.zeros((len(self._kinds), terms))
         for row, kind, part in zip(
             self.weights, self._kinds, (p for k in parts for p in parts[k]), strict=True
         ):
@@ -127,9 +127,11 @@ class TransportEnergy:
             row[first_terms[kind] + part.term] += part.slope
             moments = model.fields[kind].sampling.project(part.shape)
             self._sections.append(CrossSection(model.space.mesh, moments))
-        self.part_norms = np.array([section.norm_bound() for section in self._sections])
+        self.part_norms: Floats = np.array([section.norm_bound() for section in self._sections])
         least = _least_values(model.problem, model.fields["absorption"], parts["absorption"])
-        self.coercivity = np.hstack([np.zeros((len(least), len(parts["scattering"]))), least])
+        self.coercivity: Floats = np.hstack(
+            [np.zeros((len(least), len(parts["scattering"]))), least]
+        )
 
     def apply(self, part: int, vector: Floats) -> Floats:
         return self._sections[part].collide(self._kinds[part], self._model.space, vector)

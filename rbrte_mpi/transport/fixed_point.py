@@ -4,6 +4,7 @@ This rank's part of x holds the moments of ρ on its cells, then the inflow of i
 lagged side, scaled by √ω.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Unknowns:
         mesh, along = self._space.mesh, 1 - side // 2
         return self._space.shape[0], mesh.shape[along], mesh.sizes[along]
 
-    def pack(self, own: Floats, traces: dict[int, Floats]) -> Floats:
+    def pack(self, own: Floats, traces: Mapping[int, Floats]) -> Floats:
         """`traces` broadcast to (directions, faces, moments) on each lagged side."""
         roots = self._space.root_weights[:, None, None]
         scaled = [(roots * traces[side])[rows].ravel() for side, rows in self.rows.items()]
@@ -40,7 +41,8 @@ class Unknowns:
 
     def unpack(self, x: Floats) -> tuple[Floats, dict[int, Floats]]:
         start = self._own_shape[0] * self._own_shape[1]
-        own, traces = x[:start].reshape(self._own_shape), {}
+        own = x[:start].reshape(self._own_shape)
+        traces: dict[int, Floats] = {}
         for side, rows in self.rows.items():
             traces[side] = np.zeros(self._trace_shape(side))
             scaled = x[start : start + traces[side][rows].size].reshape(-1, *traces[side].shape[1:])

@@ -101,7 +101,7 @@ class MultigridDiffusion:
         self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
         self._cycle: _Cycle | None = None
         self._outer: Any = None
-        self._built_for = np.ones(mesh.cells)  # The diffusion coefficients of the hierarchy.
+        self._built_for: Floats = np.ones(mesh.cells)  # The hierarchy's diffusion coefficients.
 
     def _csr(self, rows: scipy.sparse.csr_matrix) -> tuple[Any, ...]:
         integer = self._petsc.IntType

@@ -4,6 +4,8 @@ import sys
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from rbrte_mpi.errors import warn
 from rbrte_mpi.parallel.launch import start_mpi
 from rbrte_mpi.parallel.team import Team
@@ -22,8 +24,8 @@ def start_petsc(team: Team) -> Any:
             team.roll_call()
             petsc4py.init(["rbrte", "-no_signal_handler"], comm=comm)
         from petsc4py import PETSc
-    if PETSc.ScalarType.__name__ != "float64":
-        raise ImportError(f"it was built for {PETSc.ScalarType.__name__}, not for real doubles")
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        raise ImportError(f"it was built for {scalar}, not for real doubles")
     return PETSc
 
 
