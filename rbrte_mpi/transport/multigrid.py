@@ -44,7 +44,7 @@ class _Cycle:
 
     def __init__(self, petsc: Any, matrix: Any, embedding: Any) -> None:
         self._sor, self._matrix, self._embedding = petsc.Mat.SORType, matrix, embedding
-        self._coarse = matrix if embedding is None else matrix.PtAP(embedding)
+        self._coarse = matrix if embedding is None else matrix.ptap(embedding)
         self._coarse.setOption(petsc.Mat.Option.SPD, True)
         self.solver = petsc.KSP().create(matrix.comm)
         self.solver.setOptionsPrefix("dsa_")
@@ -59,7 +59,7 @@ class _Cycle:
         self._matrix.setValuesCSR(*csr)
         self._matrix.assemble()
         if self._embedding is not None:
-            self._matrix.PtAP(self._embedding, self._coarse)
+            self._matrix.ptap(self._embedding, self._coarse)
         self.solver.setUp()
 
     def apply(self, _: Any, load: Any, solution: Any) -> None:
@@ -94,8 +94,9 @@ class MultigridDiffusion:
         self._mip = MipMatrix(mesh, space.reflecting, cells)
         options = petsc.Options()
         for option, value in DEFAULT_OPTIONS.items():
-            if not options.hasName(option) and (converged or "outer" not in option):
+            if not options.hasName(option):
                 options[option] = value
+                options.getString(option)  # Else PETSc may list it as unused, on standard output.
         self.name: str = options.getString("dsa_pc_type")
         embedding = continuous_embedding(mesh, cells) if mesh.degree else None
         self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
