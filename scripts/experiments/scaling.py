@@ -114,7 +114,7 @@ def _draw(axes: list[Any], rows: list[Run]) -> None:
     speed.set_yticks(ranks / ranks[0], [f"{x:g}" for x in ranks / ranks[0]])
     speed.set_yticks([], minor=True)
     speed.legend(fontsize="small")
-    phases.legend(fontsize="small")
+    phases.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def collect(folder: Path) -> None:
