@@ -2,7 +2,9 @@ import importlib.util
 import os
 
 import pytest
+import scipy.linalg  # noqa: F401  Its own BLAS must be loaded before `one_thread` runs.
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import rbrte_mpi as rb
 
@@ -18,6 +20,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Tests run side by side, and idle BLAS threads would spin on each other's cores."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture
