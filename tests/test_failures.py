@@ -62,7 +62,7 @@ def errors_of(finished):
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(rank, place, request):
     if "multigrid" in place:
         request.getfixturevalue("needs_petsc")
-    train = "train", *SMALL_LATTICE, "-o", "model.h5"
+    train = "train", *SMALL_LATTICE, "-o", "model.h5", "--set", "training.certify=false"
     (message,) = errors_of(run(python("-c", INJECT, rank, *place.split(), *train, ranks=3), 1))
     assert f"rank {rank} failed with MemoryError: injected" in message
 
