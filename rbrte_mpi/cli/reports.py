@@ -142,13 +142,14 @@ def predict(columns: "Columns", written: list[str]) -> str:
     )
 
 
-def _records(records: list[Result], digits: int) -> str:
+def records_table(records: list[Result], digits: int = 4) -> str:
     return table([list(records[0]), *(list(record.values()) for record in records)], digits)
 
 
 def validate(result: Result) -> str:
     return (
-        f"{_records(result['history'], 3)}\nLargest values over {result['count']} full solves. "
+        f"{records_table(result['history'], 3)}\n"
+        f"Largest values over {result['count']} full solves. "
         f"Smallest bound / error: {_show(result['smallest_effectivity'], 3)}"
     )
 
@@ -172,7 +173,7 @@ def calibrate(result: Result) -> str:
     misfit = "\nThere is no column 'sigma', so the standard errors are estimated from the misfit."
     if result["chi_square"] is not None:
         misfit = f"\nχ² = {result['chi_square']:.3g}"
-    return f"{table(fitted, 7)}\n\n{_records(result['measurements'], 7)}{misfit}"
+    return f"{table(fitted, 7)}\n\n{records_table(result['measurements'], 7)}{misfit}"
 
 
 def demo(result: Result) -> str:

@@ -82,10 +82,10 @@ class Checkpoint:
             )
         try:
             if not resume and (self._folder / "progress.h5").exists():
+                kept = self._set_aside(self._folder)
                 warn(
                     f"starting anew, as --resume was not given. An unfinished training is kept as "
-                    f"{self._set_aside(self._folder)} until one is finished; rename it to "
-                    f"{self._folder} to resume it."
+                    f"{kept} until one is finished; rename it to {self._folder} to resume it."
                 )
             self._folder.mkdir(exist_ok=True)
             remove_partial_files(self._model_path)

@@ -114,14 +114,13 @@ def check_admissible(problem: Problem) -> None:
     places = {name: grid.ravel() for name, grid in zip(problem.coordinates, grids, strict=True)}
     is_fixed = not problem.regions_move
     owners = np.broadcast_to(evaluate(problem.owner, places) if is_fixed else 0, grids[0].size)
-    for index in range(len(problem.regions)):
-        visible = owners == index + 1 if is_fixed else slice(None)
+    for index, region in enumerate(problem.regions):
+        visible = owners == index + 1 if is_fixed else np.ones(len(owners), dtype=bool)
         # Probes lie between all straight edges, but can miss a small curved region.
-        is_straight = is_stepwise(problem.regions[index].inside, frozenset(places))
-        if is_fixed and is_straight and not (owners == index + 1).any():
+        if not visible.any() and is_stepwise(region.inside, frozenset(places)):
             warn(
-                f"{problem.origin}: {problem.regions[index].name} has no effect: it is empty, or "
-                "lies under later regions, which replace earlier ones"
+                f"{problem.origin}: {region.name} has no effect: it is empty, or lies under later "
+                "regions, which replace earlier ones"
             )
         _check_region(problem, index, {name: x[visible] for name, x in places.items()})
     for side, inflow in problem.inflows.items():

@@ -117,7 +117,7 @@ class MultigridDiffusion:
     def prepare(self, medium: Medium) -> None:
         rows, coefficients = self._mip.assemble(medium), diffusion_coefficients(medium)
         change = np.maximum(coefficients / self._built_for, self._built_for / coefficients).max()
-        is_similar = self._team.max(change) <= _REUSE_WITHIN
+        is_similar = self._team.max(change) <= _REUSE_WITHIN  # Also the roll call before PETSc.
         if self._cycle is not None and is_similar:
             self._cycle.update(self._csr(rows))
             return

@@ -3,7 +3,6 @@ Steady-State Radiative Transfer Equation", and write their tables and figures.
 """
 
 import argparse
-import csv
 import json
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import rbrte_mpi as rb
-from rbrte_mpi.cli.reports import table
+from rbrte_mpi.cli.reports import records_table
 from rbrte_mpi.transport.sizes import Sizes
 
 from experiments import paper_figures as figures
@@ -23,6 +22,7 @@ from experiments import paper_runs as runs
 from experiments.measurements import Settings, up_to
 from experiments.paper_figures import column
 from experiments.processes import isolated
+from experiments.records import write_records
 
 # The paper's algebra leaves out the weights of the directions.
 METHODS: dict[str, Settings] = {
@@ -63,13 +63,10 @@ class Study:
         return isolated(function, name, *arguments, ranks=self.ranks)
 
     def write(self, name: str, rows: list[dict[str, Any]], details: Any = None) -> None:
-        with open(self.folder / f"{name}.csv", "w", newline="", encoding="utf-8") as stream:
-            writer = csv.DictWriter(stream, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+        write_records(self.folder / f"{name}.csv", rows)
         if details is not None:
             (self.folder / f"{name}.json").write_text(json.dumps(details))
-        print(f"\n{name}\n{table([list(rows[0]), *(list(row.values()) for row in rows)])}\n")
+        print(f"\n{name}\n{records_table(rows)}\n")
 
 
 def _summary(label: str, run: dict[str, Any]) -> dict[str, Any]:
@@ -203,7 +200,7 @@ def main() -> int:
         arguments.output.mkdir(parents=True, exist_ok=True)
         for name in arguments.names or EXPERIMENTS:
             EXPERIMENTS[name](Study(arguments.ranks, arguments.quick, arguments.output))
-    except OSError as error:
+    except (OSError, rb.RbrteError) as error:
         parser.exit(2, f"error: {error}\n")
     except subprocess.CalledProcessError as error:  # It has given its own message.
         return error.returncode

@@ -1,7 +1,6 @@
 """Strong- and weak-scaling studies of a solve and of training."""
 
 import argparse
-import csv
 import json
 import subprocess
 import sys
@@ -14,12 +13,13 @@ import numpy as np
 
 import rbrte_mpi as rb
 from rbrte_mpi.cli.arguments import setting
-from rbrte_mpi.cli.reports import table
+from rbrte_mpi.cli.reports import records_table
 from rbrte_mpi.io.atomic import replacing
 from rbrte_mpi.io.figures import panels
 
 from experiments.cost_model import print_projection
 from experiments.processes import launch_command
+from experiments.records import write_records
 
 Run = dict[str, Any]
 
@@ -120,15 +120,11 @@ def _draw(axes: list[Any], rows: list[Run]) -> None:
 def collect(folder: Path) -> None:
     series = [_rows(list(runs)) for _, runs in groupby(_read_runs(folder), _series)]
     rows = [row for part in series for row in part]
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    with replacing(folder / "scaling.csv") as partial, open(partial, "w", newline="") as stream:
-        writer = csv.DictWriter(stream, columns)
-        writer.writeheader()
-        writer.writerows(rows)
+    write_records(folder / "scaling.csv", rows)
     with panels(folder / "scaling.png", 3 * len(series), "Scaling") as axes:
         for index, part in enumerate(series):
             _draw(axes[3 * index : 3 * index + 3], part)
-    print(table([columns[:6], *(list(row.values())[:6] for row in rows)], 3))
+    print(records_table([dict(list(row.items())[:6]) for row in rows], 3))
     print(f"wrote {folder / 'scaling.csv'} and {folder / 'scaling.png'}")
 
 
