@@ -8,7 +8,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.errors import ConvergenceError, InputError, RbrteError, RbrteWarning
-from rbrte_mpi.version import __version__
 
 if TYPE_CHECKING:
     from rbrte_mpi.api.model import Model, load_model

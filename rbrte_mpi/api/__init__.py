@@ -1,1 +1,1 @@
-"""Solving, training and predicting, and the objects that they return."""
+"""The public functions and classes. They check arguments and delegate."""

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from rbrte_mpi.api import training_plan as plan
 from rbrte_mpi.errors import blaming, warn
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import Problem
-from rbrte_mpi.transport.affine_model import AffineTransport
-from rbrte_mpi.transport.full_model import open_transport
-from rbrte_mpi.transport.sizes import Sizes
-from rbrte_mpi.transport.solver import require_solvable
+from rbrte_mpi.solvers.solver import require_solvable
+from rbrte_mpi.training import plan
+from rbrte_mpi.training.affine_model import AffineTransport
+from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.sizes import Sizes
 
 
 def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:

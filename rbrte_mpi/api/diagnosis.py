@@ -15,7 +15,7 @@ from rbrte_mpi.errors import InputError
 from rbrte_mpi.parallel.launch import find_launcher, launched_copies, start_mpi, world
 from rbrte_mpi.parallel.resources import format_bytes, node_memory
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.transport.petsc import start_petsc
+from rbrte_mpi.solvers.petsc import start_petsc
 from rbrte_mpi.version import __version__
 
 

@@ -7,13 +7,17 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.api.prediction import Prediction
-from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, warn
-from rbrte_mpi.io.atomic import HDF5_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.model_file import FileBasis, ModelRecord, StoredBasis, read_model, write_model
-from rbrte_mpi.io.tables import read_points
+from rbrte_mpi.errors import warn
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction.reduced_model import ReducedModel
+from rbrte_mpi.storage.model_file import (
+    FileBasis,
+    ModelRecord,
+    read_model,
+    write_model,
+)
+from rbrte_mpi.tables.reading import read_points
+from rbrte_mpi.training.trained import Trained
 
 if TYPE_CHECKING:
     from rbrte_mpi.problem.problem import Problem
@@ -41,10 +45,8 @@ class Model:
     `resumed_from` and `seconds` describe the run of `train` that returned it.
     """
 
-    def __init__(self, record: ModelRecord, basis: StoredBasis) -> None:
-        self._record, self._basis = record, basis
-        self._path = basis.path if isinstance(basis, FileBasis) else None
-        self._by_dimension = {record.reduced.dimension: record.reduced}
+    def __init__(self, trained: Trained) -> None:
+        self._trained, self._record = trained, trained.record
         self.resumed_from = 0
         self.seconds: dict[str, float] = {}
 
@@ -91,22 +93,9 @@ class Model:
         """The problem that it was trained on."""
         from rbrte_mpi.problem.loading import stored_problem
 
-        origin = f"the problem in {os.path.basename(self._path)}" if self._path else "problem"
+        path = self._trained.path
+        origin = f"the problem in {os.path.basename(path)}" if path else "problem"
         return stored_problem(self._record.problem, origin)
-
-    @cached_property
-    def _scalar_fluxes(self) -> Floats:
-        return self._basis.scalar_fluxes()
-
-    def _reduced(self, dimension: int | None) -> ReducedModel:
-        dimension = self.dimension if dimension is None else dimension
-        if dimension not in self._by_dimension:
-            if dimension not in range(1, self.dimension):
-                raise InputError(
-                    f"the dimension must be from 1 to {self.dimension}, but is {dimension}"
-                )
-            self._by_dimension[dimension] = self._record.reduced.truncated(int(dimension))
-        return self._by_dimension[dimension]
 
     def predict(self, parameters: Any, dimension: int | None = None) -> Prediction:
         """Solve the reduced model, or that of its first `dimension` basis vectors. Not collective.
@@ -117,21 +106,26 @@ class Model:
         is_table = isinstance(parameters, str | os.PathLike)
         points = read_points(parameters, box.names) if is_table else box.points(parameters)
         box.warn_outside(points)
-        return Prediction(self, self._reduced(dimension), points)
+        return Prediction(self._trained, dimension, points)
 
     def save(self, path: FilePath) -> None:
         """Write one HDF5 file. Collective over the ranks that trained it, if it was not loaded."""
-        team = self._basis.team
+        team = self._trained.basis.team
         with team.together():
             team.from_root(lambda: check_output(path, HDF5_SUFFIXES))
-            write_model(path, self._record, self._basis)
+            write_model(path, self._record, self._trained.basis)
 
 
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
     record = read_model(path)
-    return Model(record, FileBasis(path, record.identity, Team()))
+    return Model(Trained(record, FileBasis(path, record.identity, Team())))
 
 
 def as_model(model: Model | FilePath) -> Model:
     return model if isinstance(model, Model) else load_model(model)
+
+
+def trained(model: Model) -> Trained:
+    """For the rest of the package, to which a `Model` shows only what users see."""
+    return model._trained  # noqa: SLF001

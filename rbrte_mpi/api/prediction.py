@@ -2,26 +2,23 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
-from rbrte_mpi.io.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.prediction_file import Columns, write_fields, write_table
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output, suffix
 from rbrte_mpi.parallel.partition import batches
-from rbrte_mpi.reduction.reduced_model import ReducedModel
-
-if TYPE_CHECKING:
-    from rbrte_mpi.api.model import Model
+from rbrte_mpi.storage.model_file import ModelRecord
+from rbrte_mpi.storage.prediction_file import Columns, write_columns, write_fields
+from rbrte_mpi.tables.csv_output import heading, write_csv
+from rbrte_mpi.training.trained import Trained
 
 TABLE_SUFFIXES = (".csv", *HDF5_SUFFIXES)
 FIELD_SUFFIXES = (*HDF5_SUFFIXES, *VTK_SUFFIXES)
 
 
-def explain_missing_bounds(model: "Model", bounds: Floats) -> None:
-    record = model._record
+def explain_missing_bounds(record: ModelRecord, bounds: Floats) -> None:
     if not record.problem["training"]["certify"] or not np.isnan(bounds).any():
         return
     reason = record.no_bound_reason or (
@@ -37,12 +34,13 @@ class Prediction:
     Only `coefficients` is computed at once; the rest is computed when first asked for.
     """
 
-    def __init__(self, model: "Model", reduced: ReducedModel, points: Floats) -> None:
-        self._model, self._reduced, self._points = model, reduced, points
+    def __init__(self, trained: Trained, dimension: int | None, points: Floats) -> None:
+        self._trained, self._points = trained, points
+        self._reduced = reduced = trained.reduced(dimension)
         self.coefficients: Floats = self._in_batches(reduced.coefficients, points)
 
     def __repr__(self) -> str:
-        return f"<Prediction at {len(self)} point(s) by {self._model!r}>"
+        return f"<Prediction at {len(self)} point(s) of dimension {self._reduced.dimension}>"
 
     def __len__(self) -> int:
         return len(self._points)
@@ -80,7 +78,7 @@ class Prediction:
 
     @property
     def outputs(self) -> dict[str, Floats]:
-        return self._by_output(self._output_table, self._model.output_names)
+        return self._by_output(self._output_table, self._reduced.output_names[1:])
 
     @cached_property
     def residual(self) -> Floats:
@@ -95,19 +93,19 @@ class Prediction:
     @cached_property
     def error_bound(self) -> Floats:
         """At least the distance to the full solution. Where it is NaN, a warning says why."""
-        explain_missing_bounds(self._model, self._bounds)
+        explain_missing_bounds(self._trained.record, self._bounds)
         return self._bounds
 
     @cached_property
     def output_bounds(self) -> dict[str, Floats]:
         table = self._in_batches(self._reduced.output_bounds, self._points, self._bounds)
-        return self._by_output(table, self._model.output_names)
+        return self._by_output(table, self._reduced.output_names[1:])
 
     @cached_property
     def gradients(self) -> dict[str, dict[str, Floats]]:
         """gradients[output][parameter]; of `flux_integral` if the problem states no outputs."""
         table = self._in_batches(self._reduced.gradients, self._points, self.coefficients)
-        by_output = self._by_output(table, self._model.output_names or ("flux_integral",))
+        by_output = self._by_output(table, self._reduced.output_names[1:] or ("flux_integral",))
         names = self._reduced.parameters
         return {
             output: dict(zip(names, slopes.T, strict=True)) for output, slopes in by_output.items()
@@ -116,32 +114,42 @@ class Prediction:
     def scalar_flux_moments(self, index: int = 0) -> Floats:
         """(cells, moments) at one of the points."""
         return np.tensordot(
-            self.coefficients[index], self._model._scalar_fluxes[: self._reduced.dimension], 1
+            self.coefficients[index], self._trained.scalar_fluxes[: self._reduced.dimension], 1
         )
 
     def scalar_flux(self, index: int = 0) -> Floats:
         """Cell means at one of the points, (nx,) or (nx, ny)."""
-        return self._model._record.mesh.on_grid(self.scalar_flux_moments(index)[:, 0])
-
-    def _columns(self, gradients: bool = False) -> Columns:
-        columns: dict[tuple[str, ...], Floats] = {
-            ("parameters", n): v for n, v in self.parameters.items()
-        }
-        columns |= {("norm",): self.norm, ("flux_integral",): self.flux_integral}
-        columns |= {("outputs", name): values for name, values in self.outputs.items()}
-        columns |= {("residual",): self.residual, ("error_bound",): self._bounds}
-        columns |= {("output_bounds", name): values for name, values in self.output_bounds.items()}
-        for output, slopes in self.gradients.items() if gradients else ():
-            columns |= {("gradients", output, name): values for name, values in slopes.items()}
-        return columns
+        return self._trained.record.mesh.on_grid(self.scalar_flux_moments(index)[:, 0])
 
     def save(self, path: FilePath, *, gradients: bool = False) -> None:
         """Write parameters, outputs and bounds as CSV or HDF5. Not collective."""
-        check_output(path, TABLE_SUFFIXES, [self._model._path])
-        explain_missing_bounds(self._model, self._bounds)
-        write_table(path, self._columns(gradients))
+        check_output(path, TABLE_SUFFIXES, [self._trained.path])
+        explain_missing_bounds(self._trained.record, self._bounds)
+        write_table(path, columns_of(self, gradients))
 
     def save_fields(self, path: FilePath) -> None:
         """Write the scalar flux at every point as HDF5 or VTK. Not collective."""
-        check_output(path, FIELD_SUFFIXES, [self._model._path])
-        write_fields(path, self._columns(), self._model._record.mesh, self.scalar_flux_moments)
+        check_output(path, FIELD_SUFFIXES, [self._trained.path])
+        write_fields(path, columns_of(self), self._trained.record.mesh, self.scalar_flux_moments)
+
+
+def columns_of(prediction: Prediction, gradients: bool = False) -> Columns:
+    columns: dict[tuple[str, ...], Floats] = {
+        ("parameters", n): v for n, v in prediction.parameters.items()
+    }
+    columns |= {("norm",): prediction.norm, ("flux_integral",): prediction.flux_integral}
+    columns |= {("outputs", name): values for name, values in prediction.outputs.items()}
+    columns |= {("residual",): prediction.residual, ("error_bound",): prediction._bounds}  # noqa: SLF001
+    columns |= {
+        ("output_bounds", name): values for name, values in prediction.output_bounds.items()
+    }
+    for output, slopes in prediction.gradients.items() if gradients else ():
+        columns |= {("gradients", output, name): values for name, values in slopes.items()}
+    return columns
+
+
+def write_table(path: FilePath, columns: Columns) -> None:
+    if suffix(path) in HDF5_SUFFIXES:
+        write_columns(path, columns)
+    else:
+        write_csv(path, {heading(key): values for key, values in columns.items()})

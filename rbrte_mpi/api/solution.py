@@ -5,13 +5,9 @@ from typing import Any
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.io.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output, suffix
-from rbrte_mpi.io.solution_file import (
-    SolutionRecord,
-    write_solution,
-    write_solution_csv,
-    write_solution_vtk,
-)
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output, suffix
+from rbrte_mpi.storage.solution_file import SolutionRecord, write_solution, write_solution_vtk
+from rbrte_mpi.tables.csv_output import write_cell_table
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 SOLUTION_SUFFIXES = (*HDF5_SUFFIXES, ".csv", *VTK_SUFFIXES)
@@ -84,5 +80,12 @@ class Solution:
             team.from_root(lambda: check_output(path, SOLUTION_SUFFIXES))
             if suffix(path) in HDF5_SUFFIXES:
                 write_solution(team, path, record, self.angular_flux if angular_flux else None)
+            elif team.rank == 0 and suffix(path) == ".csv":
+                write_cell_table(path, record.mesh, record.scalar_flux, record.current)
             elif team.rank == 0:
-                (write_solution_csv if suffix(path) == ".csv" else write_solution_vtk)(path, record)
+                write_solution_vtk(path, record)
+
+
+def solution_record(solution: Solution) -> SolutionRecord:
+    """For the rest of the package, to which a `Solution` shows only what users see."""
+    return solution._record  # noqa: SLF001

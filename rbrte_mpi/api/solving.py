@@ -4,23 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api.model import Model, as_model
+from rbrte_mpi.api.model import Model, as_model, trained
 from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.errors import InputError, warn
-from rbrte_mpi.io.atomic import FilePath
-from rbrte_mpi.io.solution_file import SolutionRecord
+from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.timing import clock
-from rbrte_mpi.transport.full_model import TransportModel, open_transport
+from rbrte_mpi.training.full_model import TransportModel, open_transport
+from rbrte_mpi.training.sizes import Sizes
 from rbrte_mpi.transport.medium import Load
 from rbrte_mpi.transport.outputs import balance
-from rbrte_mpi.transport.sizes import Sizes
 
 _NOTICEABLY_NEGATIVE = 1e-3  # Of the largest cell mean.
 
@@ -95,7 +95,7 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
 
 
 def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> Floats:
-    other = guess._record.mesh
+    other = trained(guess).record.mesh
     if set(guess.parameters) != set(problem.box.names):
         raise InputError(
             f"the model given as a guess has the parameters {', '.join(guess.parameters)}, but "

@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api import training_plan as plan
 from rbrte_mpi.api.model import Model, warn_if_poor
-from rbrte_mpi.api.progress import Progress, silent
-from rbrte_mpi.api.stopping import StopRule
-from rbrte_mpi.api.training_run import TrainingRun
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
-from rbrte_mpi.io.atomic import HDF5_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.checkpoint import Checkpoint
-from rbrte_mpi.io.model_file import FileBasis, ModelRecord, StoredBasis, write_model
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS, History
+from rbrte_mpi.storage.model_file import FileBasis, ModelRecord, StoredBasis, write_model
 from rbrte_mpi.timing import clock
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.training import plan
+from rbrte_mpi.training.checkpoint import Checkpoint
+from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.progress import Progress, silent
+from rbrte_mpi.training.run import TrainingRun
+from rbrte_mpi.training.stopping import StopRule
+from rbrte_mpi.training.trained import Trained
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 
@@ -70,7 +71,7 @@ def train(
             write_model(output, record, basis)
             checkpoint.remove(finished)
             basis = FileBasis(output, record.identity, team)
-        model = Model(record, basis)
+        model = Model(Trained(record, basis))
         model.resumed_from, model.seconds = resumed_from, team.from_root(lambda: seconds)
         _warn_of_shortfalls(record)
         return model

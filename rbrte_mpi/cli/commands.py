@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import rbrte_mpi as rb
 from rbrte_mpi.cli import reports
 from rbrte_mpi.cli.console import Console
-from rbrte_mpi.io.atomic import VTK_SUFFIXES, check_output, suffix
+from rbrte_mpi.files.atomic import VTK_SUFFIXES, check_output, suffix
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.catalog import example_names, example_path
 
@@ -125,10 +125,10 @@ def train(job: Job) -> Report:
 
 
 def predict(job: Job) -> Report:
-    from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction
-    from rbrte_mpi.io.prediction_file import write_table
-    from rbrte_mpi.io.tables import read_points
+    from rbrte_mpi.api.model import trained
+    from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction, write_table
     from rbrte_mpi.studies.batch import predict_table
+    from rbrte_mpi.tables.reading import read_points
 
     arguments, team = job.arguments, job.team
     model = rb.load_model(arguments.model)
@@ -138,7 +138,7 @@ def predict(job: Job) -> Report:
     written = list(filter(None, (arguments.output, arguments.fields)))
     if len({Path(path).resolve() for path in written}) < len(written):
         raise rb.InputError(f"{arguments.fields}: -o and --fields need different files")
-    box = model._record.box
+    box = trained(model).record.box
     if arguments.samples is None:
         points = box.point(arguments.mu)[None]
     else:
@@ -146,7 +146,7 @@ def predict(job: Job) -> Report:
     columns = predict_table(team, model, points, arguments.dimension, arguments.gradients)
     for path in written if team.rank == 0 else ():
         if path == arguments.fields or suffix(path) in VTK_SUFFIXES:
-            Prediction(model, model._reduced(arguments.dimension), points).save_fields(path)
+            Prediction(trained(model), arguments.dimension, points).save_fields(path)
         else:
             write_table(path, columns)
     return Report(

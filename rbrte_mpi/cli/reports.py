@@ -8,7 +8,7 @@ from rbrte_mpi.parallel.resources import format_bytes
 from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
 
 if TYPE_CHECKING:
-    from rbrte_mpi.io.prediction_file import Columns
+    from rbrte_mpi.storage.prediction_file import Columns
 
 Result = dict[str, Any]
 
@@ -130,7 +130,7 @@ def prediction_rows(columns: "Columns") -> list[Result]:
 
 
 def predict(columns: "Columns", written: list[str]) -> str:
-    from rbrte_mpi.io.prediction_file import heading
+    from rbrte_mpi.tables.csv_output import heading
 
     headings, count = list(map(heading, columns)), len(columns["norm",])
     note = f"wrote {count:,} prediction(s) to {' and '.join(written)}" if written else ""

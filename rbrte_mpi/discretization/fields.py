@@ -10,9 +10,9 @@ from rbrte_mpi.discretization.sampling import Sampling
 from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.admissibility import require_usable
-from rbrte_mpi.problem.affine import MAX_TERMS, separate
-from rbrte_mpi.problem.evaluation import evaluate
-from rbrte_mpi.problem.expression import ZERO, Expression, substitute
+from rbrte_mpi.problem.expressions.affine import MAX_TERMS, separate
+from rbrte_mpi.problem.expressions.evaluation import evaluate
+from rbrte_mpi.problem.expressions.tree import ZERO, Expression, substitute
 from rbrte_mpi.problem.problem import Problem
 
 

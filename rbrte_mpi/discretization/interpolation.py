@@ -14,8 +14,8 @@ from scipy.linalg import blas
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization.sampling import Sampling
 from rbrte_mpi.problem.admissibility import require_usable
-from rbrte_mpi.problem.evaluation import evaluate
-from rbrte_mpi.problem.expression import Expression
+from rbrte_mpi.problem.expressions.evaluation import evaluate
+from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
 
 _SAMPLES, _POINTS = 768, 6000  # The size of the table that the greedy choice starts from.

@@ -10,7 +10,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature
-from rbrte_mpi.problem.expression import Expression, is_stepwise, thresholds
+from rbrte_mpi.problem.expressions.tree import Expression, is_stepwise, thresholds
 
 GAUSS_POINTS = 6
 

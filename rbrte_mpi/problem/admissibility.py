@@ -10,8 +10,8 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming, warn
-from rbrte_mpi.problem.evaluation import evaluate
-from rbrte_mpi.problem.expression import Expression, is_stepwise, thresholds
+from rbrte_mpi.problem.expressions.evaluation import evaluate
+from rbrte_mpi.problem.expressions.tree import Expression, is_stepwise, thresholds
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES
 

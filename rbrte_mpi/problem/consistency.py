@@ -4,7 +4,7 @@ import itertools
 import re
 
 from rbrte_mpi.errors import InputError, suggestion
-from rbrte_mpi.problem.parser import NAME, RESERVED
+from rbrte_mpi.problem.expressions.parser import NAME, RESERVED
 from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile
 
 # Columns of the tables that we write, which parameters and outputs must not shadow.

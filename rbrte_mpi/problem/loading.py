@@ -11,12 +11,12 @@ import numpy as np
 import pydantic
 
 from rbrte_mpi.errors import InputError, blaming, suggestion
+from rbrte_mpi.files.text import read_text
 from rbrte_mpi.problem.admissibility import check_admissible
 from rbrte_mpi.problem.catalog import example_names, example_path
 from rbrte_mpi.problem.overrides import override
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import ProblemFile, table_at
-from rbrte_mpi.problem.text import read_text
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Problem
 _SLIPS = {

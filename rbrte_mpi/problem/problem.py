@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbrte_mpi.errors import InputError, blaming
-from rbrte_mpi.problem import expression as ex
 from rbrte_mpi.problem.consistency import check_consistency
-from rbrte_mpi.problem.expression import ONE, ZERO, Expression, build, number
+from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.parser import parse
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, number
+from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.problem.parser import parse
 from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile, RegionTable
 
 COEFFICIENTS = ("scattering", "absorption", "source")
@@ -51,6 +52,9 @@ class Problem:
         self.cuts = [region.inside for region in self.regions] + [self.fields["absorption"]]
         sides = [getattr(file.boundary, side) for side in SIDES]
         self.reflecting = tuple(bool(side and side.reflecting) for side in sides)
+        self.geometry = Geometry(
+            self.breaks, self.cell_counts, mesh.degree, file.angles, self.reflecting
+        )
         velocities = tuple("v" + axis for axis in self.coordinates)
         self.inflows = {
             index: self._parse(side.inflow, f"boundary.{SIDES[index]}.inflow", velocities)

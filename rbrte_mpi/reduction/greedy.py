@@ -8,7 +8,7 @@ import scipy.linalg
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.evaluation import tabulate
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.basis import Decomposition

@@ -29,7 +29,8 @@ class AffineLeastSquares:
         """(count, columns), not finite where a matrix is singular."""
         solutions = np.empty((len(matrix_thetas), self._columns))
         if compiled or len(solutions) >= _COMPILED_FROM:
-            from rbrte_mpi.reduction.least_squares_kernel import WIDTH, solve_batch
+            from rbrte_mpi.compiled.lanes import WIDTH
+            from rbrte_mpi.reduction.least_squares_kernel import solve_batch
 
             work = aligned_empty(((self._columns + 1) * self._rows * WIDTH,))
             thetas = map(np.ascontiguousarray, (matrix_thetas, load_thetas))

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.expression import Expression
+from rbrte_mpi.problem.expressions.tree import Expression
 
 # (vector, relative tolerance, adjoint) to the solution.
 Inverse = Callable[[Floats, float, bool], Floats]

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.problem.evaluation import tabulate
-from rbrte_mpi.problem.expression import Expression
+from rbrte_mpi.problem.expressions.evaluation import tabulate
+from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.reduction.certificate import Certificate
 from rbrte_mpi.reduction.least_squares import AffineLeastSquares
 from rbrte_mpi.reduction.residual import column_weights, pivoted_factor, split_factor
@@ -127,7 +127,7 @@ class ReducedModel:
 
     @cached_property
     def _derivatives(self) -> list[list[Expression]]:
-        from rbrte_mpi.problem.derivative import derivative
+        from rbrte_mpi.problem.expressions.derivative import derivative
 
         groups = self.operator_thetas, self.load_thetas, [theta for _, theta in self.output_terms]
         return [

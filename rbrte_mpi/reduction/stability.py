@@ -7,7 +7,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import ConvergenceError, InputError
-from rbrte_mpi.problem.evaluation import tabulate
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.certificate import Certificate, anchored_factors, part_weights
 from rbrte_mpi.reduction.lanczos import largest_eigenvalue

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rbrte_mpi.api.model import Model
-from rbrte_mpi.api.prediction import Prediction, explain_missing_bounds
+from rbrte_mpi.api.model import Model, trained
+from rbrte_mpi.api.prediction import Prediction, columns_of, explain_missing_bounds
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.io.prediction_file import Columns
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.storage.prediction_file import Columns
 
 
 def tabulate_on_root(
@@ -17,14 +17,14 @@ def tabulate_on_root(
     model: Model,
     points: Floats,
     dimension: int | None,
-    columns_of: Callable[[Prediction], Columns],
+    select: Callable[[Prediction], Columns],
 ) -> Columns:
     """The columns at all `points` on rank 0, in order; other ranks get empty ones. Collective.
 
     Ranks take whole batches, so a row's digits do not depend on the number of ranks.
     """
-    reduced = model._reduced(dimension)
-    keys = list(columns_of(Prediction(model, reduced, points[:1])))
+    reduced = trained(model).reduced(dimension)
+    keys = list(select(Prediction(trained(model), dimension, points[:1])))
     own = batches(len(points), reduced.batch_size)
     own = own[team.share(len(own))]
     # Rank 0 has the first rows, so it fills the whole table in place.
@@ -34,7 +34,7 @@ def tabulate_on_root(
     filled = 0
     for batch in own:
         values = np.column_stack(
-            list(columns_of(Prediction(model, reduced, points[batch])).values())
+            list(select(Prediction(trained(model), dimension, points[batch])).values())
         )
         table[filled : filled + len(values)] = values
         filled += len(values)
@@ -46,9 +46,9 @@ def predict_table(
     team: Team, model: Model, points: Floats, dimension: int | None, gradients: bool
 ) -> Columns:
     """Every column that `rbrte predict` gives, on rank 0. Collective."""
-    model._record.box.warn_outside(points)
+    trained(model).record.box.warn_outside(points)
     columns = tabulate_on_root(
-        team, model, points, dimension, lambda part: part._columns(gradients)
+        team, model, points, dimension, lambda part: columns_of(part, gradients)
     )
-    explain_missing_bounds(model, columns["error_bound",])
+    explain_missing_bounds(trained(model).record, columns["error_bound",])
     return columns

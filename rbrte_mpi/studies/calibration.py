@@ -8,13 +8,13 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model, number_or_none, warn_if_poor
+from rbrte_mpi.api.model import Model, as_model, number_or_none, trained, warn_if_poor
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, suggestion, warn
-from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.tables import Measurements, read_measurements
+from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.tables.reading import Measurements, read_measurements
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _BLIND = 1e-6  # A singular value this far below the largest is the reduced model's own error.
@@ -24,7 +24,7 @@ class _Fit:
     """The weighted misfit as a function of the free parameters, scaled to the unit cube."""
 
     def __init__(self, model: Model, measurements: Measurements) -> None:
-        self.box, self._reduced = model._record.box, model._record.reduced
+        self.box, self._reduced = trained(model).record.box, trained(model).record.reduced
         names, self.values, sigmas = measurements
         self.has_sigmas = sigmas is not None
         self.scales = (
@@ -40,10 +40,11 @@ class _Fit:
         whole[:, self.free] = fractions
         return self.box.from_unit(whole)
 
+    def outputs(self, points: Floats) -> Floats:
+        return self._reduced.outputs(points, self._reduced.coefficients(points))[:, self.columns]
+
     def misfits(self, fractions: Floats) -> Floats:
-        points = self.points(fractions)
-        outputs = self._reduced.outputs(points, self._reduced.coefficients(points))
-        return (outputs[:, self.columns] - self.values) / self.scales
+        return (self.outputs(self.points(fractions)) - self.values) / self.scales
 
     def jacobian(self, fractions: Floats) -> Floats:
         point = self.points(fractions)
@@ -91,13 +92,13 @@ def calibrate(
     team = Team.of(comm)
     with team.together(), one_blas_thread():
         model = as_model(model)
-        warn_if_poor(model._record)
+        warn_if_poor(trained(model).record)
         if starts < 1:
             raise InputError("at least one start is needed")
         if plot is not None:
             team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
         measurements = team.from_root(
-            lambda: _measurements(data, model._record.reduced.output_names)
+            lambda: _measurements(data, trained(model).record.reduced.output_names)
         )
         fit = _Fit(model, measurements)
         with np.errstate(divide="ignore", invalid="ignore"):  # SciPy, at an exact or flat fit.
@@ -111,7 +112,7 @@ def calibrate(
         for note in result["notes"]:
             warn(note)
         if plot is not None and team.rank == 0:
-            from rbrte_mpi.io.study_pictures import draw_calibration
+            from rbrte_mpi.pictures.studies import draw_calibration
 
             draw_calibration(plot, result, model.parameters)
         return result
@@ -204,7 +205,7 @@ def _report(
     if fit.has_sigmas and scipy.stats.chi2.sf(chi_square, max(freedom, 1)) < 1e-3:
         notes.append(f"the fit is poor: χ² is {chi_square:.3g} with {freedom} degrees of freedom")
 
-    fitted = model.predict(point)._output_table[0, fit.columns]
+    fitted = fit.outputs(point[None])[0]
     rows = zip(
         names,
         values.tolist(),

@@ -3,17 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from rbrte_mpi.api.progress import Progress
+from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.api.solving import solve
 from rbrte_mpi.api.training import train
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, check_output
-from rbrte_mpi.io.study_pictures import draw_demo
+from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, check_output
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.pictures.figures import caption
+from rbrte_mpi.pictures.studies import draw_demo
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.studies.validation import validate
 from rbrte_mpi.timing import clock
-from rbrte_mpi.transport.sizes import Sizes
+from rbrte_mpi.training.progress import Progress
+from rbrte_mpi.training.sizes import Sizes
 
 PREDICTIONS = 10_000
 CHECKS = 5
@@ -47,7 +49,9 @@ def demo(problem: Problem, folder: Path, team: Team, progress: Progress) -> dict
         "prediction_with_bound": (bounded - began) / PREDICTIONS,
     }
     if team.rank == 0:
-        draw_demo(folder / "demo.png", solution._record, report["history"], seconds)
+        title, record = caption(problem.title, solution.parameters), solution_record(solution)
+        flux = record.mesh, record.scalar_flux
+        draw_demo(folder / "demo.png", title, flux, report["history"], seconds)
     return {
         "title": problem.title,
         "unknowns": Sizes.of(problem).unknowns,

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model, warn_if_poor
+from rbrte_mpi.api.model import Model, as_model, trained, warn_if_poor
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
-from rbrte_mpi.io.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.io.prediction_file import Columns
+from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.problem.parser import parse
+from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.studies.batch import tabulate_on_root
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -40,8 +40,8 @@ def uq(
     team = Team.of(comm)
     with team.together():
         model = as_model(model)
-        warn_if_poor(model._record)
-        box, names = model._record.box, model.output_names or ("flux_integral",)
+        warn_if_poor(trained(model).record)
+        box, names = trained(model).record.box, model.output_names or ("flux_integral",)
         if count < 2 or seed < 0:
             raise InputError("the count must be at least 2, and the seed at least 0")
         if plot is not None:
@@ -58,10 +58,8 @@ def uq(
         mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
 
         def outputs(part: Prediction) -> Columns:
-            return {
-                (name,): values
-                for name, values in part._by_output(part._output_table, names).items()
-            }
+            found = part.outputs or {"flux_integral": part.flux_integral}
+            return {(name,): values for name, values in found.items()}
 
         with one_blas_thread():
             columns = tabulate_on_root(
@@ -72,7 +70,7 @@ def uq(
             lambda: {name: _statistics(name, v, box) for name, v in values.items()}
         )
         if plot is not None and team.rank == 0:
-            from rbrte_mpi.io.study_pictures import draw_uncertainty
+            from rbrte_mpi.pictures.studies import draw_uncertainty
 
             draw_uncertainty(plot, statistics, {name: v[:2].ravel() for name, v in values.items()})
         return {"count": 2**power, "seed": seed, "outputs": statistics}

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api.model import Model, as_model, number_or_none
-from rbrte_mpi.api.progress import Progress
-from rbrte_mpi.api.training_plan import training_bytes
+from rbrte_mpi.api.model import Model, as_model, number_or_none, trained
+from rbrte_mpi.api.prediction import columns_of
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.io.atomic import FilePath
+from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.basis import Basis
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.plan import training_bytes
+from rbrte_mpi.training.progress import Progress
 
 
 def validate(
@@ -34,7 +35,7 @@ def validate(
         model = as_model(model)
         if count < 1 or seed < 0:
             raise InputError("the count must be at least 1, and the seed at least 0")
-        box, dimensions = model._record.box, range(1, model.dimension + 1)
+        box, dimensions = trained(model).record.box, range(1, model.dimension + 1)
         needed = (
             training_bytes(model.problem, team.size, model.dimension, (0, 0))
             + 16.0 * count * model.dimension**2
@@ -49,9 +50,14 @@ def validate(
             errors, norms = _true_errors(model, team, points, coefficients, progress)
             conditions = [
                 np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max()
-                for r in map(model._reduced, dimensions)
+                for r in map(trained(model).reduced, dimensions)
             ]
-        bounds = np.transpose([*(p._bounds for p in predictions[:-1]), predictions[-1].error_bound])
+        bounds = np.transpose(
+            [
+                *(columns_of(p)["error_bound",] for p in predictions[:-1]),
+                predictions[-1].error_bound,
+            ]
+        )
         has_ratio = (errors > 0) & np.isfinite(bounds)
         ratios = np.divide(bounds, errors, out=np.full_like(errors, np.inf), where=has_ratio)
         columns = {
@@ -91,12 +97,12 @@ def _true_errors(
             space.unweighted if is_euclidean else None,
         )
         for index in range(model.dimension):
-            basis.append(model._basis.vector(index, space.rows).ravel())
+            basis.append(trained(model).basis.vector(index, space.rows).ravel())
         for row, point in enumerate(points):
             flux = transport.solve(point)[0].flux.ravel()
             norms[row] = team.norm(flux)
             errors[row] = basis.distances(
-                basis.decompose(flux), coefficients[row], model._record.reduced.norm_factor
+                basis.decompose(flux), coefficients[row], trained(model).record.reduced.norm_factor
             )
             if progress is not None:
                 progress(

@@ -1,1 +1,1 @@
-"""The full model: sweeps, the diffusion correction, iterations and outputs."""
+"""The operators: phase space, medium, streaming, sweeps and outputs."""

@@ -9,7 +9,7 @@ from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.sampling import DomainSampling
 from rbrte_mpi.discretization.transfer import point_weights
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.expression import multiply
+from rbrte_mpi.problem.expressions.tree import multiply
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import SIDES, OutputTable
 from rbrte_mpi.transport.medium import Load, Medium

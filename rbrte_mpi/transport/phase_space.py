@@ -14,7 +14,7 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature, chebyshev_legendre, slab_quadrature
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.geometry import Geometry
 
 
 def _arrange(quadrature: Quadrature, reflecting: tuple[bool, ...]) -> tuple[Integers, Integers]:
@@ -35,11 +35,11 @@ def _arrange(quadrature: Quadrature, reflecting: tuple[bool, ...]) -> tuple[Inte
 
 
 class PhaseSpace:
-    def __init__(self, problem: Problem, team: Team) -> None:
-        angles = problem.file.angles
+    def __init__(self, geometry: Geometry, team: Team) -> None:
+        angles = geometry.angles
         self.team = team
-        self.mesh = Mesh.graded(problem.breaks, problem.cell_counts, problem.file.mesh.degree)
-        self.reflecting = problem.reflecting
+        self.mesh = Mesh.graded(geometry.breaks, geometry.cell_counts, geometry.degree)
+        self.reflecting = geometry.reflecting
         quadrature = (
             slab_quadrature(angles.polar, angles.rule == "double-gauss")
             if angles.azimuthal is None

@@ -8,11 +8,11 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import rbrte_mpi as rb
-from rbrte_mpi.api.training_plan import training_points
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.transport.diffusion import MipByLu
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.solvers.diffusion import MipByLu
+from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.plan import training_points
 from rbrte_mpi.transport.streaming import Streaming
 
 from experiments.measurements import best_time, predictions

@@ -14,7 +14,7 @@ import numpy as np
 
 import rbrte_mpi as rb
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.transport.sweep import Sweeper
 
 DGEMM_SIZE = 1600

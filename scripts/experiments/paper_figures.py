@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.io.figures import draw_decay, draw_picks, panels
+from rbrte_mpi.pictures.figures import draw_decay, draw_picks, panels
 
 Runs = Mapping[str, Any]
 _SMALL: Any = {"size": (3.5, 3.0), "dpi": 80}

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 
 import rbrte_mpi as rb
-from rbrte_mpi.api.training_plan import training_points
+from rbrte_mpi.api.model import trained
+from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction import variants
 from rbrte_mpi.reduction.greedy import Greedy
 from rbrte_mpi.reduction.reduced_model import ReducedModel
-from rbrte_mpi.transport.affine_model import AffineTransport
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.training.affine_model import AffineTransport
+from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.plan import training_points
 
 from experiments.measurements import Settings, best_time
 
@@ -31,9 +33,9 @@ def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     """A training, its errors at `count` random points and, in a slab, its first basis functions."""
     model = rb.train(rb.load_problem(name, settings))
     found = {"ranges": model.parameters, "stopped_by": model.stopped_by, "training": model.history}
-    if len(edges := model._record.mesh.lines) == 1:
+    if len(edges := trained(model).record.mesh.lines) == 1:
         found["x"] = ((edges[0][1:] + edges[0][:-1]) / 2).tolist()
-        found["basis"] = model._scalar_fluxes[:5, :, 0].tolist()
+        found["basis"] = trained(model).scalar_fluxes[:5, :, 0].tolist()
     return found | {"test": rb.validate(model, count, _SEED)}
 
 
@@ -92,7 +94,9 @@ def mean_sweeps(
             medium, load = transport.data(point)
             solver.prepare(medium)
             fluxes = [
-                transfer(model.predict(point, m).scalar_flux_moments(), model._record.mesh, mesh)
+                transfer(
+                    model.predict(point, m).scalar_flux_moments(), trained(model).record.mesh, mesh
+                )
                 for model in models.values()
                 for m in dimensions
             ]
@@ -112,7 +116,7 @@ def mean_sweeps(
 def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
     """‖f − f_coarse‖ at the centre of the ranges."""
     fine, coarse = (rb.solve(rb.load_problem(name, settings | x)) for x in ({}, coarser))
-    mesh, other = fine._record.mesh, coarse._record.mesh
+    mesh, other = solution_record(fine).mesh, solution_record(coarse).mesh
     difference = fine.angular_flux - [transfer(f, other, mesh) for f in coarse.angular_flux]
     square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.areas
     return float(Team.of(None).sum(square)) ** 0.5

@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 from typing import Any
 
-from rbrte_mpi.io.atomic import replacing
+from rbrte_mpi.files.atomic import replacing
 
 
 def write_records(path: Path, rows: list[dict[str, Any]]) -> None:

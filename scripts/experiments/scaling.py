@@ -14,8 +14,8 @@ import numpy as np
 import rbrte_mpi as rb
 from rbrte_mpi.cli.arguments import setting
 from rbrte_mpi.cli.reports import records_table
-from rbrte_mpi.io.atomic import replacing
-from rbrte_mpi.io.figures import panels
+from rbrte_mpi.files.atomic import replacing
+from rbrte_mpi.pictures.figures import panels
 
 from experiments.cost_model import print_projection
 from experiments.processes import launch_command

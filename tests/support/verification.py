@@ -5,7 +5,7 @@ from numpy.polynomial import legendre
 
 import rbrte_mpi as rb
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.transport.full_model import open_transport
+from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.transport.medium import Load
 
 from support.problems import slab, square

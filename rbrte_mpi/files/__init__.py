@@ -1,0 +1,1 @@
+"""Opening and replacing files safely, whatever is in them."""

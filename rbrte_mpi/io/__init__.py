@@ -1,1 +1,0 @@
-"""HDF5 files, checkpoints, tables, VTK and plots."""

@@ -1,0 +1,1 @@
+"""Expression trees: parsing, values, derivatives and affine terms."""

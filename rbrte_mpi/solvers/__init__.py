@@ -1,0 +1,1 @@
+"""Iterations, the diffusion correction and the direct solve."""

@@ -1,0 +1,132 @@
+"""Solve A f = b, or its adjoint, for one medium at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rbrte_mpi.arrays import EPSILON, Floats
+from rbrte_mpi.errors import ConvergenceError, InputError, warn
+from rbrte_mpi.problem.schema import SolverTable
+from rbrte_mpi.solvers.diffusion import Diffusion, choose_diffusion
+from rbrte_mpi.solvers.direct import DirectSolver
+from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome, Unknowns
+from rbrte_mpi.solvers.gmres import gmres
+from rbrte_mpi.solvers.source_iteration import source_iteration
+from rbrte_mpi.timing import Stopwatch
+from rbrte_mpi.transport.medium import Load, Medium
+from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.sweep import Sweeper
+
+_NOTABLE_FLOOR = 1e-8
+
+
+@dataclass(frozen=True)
+class Solved:
+    flux: Floats
+    error: float  # An estimate of the relative error.
+    sweeps: int = 0
+    diffusion_solver: str | None = None
+
+
+def require_solvable(space: PhaseSpace, medium: Medium) -> None:
+    if not space.open_sides and medium.absorption.is_zero:
+        raise InputError(
+            "the problem has no steady solution: nothing absorbs and every side reflects, so "
+            "particles from a source have no way out. Add absorption, or open a side."
+        )
+    if not space.all_directions.velocities.any(axis=0).all() and medium.total.means.min() <= 0:
+        raise InputError(
+            "angles.polar: an odd number includes a direction parallel to the slab, which has "
+            "no solution in a void. Use an even number."
+        )
+
+
+class Solver:
+    """Call `prepare`, then `solve` as often as needed, and `close`. All of it is collective."""
+
+    def __init__(self, space: PhaseSpace, settings: SolverTable, method: str) -> None:
+        self._space, self._settings, self._method = space, settings, method
+        self.stopwatch = Stopwatch()
+        self._sweeper = Sweeper(space)
+        self.unknowns = Unknowns(self._sweeper)
+        self._direct = DirectSolver(space) if method == "direct" else None
+        self._diffusion: Diffusion | None = None
+
+    @property
+    def error_limit(self) -> float:
+        """The relative error that a solve may have, round-off aside."""
+        return 0.0 if self._direct else 10 * self._settings.tolerance
+
+    @cached_property
+    def _adjoint_sweeper(self) -> Sweeper:
+        return Sweeper(self._space.reversed())
+
+    def prepare(self, medium: Medium) -> None:
+        space, self._medium = self._space, medium
+        require_solvable(space, medium)
+        self._one_sweep_solves = medium.scattering.is_zero and not self._sweeper.lagged_sides
+        if self._direct is not None:
+            self._direct.prepare(medium)
+        elif not self._one_sweep_solves:
+            with self.stopwatch.phase("diffusion"):
+                converged = self._method == "source-iteration"
+                self._diffusion = self._diffusion or choose_diffusion(
+                    space, self._settings.dsa, converged
+                )
+                if self._diffusion is not None:
+                    self._diffusion.prepare(medium)
+
+    def solve(
+        self,
+        load: Load,
+        start: Floats | None = None,
+        *,
+        tolerance: float | None = None,
+        adjoint: bool = False,
+    ) -> Solved:
+        """`start` is a guess as `unknowns` packs it. The adjoint's load must be an angular one."""
+        if self._direct is not None:
+            try:
+                return Solved(*self._direct.solve(load.vector(self._space), adjoint))
+            except ConvergenceError:
+                if self._settings.method == "direct":
+                    raise
+            # LU loses (σ L)² to round-off, and the sweep only σ L.
+            self._direct, self._method = None, "gmres"
+            self.prepare(self._medium)
+        sweeper = self._adjoint_sweeper if adjoint else self._sweeper
+        diffusion = None if self._one_sweep_solves else self._diffusion
+        system = FixedPoint(sweeper, self._medium, load, diffusion, self.stopwatch)
+        tolerance = max(tolerance or self._settings.tolerance, 4 * EPSILON)
+        if self._one_sweep_solves:
+            is_finite = np.isfinite(system.largest(system.residual(system.zero(), keep_flux=True)))
+            outcome = Outcome(True, EPSILON) if is_finite else Outcome(False, np.inf)
+        else:
+            iterate = gmres if self._method == "gmres" else source_iteration
+            x = system.zero() if start is None else start
+            with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported below.
+                outcome = iterate(system, x, tolerance, self._settings.max_sweeps)
+        if not outcome.converged:
+            raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance))
+        if outcome.error > max(tolerance, _NOTABLE_FLOOR):
+            warn(f"round-off limits this solve to a relative error of about {outcome.error:.0e}")
+        return Solved(
+            system.flux, outcome.error, system.sweeps, diffusion.name if diffusion else None
+        )
+
+    def _failure(self, outcome: Outcome, sweeps: int, tolerance: float) -> str:
+        remedy = "Raise solver.max_sweeps or solver.tolerance"
+        if (self._method, self._settings.dsa) != ("gmres", "mip"):
+            remedy += ', or use solver.method = "gmres" with solver.dsa = "mip"'
+        reached = "it diverged"
+        if np.isfinite(outcome.error):
+            reached = f"its relative error is still about {outcome.error:.1e}"
+        return (
+            f"the solve did not converge: after {sweeps} sweeps {reached}, and the tolerance is "
+            f"{tolerance:.1e}. {remedy}."
+        )
+
+    def close(self) -> None:
+        if self._diffusion is not None:
+            self._diffusion.close()

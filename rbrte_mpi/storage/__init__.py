@@ -1,0 +1,1 @@
+"""Our own files: HDF5 and VTK."""
