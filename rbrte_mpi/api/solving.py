@@ -116,11 +116,7 @@ def _warn_if_negative(model: TransportModel, load: Load, rho: Floats) -> None:
     lowest, largest = np.min([rho[:, 0], *ends], axis=0), np.abs(rho[:, 0]).max()
     if model.space.team.max(has_sink) or lowest.min() >= -_NOTICEABLY_NEGATIVE * largest:
         return
-    cell = np.unravel_index(lowest.argmin(), mesh.shape)
-    place = ", ".join(
-        f"{axis} = {x[i : i + 2].mean():.4g}"
-        for axis, x, i in zip("xy", mesh.lines, cell, strict=False)
-    )
+    place = mesh.describe(int(lowest.argmin()))
     warn(
         f"the scalar flux is negative near {place} ({lowest.min():.2g}, against a largest value of "
         f"{largest:.2g}). The cells there are too thick; use a finer mesh."

@@ -1,26 +1,33 @@
 """A coefficient on the mesh: its moments at one parameter, or its affine terms."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import EPSILON, Floats
+from rbrte_mpi.discretization.integration import INTEGRATION_ERROR
 from rbrte_mpi.discretization.interpolation import interpolate
-from rbrte_mpi.discretization.sampling import Sampling
-from rbrte_mpi.errors import InputError, blaming
+from rbrte_mpi.discretization.supports import Support
+from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.admissibility import require_usable
-from rbrte_mpi.problem.expressions.affine import MAX_TERMS, separate
-from rbrte_mpi.problem.expressions.evaluation import evaluate
-from rbrte_mpi.problem.expressions.tree import ZERO, Expression, substitute
-from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.expressions.affine import MAX_TERMS, Split, separate
+from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, substitute
+from rbrte_mpi.problem.parameters import ParameterBox
+
+_WORST_CANCELLATION = 1e6  # Terms this much larger than their sum are no use.
+_DOUBTFUL = 0.02
+_SPOT_CHECKS = 16
 
 
 @dataclass(frozen=True)
 class FieldTerm:
     theta: Expression
     moments: Floats
-    shape: Expression | None  # None for a term of an interpolation.
+    thin_feature: tuple[float, int] = (0.0, 0)
 
 
 @dataclass(frozen=True)
@@ -30,61 +37,107 @@ class AffineField:
 
 
 class Field:
-    """An expression with the sampling that integrates it. `key` names it in messages."""
+    """An expression with the support that integrates it. `key` names it in messages.
+
+    What separates is integrated once, term by term. A full solve and a reduced model therefore
+    have the very same coefficients.
+    """
 
     def __init__(
-        self, problem: Problem, key: str, expression: Expression, sampling: Sampling
+        self, key: str, expression: Expression, box: ParameterBox, support: Support
     ) -> None:
-        self.key = key
-        self.expression = expression
-        self.sampling = sampling
-        self.is_constant = expression.names.isdisjoint(problem.box.names)
-        self._problem = problem
-        self._kept: Floats | None = None
+        self.key, self.expression, self.support = key, expression, support
+        self.is_constant = expression.names.isdisjoint(box.names)
+        self._box = box
 
-    def _project(
-        self, expression: Expression, parameters: dict[str, float], signed: bool
-    ) -> Floats:
-        variables = {**parameters, **self.sampling.places}
-        values = evaluate(expression, variables)
-        scale = 0.0
-        if not signed and values.min(initial=0) < 0:  # Total minus scattering may round below 0.
-            scale = float(np.nanmax(evaluate(self._problem.fields["scattering"], variables)))
-        with blaming(f"{self._problem.origin}: {self.key}"):
-            require_usable(values, variables, signed, scale)
-        return self.sampling.project(values)
+    def _term(self, theta: Expression, shape: Expression, values: Mapping[str, float]) -> FieldTerm:
+        with blaming(self.key):
+            found = self.support.integrate(substitute(shape, values))
+        if found.doubt > _DOUBTFUL:
+            warn(
+                f"{self.key} varies too fast within the cells to be integrated reliably. Use a "
+                "finer mesh, or state its mean."
+            )
+        return FieldTerm(theta, found.moments, found.thin_feature)
+
+    @cached_property
+    def _split(self) -> Split:
+        return separate(self.expression, self._box.named(self._box.centre))
+
+    @cached_property
+    def _parts(self) -> tuple[list[FieldTerm], Expression]:
+        """The terms, and the rest that does not separate or loses its digits if it does."""
+        if len(self._split.terms) > MAX_TERMS:
+            return [], self.expression
+        try:
+            terms = [self._term(theta, shape, {}) for theta, shape in self._split.terms]
+        except InputError:
+            if self.is_constant:
+                raise
+            return [], self.expression
+        return (terms, self._split.rest) if self._is_sound(terms) else ([], self.expression)
+
+    def _is_sound(self, terms: list[FieldTerm]) -> bool:
+        if len(terms) < 2:
+            return True
+        probes = np.vstack([self._box.centre, self._box.random(7, 0)])
+        thetas = tabulate([term.theta for term in terms], self._box.names, probes)
+        means = np.array([term.moments[..., 0].ravel() for term in terms])
+        with np.errstate(all="ignore"):
+            sizes, sums = np.abs(thetas) @ np.abs(means), np.abs(thetas @ means)
+        return bool(sizes.max() <= _WORST_CANCELLATION * sums.max() < np.inf)
+
+    def _weighted_terms(self, point: Floats) -> Iterator[tuple[float, FieldTerm]]:
+        (terms, rest), named = self._parts, self._box.named(point)
+        for term in terms:
+            yield float(evaluate(term.theta, named)), term
+        if rest != ZERO or not terms:
+            yield 1.0, self._term(ONE, rest, named)
 
     def moments(self, point: Floats) -> Floats:
-        """The true field at one parameter point."""
-        if self._kept is not None:
-            return self._kept
-        signed = self.key not in ("scattering", "absorption")
-        moments = self._project(self.expression, self._problem.box.named(point), signed)
-        self._kept = moments if self.is_constant else None
-        return moments
+        """The true field at one parameter point. What is round-off of cancelling terms is zero."""
+        total: Any = 0.0
+        size: Any = 0.0
+        with np.errstate(all="ignore"):
+            for weight, term in self._weighted_terms(point):
+                part = weight * term.moments if term.moments.any() else term.moments
+                total, size = total + part, size + np.abs(part[..., :1])
+        if not np.isfinite(total).all():
+            raise InputError(f"{self.key}: is not finite")
+        return np.where(np.abs(total) <= 4 * EPSILON * size, 0.0, total)
 
-    def affine(self, team: Team) -> AffineField:
+    def thin_feature(self, point: Floats) -> tuple[float, int]:
+        """As in `Integrals`."""
+        weighted = self._weighted_terms(point)
+        return max((abs(w) * term.thin_feature[0], term.thin_feature[1]) for w, term in weighted)
+
+    def affine(self, team: Team, tolerance: float, max_terms: int) -> AffineField:
         """Exact terms for what separates, and interpolated ones for the rest. Collective."""
-        problem, training = self._problem, self._problem.file.training
-        split = separate(self.expression, frozenset(problem.box.names))
-        if len(split.terms) > MAX_TERMS:
-            raise InputError(
-                f"{problem.origin}: {self.key}: has {len(split.terms)} affine terms, "
-                f"and the limit is {MAX_TERMS}"
-            )
-        terms = [FieldTerm(t, self._project(shape, {}, True), shape) for t, shape in split.terms]
-        if split.rest == ZERO:
+        if (count := len(self._split.terms)) > MAX_TERMS:
+            raise InputError(f"{self.key}: has {count} affine terms, and the limit is {MAX_TERMS}")
+        (terms, rest), box = self._parts, self._box
+        if rest == ZERO:
             return AffineField(terms)
-        limits = training.interpolation_tolerance, training.max_interpolation_terms
-        with blaming(f"{problem.origin}: {self.key}"):
+        with blaming(self.key):
             found = team.from_root(
-                lambda: interpolate(split.rest, self.sampling, problem.box, *limits)
+                lambda: interpolate(rest, self.support, box, tolerance, max_terms)
             )
-        if found.points:
-            named = map(problem.box.named, found.samples)
-            snapshots = np.array([self._project(split.rest, sample, True) for sample in named])
-            lagrange = np.linalg.solve(found.matrix, snapshots.reshape(len(snapshots), -1))
-            for place, moments in zip(found.points, lagrange.reshape(snapshots.shape), strict=True):
-                terms.append(FieldTerm(substitute(split.rest, place), moments, None))
+
+        def exact(samples: Floats) -> Floats:
+            return np.array([self._term(ONE, rest, box.named(x)).moments for x in samples])
+
+        thetas, checks = (
+            [substitute(rest, place) for place in found.points],
+            box.random(_SPOT_CHECKS, 9),
+        )
+        truth = exact(checks)
+        snapshots = exact(found.samples).reshape(len(thetas), truth[0].size)
+        lagrange = np.linalg.solve(found.matrix, snapshots).reshape(len(thetas), *truth.shape[1:])
+        # Values at points can miss what the integrals show, such as a shape between the points.
+        missed = np.tensordot(tabulate(thetas, box.names, checks), lagrange, 1) - truth
+        missed_share = float(np.abs(missed).max() / (np.abs(truth).max() or 1))
+        error = max(found.error, missed_share if missed_share > INTEGRATION_ERROR else 0.0)
         # Also without a term: a part that was zero on every sample need not be zero everywhere.
-        return AffineField(terms, {"terms": len(found.points), "error": found.error})
+        return AffineField(
+            [*terms, *map(FieldTerm, thetas, lagrange)], {"terms": len(thetas), "error": error}
+        )

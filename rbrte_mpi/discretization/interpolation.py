@@ -5,17 +5,16 @@ are the Lagrange functions of a few snapshots g(·; μ_k). So each θ is the use
 numbers for x and y: it can be stored as text and differentiated like any other.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import Floats, Integers
-from rbrte_mpi.discretization.sampling import Sampling
+from rbrte_mpi.discretization.supports import Support
 from rbrte_mpi.problem.admissibility import require_usable
 from rbrte_mpi.problem.expressions.evaluation import evaluate
-from rbrte_mpi.problem.expressions.tree import Expression
+from rbrte_mpi.problem.expressions.tree import Expression, substitute
 from rbrte_mpi.problem.parameters import ParameterBox
 
 _SAMPLES, _POINTS = 768, 6000  # The size of the table that the greedy choice starts from.
@@ -34,17 +33,21 @@ class Interpolation:
 class _Table:
     """Values of a field at chosen parameters (rows) and flat point numbers (columns)."""
 
-    def __init__(self, field: Expression, sampling: Sampling, box: ParameterBox) -> None:
-        self._field, self._sampling, self._box = field, sampling, box
+    def __init__(self, field: Expression, support: Support, box: ParameterBox) -> None:
+        self._field, self._box = field, box
         self._random = np.random.default_rng(0)
-        is_active = np.zeros(sampling.shape, dtype=bool)
-        for sample in box.random(16, 0):
-            is_active |= evaluate(field, {**sampling.places, **box.named(sample)}) != 0
+        samples = [box.named(sample) for sample in box.random(16, 0)]
+        found = [support.points(substitute(field, sample)) for sample in samples[:4]]
+        rows = np.unique(np.vstack([np.column_stack(list(x.values())) for x in found]), axis=0)
+        self._places, self._size = dict(zip(found[0], rows.T, strict=True)), len(rows)
+        is_active = np.zeros(len(rows), dtype=bool)
+        for sample in samples:
+            is_active |= evaluate(field, self._places | sample) != 0
         self._active = np.flatnonzero(is_active)
 
     def draw_points(self, count: int) -> Integers:
         """Half from where the field was seen to be non-zero, so that small regions are covered."""
-        size = math.prod(self._sampling.shape)
+        size = self._size
         if size <= count:
             return np.arange(size)
         active = self._random.choice(
@@ -53,9 +56,7 @@ class _Table:
         return np.union1d(active, self._random.choice(size, count // 2, replace=False))
 
     def coordinates(self, points: Integers) -> dict[str, Floats]:
-        shape = self._sampling.shape
-        index = np.unravel_index(points, shape)
-        return {name: np.broadcast_to(x, shape)[index] for name, x in self._sampling.places.items()}
+        return {name: x[points] for name, x in self._places.items()}
 
     def values(self, samples: Floats, points: Integers) -> Floats:
         table = np.empty((len(samples), len(points)))
@@ -88,10 +89,10 @@ def _pivots(table: Floats, tolerance: float, limit: int) -> tuple[list[int], lis
 
 
 def interpolate(
-    field: Expression, sampling: Sampling, box: ParameterBox, tolerance: float, max_terms: int
+    field: Expression, support: Support, box: ParameterBox, tolerance: float, max_terms: int
 ) -> Interpolation:
     """Choose terms until the error is below `tolerance`, or there are `max_terms`."""
-    table = _Table(field, sampling, box)
+    table = _Table(field, support, box)
     samples = np.vstack([box.corners()[:64], box.sobol(_SAMPLES)])
     points = table.draw_points(_POINTS)
     for attempt in range(_ROUNDS):

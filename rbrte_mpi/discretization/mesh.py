@@ -58,6 +58,11 @@ class Mesh:
         """Reshape (..., cells) to (..., nx) for a slab, or (..., nx, ny)."""
         return by_cell.reshape(*by_cell.shape[:-1], *self.shape[: self.dimension])
 
+    def describe(self, cell: int) -> str:
+        """The cell's centre, for messages."""
+        places = zip("xy", self.lines, np.unravel_index(cell, self.shape), strict=False)
+        return ", ".join(f"{axis} = {x[i : i + 2].mean():.4g}" for axis, x, i in places)
+
     def by_axis(self, moments: Floats) -> Floats:
         """Rearrange (cells, moments) to a matrix whose rows are the (cell, moment) pairs of x."""
         blocks = moments.reshape(*self.shape, *self.sizes).transpose(0, 2, 1, 3)

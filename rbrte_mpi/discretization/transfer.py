@@ -5,8 +5,9 @@ import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.axis_rule import AxisRule, apply_per_axis
 from rbrte_mpi.discretization.mesh import Mesh
-from rbrte_mpi.discretization.sampling import AxisRule, apply_per_axis
+from rbrte_mpi.problem.expressions.edges import cut_at
 
 
 def _evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
@@ -31,13 +32,16 @@ def point_weights(mesh: Mesh, point: list[float]) -> Floats:
     """(cells, moments) weights whose sum against a function's moments is its value at `point`."""
     x, y = (*point, 0.5)[:2]
     columns = [_evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate((x, y))]
-    return apply_per_axis(columns, np.ones((1, 1)), mesh)
+    return apply_per_axis(columns, np.ones(1), mesh.sizes).reshape(mesh.cells, -1)
 
 
 def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
     """The L2 projection of (cells, moments) on `source` to `target`."""
     matrices = []
     for axis in (0, 1):
-        rule = AxisRule(target.edges[axis], source.edges[axis], target.sizes[axis], stepwise=False)
+        lines = target.edges[axis]
+        rule = AxisRule(
+            lines, cut_at(lines, source.edges[axis]), target.sizes[axis], stepwise=False
+        )
         matrices.append(rule.to_moments @ _evaluation(source, axis, rule.points))
-    return apply_per_axis(matrices, source.by_axis(moments), target)
+    return apply_per_axis(matrices, source.by_axis(moments), target.sizes).reshape(target.cells, -1)

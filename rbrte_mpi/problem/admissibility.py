@@ -10,12 +10,14 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming, warn
+from rbrte_mpi.problem.expressions.edges import cut_at, find_edges
 from rbrte_mpi.problem.expressions.evaluation import evaluate
-from rbrte_mpi.problem.expressions.tree import Expression, is_stepwise, thresholds
+from rbrte_mpi.problem.expressions.splitting import blocks
+from rbrte_mpi.problem.expressions.tree import ONE, Expression
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES
 
-_BUDGET = 2_000_000  # Values of one expression.
+_BUDGET = 2_000_000  # Values of one short expression.
 
 
 def require_usable(
@@ -35,26 +37,47 @@ def require_usable(
     raise InputError(f"is {fault} at {place}" if place else f"is {fault}")
 
 
-def _axis_probes(problem: Problem, axis: int) -> Floats:
-    """Points across the axis, and just inside each edge. A value on an edge is never used."""
-    breaks, name = problem.breaks[axis], problem.coordinates[axis]
-    jumps = [limit for region in problem.regions for limit in thresholds(region.inside, name)]
-    edges = np.unique(np.clip([*breaks, *jumps], breaks[0], breaks[-1]))
-    near = edges[:-1, None] + np.diff(edges)[:, None] * np.array([1e-6, 0.4999, 1 - 1e-6])
-    count = 400 if len(problem.breaks) == 1 else 40
-    across = breaks[0] + (breaks[-1] - breaks[0]) * (np.arange(count) + 0.4999) / count
-    return np.unique(np.concatenate([near.ravel(), across]))
+def _visible_places(problem: Problem) -> tuple[list[dict[str, Floats]], bool]:
+    """Points in the part of each region that shows, and whether they are sure to find all of it.
+
+    They lie across each axis, and just inside each edge. A value on an edge is never used.
+    """
+    geometry, names = problem.geometry, problem.geometry.coordinates
+    domain = {name: (x[0], x[-1]) for name, x in zip(names, geometry.breaks, strict=True)}
+    count = (400, 40, 12)[len(names) - 1]
+    owner = ONE if problem.regions_move else problem.owner
+    found: list[list[Floats]] = [[np.zeros((0, len(names)))] for _ in problem.regions]
+    is_sure = not problem.regions_move
+    for form, limits in blocks(owner, domain):
+        edges, axes = find_edges(form, limits), []
+        is_sure &= not edges.curves
+        for name, breaks in zip(names, geometry.breaks, strict=True):
+            cuts = cut_at(np.array(limits[name]), [*breaks, *edges.positions[name]])
+            fractions = [1e-6, 0.4999, 1 - 1e-6] if len(cuts) ** len(names) < 400 else [0.4999]
+            across = breaks[0] + np.ptp(breaks) * (np.arange(count) + 0.4999) / count
+            near = cuts[:-1, None] + np.diff(cuts)[:, None] * fractions
+            axes.append(np.union1d(near, across[(across > cuts[0]) & (across < cuts[-1])]))
+        owners = evaluate(form, dict(zip(names, np.ix_(*axes), strict=True)))
+        owners = np.broadcast_to(owners, [len(x) for x in axes])
+        for number in np.unique(owners[owners > 0]).astype(int).tolist():
+            indices = np.nonzero(owners == number)
+            stride = 1 + len(indices[0]) * owner.tests // (form.tests + 1) // 50_000
+            rows = [x[index[::stride]] for x, index in zip(axes, indices, strict=True)]
+            found[number - 1].append(np.transpose(rows))
+    places = [dict(zip(names, np.vstack(rows).T, strict=True)) for rows in found]
+    return (places[:1] * len(places) if problem.regions_move else places), is_sure
 
 
 def _probes(
-    problem: Problem, names: frozenset[str], places: dict[str, Floats]
+    problem: Problem, names: frozenset[str], places: dict[str, Floats], cost: int = 0
 ) -> dict[str, Floats]:
     """Parameters down the rows and places along the columns, as far as `names` needs them."""
     spatial = {name: values[None, :] for name, values in places.items() if name in names}
     if names.isdisjoint(problem.box.names):
         return spatial
     points = problem.box.probes(32 if spatial else 1024)
-    stride = 1 + len(points) * max((v.size for v in spatial.values()), default=1) // _BUDGET
+    budget = _BUDGET // (1 + cost // 100)
+    stride = 1 + len(points) * max((v.size for v in spatial.values()), default=1) // budget
     columns = zip(problem.box.names, points.T, strict=True)
     parametric = {name: column[:, None] for name, column in columns if name in names}
     return {**parametric, **{name: values[:, ::stride] for name, values in spatial.items()}}
@@ -92,7 +115,8 @@ def _check_region(problem: Problem, index: int, places: dict[str, Floats]) -> No
         key, largest = f"region[{index}].{kind}", 0.0
         is_spatial = not expression.names.isdisjoint(problem.coordinates)
         names = expression.names | (problem.owner.names if problem.regions_move else frozenset())
-        variables = _probes(problem, names | set(places) if is_spatial else names, places)
+        cost = expression.size + problem.owner.size * problem.regions_move
+        variables = _probes(problem, names | set(places) if is_spatial else names, places, cost)
         values = evaluate(expression, variables)
         if problem.regions_move:
             values = np.where(evaluate(problem.owner, variables) == index + 1, values, 0)
@@ -109,20 +133,14 @@ def _check_region(problem: Problem, index: int, places: dict[str, Floats]) -> No
 
 def check_admissible(problem: Problem) -> None:
     """Raise where a cross section is negative, or any datum is not finite."""
-    axes = [_axis_probes(problem, axis) for axis in range(len(problem.breaks))]
-    grids = np.meshgrid(*axes, indexing="ij")
-    places = {name: grid.ravel() for name, grid in zip(problem.coordinates, grids, strict=True)}
-    is_fixed = not problem.regions_move
-    owners = np.broadcast_to(evaluate(problem.owner, places) if is_fixed else 0, grids[0].size)
+    places, is_sure = _visible_places(problem)
     for index, region in enumerate(problem.regions):
-        visible = owners == index + 1 if is_fixed else np.ones(len(owners), dtype=bool)
-        # Probes lie between all straight edges, but can miss a small curved region.
-        if not visible.any() and is_stepwise(region.inside, frozenset(places)):
+        if is_sure and not len(places[index]["x"]):
             warn(
                 f"{problem.origin}: {region.name} has no effect: it is empty, or lies under later "
                 "regions, which replace earlier ones"
             )
-        _check_region(problem, index, {name: x[visible] for name, x in places.items()})
+        _check_region(problem, index, places[index])
     for side, inflow in problem.inflows.items():
         with blaming(f"boundary.{SIDES[side]}.inflow"):
             _check_poles(problem, inflow)

@@ -7,7 +7,7 @@ from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.problem.consistency import check_consistency
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, number
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, multiply, number
 from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile, RegionTable
@@ -48,8 +48,6 @@ class Problem:
         # The field that is 1 in the first region, 2 in the second, and so on.
         self.owner = self.by_region([number(index + 1) for index in range(len(self.regions))])
         self.regions_move = not self.owner.names.isdisjoint(self.box.names)
-        # Every field is integrated on cells cut at the jumps of these.
-        self.cuts = [region.inside for region in self.regions] + [self.fields["absorption"]]
         sides = [getattr(file.boundary, side) for side in SIDES]
         self.reflecting = tuple(bool(side and side.reflecting) for side in sides)
         self.geometry = Geometry(
@@ -87,11 +85,15 @@ class Problem:
         pairs = zip(reversed(self.regions), reversed(values), strict=True)
         return build("where", *(x for region, value in pairs for x in (region.inside, value)), ZERO)
 
-    def support(self, output: OutputTable) -> Expression:
-        """The field that is 1 where an output integrates, and 0 elsewhere."""
-        if output.region is None:
-            return self._in_boxes(output.boxes)
-        return self.by_region([number(table.name == output.region) for table in self.file.region])
+    def weight(self, output: OutputTable) -> Expression | None:
+        """The field against which an output integrates ρ, unless it is of another kind."""
+        if output.kind in ("point", "leakage"):
+            return None
+        support = self._in_boxes(output.boxes)
+        if output.region is not None:
+            support = self.by_region([number(t.name == output.region) for t in self.file.region])
+        absorbs = output.kind == "absorption"
+        return multiply(support, self.fields["absorption"]) if absorbs else support
 
     def _parse(self, text: str, key: str, more_names: tuple[str, ...] = ()) -> Expression:
         with blaming(key):

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import AffineField, Field
-from rbrte_mpi.errors import InputError, warn
+from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.problem.expressions.affine import DistinctThetas
 from rbrte_mpi.problem.expressions.tree import ONE, Expression
 from rbrte_mpi.training.energy import TransportEnergy, energy_form
@@ -53,11 +53,15 @@ class AffineTransport:
                 self.output_norms[index] = np.nan
 
     def _expand(self, field: Field) -> AffineField:
-        affine = field.affine(self.team)
+        problem, training = self._model.problem, self._model.problem.file.training
+        with blaming(problem.origin):
+            affine = field.affine(
+                self.team, training.interpolation_tolerance, training.max_interpolation_terms
+            )
         if affine.interpolation is not None:
             self.interpolation[field.key] = affine.interpolation
             count, error = affine.interpolation["terms"], affine.interpolation["error"]
-            if error > self._model.problem.file.training.interpolation_tolerance:
+            if error > training.interpolation_tolerance:
                 warn(
                     f"{field.key}: interpolation with {count} terms has a relative error of "
                     f"{error:.1e}, above training.interpolation_tolerance. Raise "
@@ -84,7 +88,8 @@ class AffineTransport:
     def _output_terms(self, output: Output) -> list[tuple[Expression, Functional]]:
         problem = self._model.problem
         if output.field is None or output.field.is_constant:
-            return [(ONE, output.at(problem.box.centre))]
+            with blaming(problem.origin):
+                return [(ONE, output.at(problem.box.centre))]
         if output.kind == "mean":
             raise InputError(
                 f"{problem.origin}: output '{output.name}': a reduced model cannot take the mean "

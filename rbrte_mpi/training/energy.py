@@ -15,21 +15,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.discretization.fields import AffineField, Field
-from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
+from rbrte_mpi.discretization.fields import AffineField
+from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE
-from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.training.full_model import TransportModel
 from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes
 
 # How far past its range a shifted θ is anchored: the further, the better the bound at the ends.
 _MARGINS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.0)
-_BLOCKS = 16  # Per axis, in each of which the least absorption is taken.
+_MOST_ROWS = 256  # Of the table of least absorptions.
 
 
 @dataclass(frozen=True)
 class _Part:
-    """A non-negative shape at the sampling points, with the weight offset + slope · θ_term."""
+    """The moments of a non-negative shape, with the weight offset + slope · θ_term."""
 
     shape: Floats
     offset: float = 1.0
@@ -43,67 +44,68 @@ def _sign(values: Floats) -> int:
     return 1 if values.min() >= -noise else -1 if values.max() <= noise else 0
 
 
+def _split_by_sign(mesh: Mesh, moments: Floats) -> tuple[Floats, Floats]:
+    """s⁺ and s⁻, whose blocks are positive semidefinite and whose difference is s."""
+    least, largest = CrossSection(mesh, moments).extremes()
+    noise = 1e-14 * np.maximum(-least, largest)
+    below = np.where((largest <= noise)[:, None], -moments, 0)
+    is_mixed = (least < -noise) & (largest > noise)
+    below[is_mixed, 0] = -least[is_mixed]
+    return moments + below, below
+
+
 def _attempt(
-    shapes: list[Floats],
+    mesh: Mesh,
+    shapes: list[tuple[Floats, Floats]],
     thetas: Floats,
     is_constant: list[bool],
     shifted: list[bool],
     margin: float,
 ) -> list[_Part] | None:
-    parts, constant, size = [], np.zeros_like(shapes[0]), 0.0
-    for term, (shape, theta) in enumerate(zip(shapes, thetas.T, strict=True)):
+    parts, constant, size = [], np.zeros_like(shapes[0][0]), 0.0
+    for term, ((above, below), theta) in enumerate(zip(shapes, thetas.T, strict=True)):
         if not shifted[term]:
-            sign = _sign(shape)
-            parts.append(_Part(np.maximum(sign * shape, 0), 0, sign, term))
+            parts.append(_Part(above + below, 0, -1 if below.any() else 1, term))
             continue
         width = np.ptp(theta)
         low, high = theta.min() - margin * width, theta.max() + margin * width
-        above, below = np.maximum(shape, 0), np.maximum(-shape, 0)
         constant += low * above - high * below
-        size = max(size, np.abs(theta).max() * np.abs(shape).max())
+        size = max(size, np.abs(theta).max() * (above + below).max())
         if not is_constant[term]:
             parts += [_Part(above, -low, 1, term), _Part(below, high, -1, term)]
-    if constant.min() < -1e-14 * size:
+    if CrossSection(mesh, constant).extremes()[0].min() < -1e-14 * size:
         return None
-    return [*parts, _Part(np.maximum(constant, 0))]
+    return [*parts, _Part(np.where(constant[:, :1] > 0, constant, 0))]
 
 
-def _nonnegative_parts(problem: Problem, field: Field, affine: AffineField) -> list[_Part] | None:
-    sampling = field.sampling
-    shapes = [
-        np.broadcast_to(evaluate(term.shape, sampling.places), sampling.shape)
-        for term in affine.terms
-        if term.shape is not None
-    ]
+def _nonnegative_parts(mesh: Mesh, box: ParameterBox, affine: AffineField) -> list[_Part] | None:
+    shapes = [_split_by_sign(mesh, term.moments) for term in affine.terms]
     if not shapes:
         return []
     expressions = [term.theta for term in affine.terms]
-    thetas = tabulate(expressions, problem.box.names, problem.box.probes(4096))
-    is_mixed = [_sign(s) * _sign(t) != 1 for s, t in zip(shapes, thetas.T, strict=True)]
+    thetas = tabulate(expressions, box.names, box.probes(4096))
+    is_mixed = [
+        bool((above.any() and _sign(theta) != 1) or (below.any() and _sign(theta) != -1))
+        for (above, below), theta in zip(shapes, thetas.T, strict=True)
+    ]
     is_constant = [theta == ONE for theta in expressions]
     choices = [is_mixed] if not any(is_mixed) else []
     choices += [np.logical_or(is_mixed, is_constant).tolist(), [True] * len(shapes)]
     for shifted in choices:
         for margin in _MARGINS:
-            if (parts := _attempt(shapes, thetas, is_constant, shifted, margin)) is not None:
+            if (parts := _attempt(mesh, shapes, thetas, is_constant, shifted, margin)) is not None:
                 return [part for part in parts if part.shape.any()]
     return None
 
 
-def _least_values(problem: Problem, field: Field, parts: list[_Part]) -> Floats:
-    """Rows of lower bounds on the parts' shapes, such that one of the rows holds at every point."""
-    if not parts:
+def _least_values(sections: list[CrossSection]) -> Floats:
+    """Rows of lower bounds on the sections, such that one of the rows holds in every cell."""
+    if not sections:
         return np.zeros((1, 0))
-    places, shape = field.sampling.places, field.sampling.shape
-    owners = 0 if problem.regions_move else evaluate(problem.owner, places)
-    labels = np.broadcast_to(owners, shape).astype(int)
-    for index, length in zip(np.indices(shape, sparse=True), shape, strict=True):
-        labels = labels * _BLOCKS + index * _BLOCKS // length
-    rows = np.full((len(parts), labels.max() + 1), np.inf)
-    for least, part in zip(rows, parts, strict=True):
-        np.minimum.at(least, labels.ravel(), part.shape.ravel())
-    distinct = np.unique(rows.T[np.isfinite(rows[0])], axis=0)
-    return np.array([row for row in distinct if (distinct <= row).all(axis=1).sum() == 1])
+    rows = np.unique(np.maximum([section.extremes()[0] for section in sections], 0).T, axis=0)
+    rows = np.minimum.reduceat(rows, np.arange(0, len(rows), 1 + len(rows) // _MOST_ROWS))
+    rows = np.unique(rows, axis=0)
+    return np.array([row for row in rows if (rows <= row).all(axis=1).sum() == 1])
 
 
 class TransportEnergy:
@@ -125,10 +127,9 @@ class TransportEnergy:
         ):
             row[0] = part.offset  # The streaming term's θ is 1.
             row[first_terms[kind] + part.term] += part.slope
-            moments = model.fields[kind].sampling.project(part.shape)
-            self._sections.append(CrossSection(model.space.mesh, moments))
+            self._sections.append(CrossSection(model.space.mesh, part.shape))
         self.part_norms: Floats = np.array([section.norm_bound() for section in self._sections])
-        least = _least_values(model.problem, model.fields["absorption"], parts["absorption"])
+        least = _least_values(self._sections[len(parts["scattering"]) :])
         self.coercivity: Floats = np.hstack(
             [np.zeros((len(least), len(parts["scattering"]))), least]
         )
@@ -162,7 +163,7 @@ def energy_form(model: TransportModel, sections: dict[str, AffineField]) -> Tran
     """The form for these affine cross sections, or the reason why there is none."""
     parts, first_terms, terms = {}, {}, 1
     for kind, affine in sections.items():
-        found = _nonnegative_parts(model.problem, model.fields[kind], affine)
+        found = _nonnegative_parts(model.space.mesh, model.problem.box, affine)
         if found is None:
             return (
                 f"the {kind} cross section has no form as a sum of non-negative terms, each a "

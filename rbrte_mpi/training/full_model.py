@@ -1,11 +1,11 @@
 """A problem on its mesh and ranks, ready to be solved at any parameter."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field
-from rbrte_mpi.discretization.sampling import DomainSampling, InflowSampling
+from rbrte_mpi.discretization.supports import CellSupport, SideSupport
 from rbrte_mpi.errors import blaming
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
@@ -23,33 +23,41 @@ class TransportModel:
     def __init__(self, problem: Problem, team: Team) -> None:
         self.problem = problem
         self.space = space = PhaseSpace(problem.geometry, team)
-        mesh = space.mesh
+        mesh, box = space.mesh, problem.box
         self.fields: dict[str, Field] = {}
         for kind in COEFFICIENTS:
-            sizes = mesh.sizes if kind == "source" else cross_section_sizes(mesh)
-            sampling = DomainSampling(mesh, sizes, problem.fields[kind], problem.cuts)
-            self.fields[kind] = Field(problem, kind, problem.fields[kind], sampling)
+            support = CellSupport(
+                mesh, mesh.sizes if kind == "source" else cross_section_sizes(mesh)
+            )
+            self.fields[kind] = Field(kind, problem.fields[kind], box, support)
         self.inflows: dict[int, Field] = {}
         for side, inflow in problem.inflows.items():
-            on_side = InflowSampling(mesh, space.all_directions, side, inflow)
-            self.inflows[side] = Field(problem, f"boundary.{SIDES[side]}.inflow", inflow, on_side)
+            on_side = SideSupport(mesh, space.all_directions, side)
+            self.inflows[side] = Field(f"boundary.{SIDES[side]}.inflow", inflow, box, on_side)
         tables = [OutputTable(name="flux_integral", kind="integral"), *problem.file.output]
-        self.outputs = [Output(problem, space, table) for table in tables]
+        self.outputs = [Output(table, problem.weight(table), box, space) for table in tables]
         self.solver = Solver(space, problem.file.solver, Sizes.of(problem).method)
+
+    def blame(self, point: Floats) -> AbstractContextManager[None]:
+        where = f" at {self.problem.box.describe(point)}" if len(point) else ""
+        return blaming(self.problem.origin + where)
 
     def data(self, point: Floats) -> tuple[Medium, Load]:
         """The true coefficients at a parameter point."""
-        scattering, absorption, source = (self.fields[kind].moments(point) for kind in COEFFICIENTS)
-        mesh, rows = self.space.mesh, self.space.rows
-        medium = Medium(CrossSection(mesh, scattering), CrossSection(mesh, absorption))
-        inflows = {side: inflow.moments(point)[rows] for side, inflow in self.inflows.items()}
-        return medium, Load(source, inflows)
+        with self.blame(point):
+            sections = []
+            for kind in ("scattering", "absorption"):
+                sections.append(CrossSection(self.space.mesh, self.fields[kind].moments(point)))
+                with blaming(kind):
+                    sections[-1].require_physical(max(s.norm_bound() for s in sections))
+            rows = self.space.rows
+            inflows = {side: inflow.moments(point)[rows] for side, inflow in self.inflows.items()}
+            return Medium(*sections), Load(self.fields["source"].moments(point), inflows)
 
     def solve(self, point: Floats, start: Floats | None = None) -> tuple[Solved, Medium, Load]:
         """Collective."""
         medium, load = self.data(point)
-        where = f" at {self.problem.box.describe(point)}" if len(point) else ""
-        with blaming(self.problem.origin + where):
+        with self.blame(point):
             self.solver.prepare(medium)
             return self.solver.solve(load, start), medium, load
 

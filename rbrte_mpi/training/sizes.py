@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from rbrte_mpi.discretization.sampling import GAUSS_POINTS
 from rbrte_mpi.problem.expressions.tree import is_stepwise
 from rbrte_mpi.problem.problem import Problem
 
@@ -55,10 +54,11 @@ class Sizes:
     def solve_bytes(self, ranks: int) -> float:
         """An estimate of one solve's peak on a rank."""
         spatial = 8.0 * self.cells * self.moments
-        coordinates = frozenset(self.problem.coordinates)
-        is_sampled = not all(is_stepwise(f, coordinates) for f in self.problem.fields.values())
-        sampling = 3 * 8.0 * self.cells * GAUSS_POINTS ** len(coordinates) * is_sampled
-        on_every_rank = spatial * (20 + 3 * self.moments * is_sampled) + sampling
+        coordinates = self.problem.coordinates
+        varies = not all(
+            is_stepwise(f, x) for f in self.problem.fields.values() for x in coordinates
+        )
+        on_every_rank = spatial * (30 + 3 * self.moments * varies)
         # The diffusion matrix in NumPy and PETSc, its hierarchy, and the Krylov vectors.
         shared = spatial * (80 + 16 * self.moments) / ranks
         if self.method == "direct":

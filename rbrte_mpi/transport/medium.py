@@ -9,10 +9,13 @@ import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.integration import INTEGRATION_ERROR
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.transport.medium_kernel import multiplication
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
+_LARGEST = 1e150
 _FLAT = 4e-15  # Higher moments this small against the mean are round-off.
 
 
@@ -85,6 +88,27 @@ class CrossSection:
         ).tocsr()
         matrix.eliminate_zeros()
         return matrix
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        """The least and the largest eigenvalue of each cell's block."""
+        least, largest = self.means.copy(), self.means.copy()
+        if len(self.blocks):
+            least[self.block_of >= 0], largest[self.block_of >= 0] = np.linalg.eigvalsh(
+                self.blocks
+            ).T[[0, -1]]
+        return least, largest
+
+    def require_physical(self, scale: float) -> None:
+        """`scale` sets what round-off may be."""
+        if scale > _LARGEST:
+            raise InputError(f"is {scale:.3g}, and more than {_LARGEST:g} would overflow")
+        diagonals = np.einsum("ckk->ck", self.blocks)
+        is_dominant = (2 * diagonals >= np.abs(self.blocks).sum(axis=2)).all()
+        least = self.means if is_dominant else self.extremes()[0]
+        # An edge is integrated less well than a constant.
+        if (least < -np.where(self.block_of < 0, 1e-13, INTEGRATION_ERROR) * scale).any():
+            place = self.mesh.describe(int(least.argmin()))
+            raise InputError(f"is negative ({least.min():.4g}) near {place}")
 
     def norm_bound(self) -> float:
         return float(max(np.abs(self.means).max(), np.abs(self.blocks).sum(axis=2).max(initial=0)))

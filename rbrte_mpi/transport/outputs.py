@@ -6,11 +6,11 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field
-from rbrte_mpi.discretization.sampling import DomainSampling
+from rbrte_mpi.discretization.supports import CellSupport
 from rbrte_mpi.discretization.transfer import point_weights
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.expressions.tree import multiply
-from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.expressions.tree import Expression
+from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import SIDES, OutputTable
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -43,16 +43,15 @@ class Functional:
 class Output:
     """`field` is the weight of an output that integrates ρ, and None for the others."""
 
-    def __init__(self, problem: Problem, space: PhaseSpace, table: OutputTable) -> None:
+    def __init__(
+        self, table: OutputTable, weight: Expression | None, box: ParameterBox, space: PhaseSpace
+    ) -> None:
         self.name, self.kind = table.name, table.kind
-        self._origin, self._table, self._space = problem.origin, table, space
+        self._table, self._space = table, space
         self.field: Field | None = None
-        if table.kind not in ("point", "leakage"):
-            weight = problem.support(table)
-            if table.kind == "absorption":
-                weight = multiply(weight, problem.fields["absorption"])
-            sampling = DomainSampling(space.mesh, space.mesh.sizes, weight, problem.cuts)
-            self.field = Field(problem, f"output '{table.name}'", weight, sampling)
+        if weight is not None:
+            support = CellSupport(space.mesh, space.mesh.sizes)
+            self.field = Field(f"output '{table.name}'", weight, box, support)
 
     def integral(self, moments: Floats) -> Functional:
         """The functional for these moments of `field`."""
@@ -61,7 +60,7 @@ class Output:
             return Functional(weights)
         if not weights[:, 0].sum() > 0:
             raise InputError(
-                f"{self._origin}: output '{self.name}': its region is empty or lies under later "
+                f"output '{self.name}': its region is empty or lies under later "
                 "ones, so it has no mean"
             )
         return Functional(weights / weights[:, 0].sum())

@@ -13,7 +13,7 @@ from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import UNARY_FUNCTIONS, ZERO
 
 VALUES = {"a": 0.7, "b": 1.9, "x": 0.3, "y": 1.2}
-PARAMETERS = frozenset("ab")
+PARAMETERS = {"a": 0.7, "b": 1.9}
 
 
 def value(expression, **changes):
@@ -113,7 +113,7 @@ def test_random_formulas_keep_their_value_when_parsed_printed_and_split(formula)
     assert value(expression) == expected
     assert value(parse(expression.text, VALUES)) == expected
     split = separate(expression, PARAMETERS)
-    assert all(t.names <= PARAMETERS and not s.names & PARAMETERS for t, s in split.terms)
+    assert all(t.names <= set(PARAMETERS) and not s.names & set(PARAMETERS) for t, s in split.terms)
     assert sum(value(t) * value(s) for t, s in split.terms) + value(split.rest) == expected
 
 

@@ -1,13 +1,16 @@
 """Split an expression into affine terms θ(parameters) · shape(position, direction)."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, add, build, multiply, number
 
 MAX_TERMS = 256  # In one field. A product that would expand to more is interpolated instead.
 _MAX_EXPANDED_POWER = 8
+_LARGE_EXPONENT = 30
 
 Term = tuple[Expression, Expression]
 
@@ -76,7 +79,7 @@ def _product(left: Split, right: Split) -> Split:
     return Split(_collect(terms), rest)
 
 
-def _power(node: Expression, parameters: frozenset[str]) -> Split:
+def _power(node: Expression, parameters: Mapping[str, float]) -> Split:
     base = separate(node.operands[0], parameters)
     exponent = number(0.5) if node.operation == "sqrt" else node.operands[1]
     if not exponent.is_number or base.rest != ZERO:
@@ -93,16 +96,20 @@ def _power(node: Expression, parameters: frozenset[str]) -> Split:
     return result
 
 
-def _exponential(node: Expression, parameters: frozenset[str]) -> Split:
+def _exponential(node: Expression, parameters: Mapping[str, float]) -> Split:
     argument = separate(node.operands[0], parameters)
     pure_thetas = [multiply(*term) for term in argument.terms if term[1].is_number]
     pure_shapes = [multiply(*term) for term in argument.terms if term[0].is_number]
     if argument.rest != ZERO or len(pure_thetas) + len(pure_shapes) != len(argument.terms):
         return Split(rest=node)
-    return Split(((build("exp", add(*pure_thetas)), build("exp", add(*pure_shapes))),))
+    theta, shape = add(*pure_thetas), add(*pure_shapes)
+    # In exp(mu - x) near 800, each factor on its own would leave the range of a float.
+    if _LARGE_EXPONENT < abs(typical := float(evaluate(theta, parameters))) < math.inf:
+        theta, shape = add(theta, number(-typical)), add(shape, number(typical))
+    return Split(((build("exp", theta), build("exp", shape)),))
 
 
-def _piecewise(node: Expression, parameters: frozenset[str]) -> Split:
+def _piecewise(node: Expression, parameters: Mapping[str, float]) -> Split:
     conditions = node.operands[:-1:2]
     if any(not condition.names.isdisjoint(parameters) for condition in conditions):
         return Split(rest=node)
@@ -123,11 +130,14 @@ def _piecewise(node: Expression, parameters: frozenset[str]) -> Split:
     return Split(terms, select([branch.rest for branch in branches]))
 
 
-def separate(node: Expression, parameters: frozenset[str]) -> Split:
-    """Split `node`. Terms whose θ's are multiples of each other are merged."""
+def separate(node: Expression, parameters: Mapping[str, float]) -> Split:
+    """Split `node`. Terms whose θ's are multiples of each other are merged.
+
+    `parameters` gives each parameter a typical value.
+    """
     if node.names.isdisjoint(parameters):
         return Split(() if node == ZERO else ((ONE, node),))
-    if node.names <= parameters:
+    if node.names <= parameters.keys():
         return Split(((node, ONE),))
     if node.operation == "+":
         parts = [separate(operand, parameters) for operand in node.operands]

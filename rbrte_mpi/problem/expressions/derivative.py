@@ -2,7 +2,7 @@
 
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.expressions.tree import Expression, add, build, multiply, number
+from rbrte_mpi.problem.expressions.tree import Expression, add, build, multiply, number, substitute
 
 _SLOPES = {
     "abs": "sign(u)",
@@ -22,12 +22,6 @@ _SLOPES = {
     "floor": "0",
     "sign": "0",
 }
-
-
-def _compose(outer: Expression, inner: Expression) -> Expression:
-    if not outer.operands:
-        return outer if outer.is_number else inner
-    return build(outer.operation, *(_compose(operand, inner) for operand in outer.operands))
 
 
 def derivative(node: Expression, variable: str) -> Expression:
@@ -53,4 +47,6 @@ def derivative(node: Expression, variable: str) -> Expression:
     if node.operation in ("min", "max"):
         cases = zip((build("==", operand, node) for operand in operands), slopes, strict=True)
         return build("where", *(part for case in cases for part in case), ex.ZERO)
-    return multiply(_compose(parse(_SLOPES[node.operation], ["u"]), operands[0]), slopes[0])
+    return multiply(
+        substitute(parse(_SLOPES[node.operation], ["u"]), {"u": operands[0]}), slopes[0]
+    )

@@ -1,12 +1,13 @@
 """Values of expressions on arrays."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.problem.expressions.tree import LOGIC, OPERATIONS, Expression
+from rbrte_mpi.problem.expressions.tree import ASSOCIATIVE, LOGIC, OPERATIONS, Expression
 
 
 def _value(node: Expression, variables: Mapping[str, Any], as_condition: bool = False) -> Any:
@@ -14,13 +15,17 @@ def _value(node: Expression, variables: Mapping[str, Any], as_condition: bool = 
         return variables[node.text]
     if node.is_number:
         return node.value
-    last = len(node.operands) - 1
-    is_logic, is_where = node.operation in LOGIC, node.operation == "where"
-    operands = [
-        _value(operand, variables, is_logic or (is_where and index % 2 == 0 and index < last))
-        for index, operand in enumerate(node.operands)
-    ]
-    result = OPERATIONS[node.operation](*operands)
+    operation, operands = node.operation, node.operands
+    # Operands are taken one at a time, so that a long sum needs no more memory than a short one.
+    if operation == "where":
+        result = _value(operands[-1], variables)
+        for index in range(len(operands) - 3, -1, -2):
+            condition = _value(operands[index], variables, as_condition=True)
+            result = np.where(condition, _value(operands[index + 1], variables), result)
+        return result
+    values = (_value(operand, variables, operation in LOGIC) for operand in operands)
+    function = OPERATIONS[operation]
+    result = reduce(function, values) if operation in ASSOCIATIVE else function(*values)
     return result * 1.0 if node.is_condition and not as_condition else result
 
 

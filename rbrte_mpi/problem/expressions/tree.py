@@ -21,8 +21,8 @@ COMPARISONS: dict[str, Any] = {
     "!=": np.not_equal,
 }
 LOGIC: dict[str, Any] = {
-    "and": lambda *values: reduce(np.logical_and, values),
-    "or": lambda *values: reduce(np.logical_or, values),
+    "and": np.logical_and,
+    "or": np.logical_or,
     "not": np.logical_not,
 }
 UNARY_FUNCTIONS: dict[str, Any] = {
@@ -46,23 +46,17 @@ UNARY_FUNCTIONS: dict[str, Any] = {
 FUNCTIONS = (*UNARY_FUNCTIONS, "min", "max", "where")
 
 
-def _select(*operands: Any) -> Any:
-    result = operands[-1]
-    for index in range(len(operands) - 3, -1, -2):
-        result = np.where(operands[index], operands[index + 1], result)
-    return result
-
-
+# These take any number of operands, two at a time.
+ASSOCIATIVE = ("+", "*", "min", "max", "and", "or")
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,
     **LOGIC,
     **UNARY_FUNCTIONS,
-    "+": lambda *values: reduce(np.add, values),
-    "*": lambda *values: reduce(np.multiply, values),
+    "+": np.add,
+    "*": np.multiply,
     "**": np.power,
-    "min": lambda *values: reduce(np.minimum, values),
-    "max": lambda *values: reduce(np.maximum, values),
-    "where": _select,
+    "min": np.minimum,
+    "max": np.maximum,
 }
 
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4), "+": 5, "*": 6, "**": 8}
@@ -72,7 +66,7 @@ NEGATION_PRECEDENCE = 7
 class Expression:
     """A number, a name, or an operation on operands. Immutable; `text` parses back to it."""
 
-    __slots__ = ("names", "operands", "operation", "text", "value")
+    __slots__ = ("names", "operands", "operation", "size", "tests", "text", "value")
 
     def __init__(
         self, operation: str, operands: tuple["Expression", ...], text: str, value: float = math.nan
@@ -83,6 +77,8 @@ class Expression:
         self.value = value
         own = [text] if operation == "name" else []
         self.names: frozenset[str] = frozenset(own).union(*(part.names for part in operands))
+        self.size: int = 1 + sum(part.size for part in operands)  # Nodes.
+        self.tests: int = (operation in COMPARISONS) + sum(part.tests for part in operands)
 
     @property
     def is_number(self) -> bool:
@@ -213,8 +209,10 @@ def build(operation: str, *operands: Expression) -> Expression:
     if operation == "where":
         return _where(operands)
     if all(operand.is_number for operand in operands):
+        function, values = OPERATIONS[operation], [operand.value for operand in operands]
         with np.errstate(all="ignore"):
-            return number(float(OPERATIONS[operation](*(operand.value for operand in operands))))
+            value = reduce(function, values) if operation in ASSOCIATIVE else function(*values)
+        return number(float(value))
     if operation == "**" and operands[1] in (ZERO, ONE):
         return operands[0] if operands[1] == ONE else ONE
     if operation in ("and", "or") and len(operands) == 1:
@@ -222,12 +220,13 @@ def build(operation: str, *operands: Expression) -> Expression:
     return _node(operation, operands)
 
 
-def substitute(expression: Expression, values: Mapping[str, float]) -> Expression:
-    """Put numbers in place of names."""
+def substitute(expression: Expression, values: Mapping[str, Any]) -> Expression:
+    """Put numbers, or other expressions, in place of names."""
     if expression.names.isdisjoint(values):
         return expression
     if expression.operation == "name":
-        return number(values[expression.text])
+        value = values[expression.text]
+        return value if isinstance(value, Expression) else number(value)
     if expression.operation != "where":
         return build(expression.operation, *(substitute(x, values) for x in expression.operands))
     # A branch that is not taken may have no value there.
@@ -243,22 +242,10 @@ def substitute(expression: Expression, values: Mapping[str, float]) -> Expressio
     return build("where", *kept, substitute(otherwise, values))
 
 
-def _threshold(node: Expression) -> tuple[str, float] | None:
-    if node.operation in COMPARISONS:
-        for variable, limit in (node.operands, node.operands[::-1]):
-            if variable.operation == "name" and limit.is_number:
-                return variable.text, limit.value
-    return None
-
-
-def thresholds(expression: Expression, variable: str) -> set[float]:
-    """The constants that `variable` is compared with, where the expression may jump."""
-    found = filter(None, map(_threshold, expression.walk()))
-    return {limit for compared, limit in found if compared == variable}
-
-
-def is_stepwise(expression: Expression, variables: frozenset[str]) -> bool:
-    """Whether it is constant in `variables` between their `thresholds`."""
-    if expression.names.isdisjoint(variables) or _threshold(expression):
+def is_stepwise(expression: Expression, variable: str) -> bool:
+    """Whether it is constant in `variable` between its jumps."""
+    if variable not in expression.names or expression.is_condition:
         return True
-    return bool(expression.operands) and all(is_stepwise(x, variables) for x in expression.operands)
+    if expression.operation in ("sign", "floor"):
+        return True
+    return bool(expression.operands) and all(is_stepwise(x, variable) for x in expression.operands)
