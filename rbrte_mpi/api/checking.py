@@ -10,6 +10,7 @@ from rbrte_mpi.solvers.solver import require_solvable
 from rbrte_mpi.training import plan
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.sizes import Sizes
 
 
@@ -27,6 +28,7 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
         medium, _ = transport.data(problem.box.centre)
         with blaming(problem.origin):
             require_solvable(transport.space, medium)
+        review_ranges(transport)
         full = AffineTransport(transport)
         form = full.energy_form() if training.certify else "training.certify is false"
     used = [theta.names for theta in (*full.operator_thetas, *full.load_thetas)]

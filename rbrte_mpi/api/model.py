@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.api.prediction import Prediction
+from rbrte_mpi.arguments import path_argument
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.team import Team
@@ -16,7 +17,7 @@ from rbrte_mpi.storage.model_file import (
     read_model,
     write_model,
 )
-from rbrte_mpi.tables.reading import read_points
+from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.training.trained import Trained
 
 if TYPE_CHECKING:
@@ -100,11 +101,10 @@ class Model:
     def predict(self, parameters: Any, dimension: int | None = None) -> Prediction:
         """Solve the reduced model, or that of its first `dimension` basis vectors. Not collective.
 
-        `parameters` is a mapping of names, one vector, an (n, d) array or the path of a table.
+        `parameters` is a table or its path, a mapping of names, one vector or an (n, d) array.
         """
         box = self._record.box
-        is_table = isinstance(parameters, str | os.PathLike)
-        points = read_points(parameters, box.names) if is_table else box.points(parameters)
+        points = as_points(parameters, box.names)
         box.warn_outside(points)
         return Prediction(self._trained, dimension, points)
 
@@ -118,7 +118,7 @@ class Model:
 
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
-    record = read_model(path)
+    record = read_model(path_argument(path, "the model", "a Model or the path of one"))
     return Model(Trained(record, FileBasis(path, record.identity, Team())))
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output, suffix
@@ -113,6 +114,7 @@ class Prediction:
 
     def scalar_flux_moments(self, index: int = 0) -> Floats:
         """(cells, moments) at one of the points."""
+        index = whole_number(index, "the index", -len(self), len(self) - 1)
         return np.tensordot(
             self.coefficients[index], self._trained.scalar_fluxes[: self._reduced.dimension], 1
         )

@@ -9,20 +9,19 @@ from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.transfer import transfer
-from rbrte_mpi.errors import InputError, warn
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.storage.solution_file import SolutionRecord
+from rbrte_mpi.tables.points import as_point
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.full_model import TransportModel, open_transport
+from rbrte_mpi.training.review import review_data, review_solution
 from rbrte_mpi.training.sizes import Sizes
-from rbrte_mpi.transport.medium import Load
 from rbrte_mpi.transport.outputs import balance
-
-_NOTICEABLY_NEGATIVE = 1e-3  # Of the largest cell mean.
 
 
 def solve(
@@ -40,7 +39,7 @@ def solve(
     team = Team.of(comm)
     with team.together():
         problem = load_problem(problem)
-        point = problem.box.point(parameters)
+        point = as_point(parameters, problem.box)
         problem.box.warn_outside(point[None], "range")
         guess = None if guess is None else as_model(guess)
         needed = Sizes.of(problem).solve_bytes(team.size)
@@ -69,18 +68,20 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
         start = model.solver.unknowns.from_scalar_flux(
             _guessed_flux(guess, problem, point, space.mesh)
         )
-    solved, medium, load = model.solve(point, start)
-    flux = solved.flux
-    rho = space.scalar_flux(flux)
-    outputs = {output.name: output.at(point).value(space, flux, rho) for output in model.outputs}
-    _warn_if_negative(model, load, rho)
+    review_data(model, [point])
+    reading = model.solve_for_outputs(point, start)
+    review_solution(model, reading)
+    solved, rho, flux = reading.solved, reading.rho, reading.solved.flux
+    outputs = {
+        o.name: value for o, value in zip(model.outputs, reading.values.tolist(), strict=True)
+    }
     seconds = model.solver.stopwatch.seconds
     summary = {
         "parameters": problem.box.named(point),
         "norm": space.team.norm(flux),
         "flux_integral": outputs.pop("flux_integral"),
         "outputs": outputs,
-        "balance": balance(space, medium, load, flux, rho),
+        "balance": balance(space, reading.medium, reading.load, flux, rho),
         "sweeps": solved.sweeps,
         "diffusion_solver": solved.diffusion_solver,
         "ranks": space.team.size,
@@ -106,18 +107,3 @@ def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> 
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")
     moments = guess.predict(problem.box.named(point)).scalar_flux_moments(0)
     return transfer(np.nan_to_num(moments, posinf=0, neginf=0), other, mesh)
-
-
-def _warn_if_negative(model: TransportModel, load: Load, rho: Floats) -> None:
-    mesh = model.space.mesh
-    data = [load.source, *load.inflows.values()]
-    has_sink = any(d[..., 0].min(initial=0) < 0 for d in data if d is not None)
-    ends = [rho @ mesh.trace_matrix(side)[:, 0] for side in mesh.sides]
-    lowest, largest = np.min([rho[:, 0], *ends], axis=0), np.abs(rho[:, 0]).max()
-    if model.space.team.max(has_sink) or lowest.min() >= -_NOTICEABLY_NEGATIVE * largest:
-        return
-    place = mesh.describe(int(lowest.argmin()))
-    warn(
-        f"the scalar flux is negative near {place} ({lowest.min():.2g}, against a largest value of "
-        f"{largest:.2g}). The cells there are too thick; use a finer mesh."
-    )

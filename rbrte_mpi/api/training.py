@@ -1,12 +1,14 @@
 """Train a reduced model: check the job, run it, and keep what it made."""
 
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.api.model import Model, warn_if_poor
+from rbrte_mpi.arguments import optional
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
@@ -43,6 +45,9 @@ def train(
     ahead of `time_limit` seconds or once `should_stop()` is true on any rank.
     """
     team = Team.of(comm)
+    optional(time_limit, "time_limit", numbers.Real, "a number of seconds")
+    optional(should_stop, "should_stop", Callable, "a function")
+    optional(progress, "progress", Callable, "a function")
     stop_rule = StopRule(team, time_limit, should_stop)
     with team.together(), one_blas_thread():
         problem = load_problem(problem)

@@ -128,6 +128,7 @@ def predict(job: Job) -> Report:
     from rbrte_mpi.api.model import trained
     from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction, write_table
     from rbrte_mpi.studies.batch import predict_table
+    from rbrte_mpi.tables.points import as_point
     from rbrte_mpi.tables.reading import read_points
 
     arguments, team = job.arguments, job.team
@@ -140,7 +141,7 @@ def predict(job: Job) -> Report:
         raise rb.InputError(f"{arguments.fields}: -o and --fields need different files")
     box = trained(model).record.box
     if arguments.samples is None:
-        points = box.point(arguments.mu)[None]
+        points = as_point(arguments.mu, box)[None]
     else:
         points = team.array_from_root(lambda: read_points(arguments.samples, box.names))
     columns = predict_table(team, model, points, arguments.dimension, arguments.gradients)

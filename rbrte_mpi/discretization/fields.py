@@ -49,6 +49,7 @@ class Field:
         self.key, self.expression, self.support = key, expression, support
         self.is_constant = expression.names.isdisjoint(box.names)
         self._box = box
+        self._last: tuple[dict[str, float], FieldTerm] | None = None  # Of the rest.
 
     def _term(self, theta: Expression, shape: Expression, values: Mapping[str, float]) -> FieldTerm:
         with blaming(self.key):
@@ -92,7 +93,9 @@ class Field:
         for term in terms:
             yield float(evaluate(term.theta, named)), term
         if rest != ZERO or not terms:
-            yield 1.0, self._term(ONE, rest, named)
+            if self._last is None or self._last[0] != named:
+                self._last = named, self._term(ONE, rest, named)
+            yield 1.0, self._last[1]
 
     def moments(self, point: Floats) -> Floats:
         """The true field at one parameter point. What is round-off of cancelling terms is zero."""

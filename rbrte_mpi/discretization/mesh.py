@@ -6,6 +6,7 @@ A slab is one row of cells of unit height that is constant in y, so one code ser
 
 import itertools
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -62,6 +63,15 @@ class Mesh:
         """The cell's centre, for messages."""
         places = zip("xy", self.lines, np.unravel_index(cell, self.shape), strict=False)
         return ", ".join(f"{axis} = {x[i : i + 2].mean():.4g}" for axis, x, i in places)
+
+    def largest_around(self, by_cell: Floats) -> Floats:
+        """For each cell, the largest value in it and in the cells that it touches."""
+        grid = by_cell.reshape(self.shape)
+        for axis in range(self.dimension):
+            index = np.arange(self.shape[axis])
+            beside = (grid.take(index + step, axis, mode="clip") for step in (-1, 1))
+            grid = reduce(np.maximum, beside, grid)
+        return grid.ravel()
 
     def by_axis(self, moments: Floats) -> Floats:
         """Rearrange (cells, moments) to a matrix whose rows are the (cell, moment) pairs of x."""

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from rbrte_mpi.arguments import path_argument
 from rbrte_mpi.errors import InputError, RbrteError
 
 FilePath = str | os.PathLike[str]
@@ -17,7 +18,7 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def suffix(path: FilePath) -> str:
-    return Path(path).suffix.lower()
+    return Path(path_argument(path, "a file")).suffix.lower()
 
 
 def _partial_path(target: Path) -> Path:
@@ -35,6 +36,7 @@ def check_output(
     path: FilePath, suffixes: tuple[str, ...], inputs: Iterable[FilePath | None] = ()
 ) -> None:
     """Raise unless `path` has one of the suffixes, is none of the inputs, and can be written."""
+    path = path_argument(path, "the file to write")
     try:
         target = Path(path).resolve()
         for source in filter(None, inputs):

@@ -65,6 +65,8 @@ class Team:
     @classmethod
     def of(cls, comm: Any) -> "Team":
         """The team of an API call's `comm` argument; None means all ranks."""
+        if not (comm is None or isinstance(comm, Team) or hasattr(comm, "Allreduce")):
+            raise InputError(f"comm must be an mpi4py communicator, but is {comm!r:.60}")
         return comm if isinstance(comm, Team) else cls(world() if comm is None else comm)
 
     def share(self, count: int) -> slice:
@@ -139,7 +141,14 @@ class Team:
         return float(self.sum(np.vdot(left, right)))
 
     def norm(self, vector: Floats) -> float:
-        return self.dot(vector, vector) ** 0.5
+        with np.errstate(over="ignore"):
+            square = self.dot(vector, vector)
+        if 1e-200 < square < np.inf or np.isnan(square):
+            return square**0.5
+        largest = self.max(np.abs(vector).max(initial=0))
+        if not 0 < largest < np.inf:
+            return largest
+        return largest * self.dot(vector / largest, vector / largest) ** 0.5
 
     def join(self, local: Floats, starts: Integers) -> Floats:
         """All ranks' rows, stacked on every rank. Rank r holds rows starts[r] to starts[r + 1]."""

@@ -1,6 +1,7 @@
 """Rules that tie the keys of a problem file to each other."""
 
 import itertools
+import math
 import re
 
 from rbrte_mpi.errors import InputError, suggestion
@@ -10,6 +11,7 @@ from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile
 # Columns of the tables that we write, which parameters and outputs must not shadow.
 RESULT_COLUMNS = ("norm", "flux_integral", "residual", "error_bound")
 
+_LONGEST = 1e70
 _KEYS_OF_KIND = {"point": ("at",), "leakage": ("side",)}
 
 
@@ -39,8 +41,10 @@ def check_consistency(file: ProblemFile) -> None:
 
 
 def _check_parameters(file: ProblemFile) -> None:
-    for name, (low, high) in file.parameters.items():
-        key = f"parameters.{name}"
+    for name, parameter in file.parameters.items():
+        key, (low, high) = f"parameters.{name}", parameter.range
+        _require(parameter.scale != "log" or low > 0, key, "a log scale needs a positive range")
+        _require(math.isfinite(high - low), key, "the range is too wide for a float")
         _require(
             re.fullmatch(NAME, name), key, "use letters, digits and _, and start with a letter"
         )
@@ -61,6 +65,9 @@ def _check_mesh(file: ProblemFile) -> list[tuple[float, float]]:
             f"mesh.n{axis}",
             f"there are {len(counts)} counts for the {len(breaks) - 1} interval(s) of mesh.{axis}",
         )
+        sizes = [b - a for a, b in itertools.pairwise(breaks)]
+        is_moderate = min(sizes) > 1 / _LONGEST and max(sizes) < _LONGEST
+        _require(is_moderate, f"mesh.{axis}", "its lengths would overflow; use another unit")
         domain.append((breaks[0], breaks[-1]))
     return domain
 
@@ -126,7 +133,8 @@ def _check_training(file: ProblemFile) -> None:
     if training.first is not None:
         message = f"there are {len(training.first)} values for {count} parameter(s)"
         _require(len(training.first) == count, "training.first", message)
-        for value, (name, (low, high)) in zip(training.first, file.parameters.items(), strict=True):
+        for value, (name, parameter) in zip(training.first, file.parameters.items(), strict=True):
+            low, high = parameter.range
             message = f"{name} = {value:g} is outside its range [{low:g}, {high:g}]"
             _require(low <= value <= high, "training.first", message)
     has_bound = training.certify or training.tolerance is None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
+from rbrte_mpi.arguments import labelled_items, named_values, path_argument
 from rbrte_mpi.errors import InputError, blaming, suggestion
 from rbrte_mpi.files.text import read_text
 from rbrte_mpi.problem.admissibility import check_admissible
@@ -32,6 +33,7 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
 
     `overrides` maps dotted keys to new values, as in `{"mesh.nx": 35}`. Not collective.
     """
+    overrides = {} if overrides is None else named_values(overrides, "overrides")
     if isinstance(source, Problem):
         if not overrides:
             return source
@@ -39,9 +41,10 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
     elif isinstance(source, Mapping):
         origin, data = "problem", _plain_copy(source)
     else:
-        origin, data = os.fspath(source), _read(os.fspath(source))
+        origin = path_argument(source, "the problem", "an example's name, a path or a dict")
+        data = _read(origin)
     with blaming(origin):
-        for key, value in (overrides or {}).items():
+        for key, value in overrides.items():
             with blaming(key):
                 override(data, key, _plain_copy(value))
         problem = Problem(_validate(data), origin)
@@ -60,8 +63,10 @@ def _plain_copy(value: Any) -> Any:
         return {key: _plain_copy(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_plain_copy(entry) for entry in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+    if (pairs := labelled_items(value)) is not None:
+        return _plain_copy(dict(pairs))
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -126,8 +131,8 @@ def _explain(fault: Any, data: Any) -> str:
         cause = f"write [[{path[-1]}]], with two brackets"
     elif kind == "model_type":
         cause = "expected a table of keys"
-    elif path[0] == "parameters" and len(path) == 2:
-        cause = "expected a range [low, high]"
+    elif path[0] == "parameters" and path[2:] == ("range",):
+        key, cause = key.removesuffix(".range"), "expected a range [low, high]"
     else:
         cause = f"{fault['msg'].replace('Input should', 'should')}, but is {fault['input']!r:.60}"
     return f"{key[1:]}: {cause}"

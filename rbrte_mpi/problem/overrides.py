@@ -25,6 +25,12 @@ def override(data: dict[str, Any], key: str, value: Any) -> None:
     """
     *path, last = re.sub(r"\[([^]]*)\]", r".\1", key).split(".")
     node: Any = data
+    if len(path) == 2 and path[0] == "parameters" and isinstance(data.get(path[0]), dict):
+        stated = data[path[0]].get(path[1])  # A bare range, or a table with a scale.
+        if isinstance(stated, list) and not last.isdecimal():
+            data[path[0]][path[1]] = {"range": stated}
+        elif isinstance(stated, dict) and last.isdecimal():
+            path.append("range")
     for step in path:
         place: Any = _position(node, step) if isinstance(node, list) else step
         if isinstance(node, dict) and not isinstance(node.get(step), dict | list):

@@ -32,7 +32,7 @@ class Problem:
         check_consistency(file)
         self.file = file
         self.origin = origin
-        self.box = ParameterBox(file.parameters)
+        self.box = ParameterBox(file.model_dump(include={"parameters"})["parameters"])
         mesh = file.mesh
         self.breaks = [mesh.x] if mesh.y is None else [mesh.x, mesh.y]
         self.cell_counts = [

@@ -2,7 +2,14 @@
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_serializer,
+    model_validator,
+)
 
 SIDES = ("left", "right", "bottom", "top")  # Side 2a + e is end e of axis a.
 
@@ -61,6 +68,23 @@ class Table(BaseModel):
             if len(given) > 1:
                 raise ValueError(f"give only one of {' and '.join(given)}")
         return self
+
+
+Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
+class ParameterTable(Table):
+    range: Range
+    scale: Annotated[Literal["linear", "log"], Word] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_range(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"range": value}
+
+    @model_serializer
+    def _as_stated(self) -> Any:
+        return self.range if self.scale is None else {"range": self.range, "scale": self.scale}
 
 
 class MeshTable(Table):
@@ -141,7 +165,7 @@ class TrainingTable(Table):
 
 class ProblemFile(Table):
     title: str = ""
-    parameters: dict[str, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
+    parameters: dict[str, ParameterTable] = {}
     mesh: MeshTable
     angles: AnglesTable
     region: Annotated[list[RegionTable], Field(min_length=1)]
@@ -152,6 +176,7 @@ class ProblemFile(Table):
 
 
 TABLES: dict[str, type[Table]] = {
+    "parameters": ParameterTable,
     "mesh": MeshTable,
     "angles": AnglesTable,
     "region": RegionTable,
@@ -165,4 +190,6 @@ TABLES: dict[str, type[Table]] = {
 
 def table_at(path: tuple[Any, ...]) -> type[Table]:
     """The kind of table that a path of keys and indices leads to."""
+    if path[:1] == ("parameters",):
+        return ParameterTable if len(path) > 1 else ProblemFile
     return next((TABLES[key] for key in reversed(path) if key in TABLES), ProblemFile)

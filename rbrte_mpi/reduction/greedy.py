@@ -112,7 +112,7 @@ class Greedy:
 
     def begin(self) -> None:
         """Add the first vector. If its solution is zero, start where the load is largest."""
-        snapshot = self._solve(self._box.point(self._settings.first))
+        snapshot = self._solve(np.array(self._settings.first or self._box.centre))
         if snapshot.parts.length == 0:
             self._skip(snapshot)
             for point in self._training_set.best(self._load_norms()):

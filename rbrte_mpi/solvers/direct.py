@@ -7,6 +7,7 @@ in a thick medium, and so lets a reduced basis grow that far before it meets noi
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from scipy.linalg import blas
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError
@@ -67,7 +68,7 @@ class DirectSolver:
         for _ in range(_MOST_REFINEMENTS):  # The last correction measures the error that remains.
             correction = self._inverse(self._residual(load, flux, adjoint), adjoint)
             flux += correction
-            before, error = error, float(np.linalg.norm(correction) / (np.linalg.norm(flux) or 1))
+            before, error = error, blas.dnrm2(correction) / (blas.dnrm2(flux) or 1)
             if not 2 * EPSILON < error < before / 2:
                 break
         error = space.team.max(error if error < np.inf else np.inf)

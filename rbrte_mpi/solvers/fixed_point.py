@@ -5,12 +5,14 @@ lagged side, scaled by √ω.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.solvers.diffusion import Diffusion
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium
@@ -56,6 +58,18 @@ class Unknowns:
         traces = {side: rho[mesh.side_cells(side)] @ mesh.trace_matrix(side) for side in self.rows}
         return self.pack(rho[self._space.own_cells], traces)
 
+    def local_sizes(self, x: Floats) -> Floats:
+        """For each entry, the size of the flux in and around its cell. Collective."""
+        space, mesh = self._space, self._space.mesh
+        own = np.abs(self.unpack(x)[0]).max(axis=1)
+        sizes = mesh.largest_around(space.team.join(own, space.cell_starts))[:, None]
+        traces = {
+            side: np.broadcast_to(sizes[mesh.side_cells(side)], self._trace_shape(side))
+            for side in self.rows
+        }
+        spread = np.broadcast_to(sizes[space.own_cells], self._own_shape)
+        return np.maximum(self.pack(spread, traces), np.abs(x))
+
     def from_flux(self, flux: Floats) -> Floats:
         """x for an angular flux. Collective."""
         space = self._space
@@ -67,8 +81,22 @@ class Unknowns:
 class Outcome:
     """How an iteration ended. `error` estimates the relative error that remains."""
 
-    converged: bool
     error: float
+    solution: Floats | None = None  # The x of the last sweep, if it converged.
+
+
+class LinearSystem(Protocol):
+    """What GMRES needs; `FixedPoint` explains each member."""
+
+    team: Team
+    sweeps: int
+    balance_weights: Floats
+
+    def residual(self, x: Floats, keep_flux: bool) -> Floats: ...
+
+    def apply(self, x: Floats) -> Floats: ...
+
+    def precondition(self, residual: Floats) -> Floats: ...
 
 
 class FixedPoint:
@@ -130,6 +158,14 @@ class FixedPoint:
     def residual(self, x: Floats, keep_flux: bool) -> Floats:
         """K x + b - x."""
         return self._sweep(x, self._load, self.flux if keep_flux else None)
+
+    def sweep_plainly(self, x: Floats) -> None:
+        """Set `flux` without taking ρ off first, so that a faint direction keeps its digits."""
+        own, lagged = self._unknowns.unpack(x)
+        rho, load = self.team.join(own, self._space.cell_starts), self._load
+        source = self._medium.scattering.times(rho) + (0 if load.source is None else load.source)
+        self._sweeper.sweep(self._medium, 0 * rho, lagged, replace(load, source=source), self.flux)
+        self.sweeps += 1
 
     def apply(self, x: Floats) -> Floats:
         """x - K x."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.solvers.fixed_point import WORST_FLOOR, FixedPoint, Outcome
+from rbrte_mpi.solvers.fixed_point import WORST_FLOOR, LinearSystem, Outcome
 
 RESTART = 150
 _BEST_REDUCTION = 1e-14  # What one cycle can gain before its own round-off takes over.
@@ -20,7 +20,7 @@ _BEST_REDUCTION = 1e-14  # What one cycle can gain before its own round-off take
 class _Arnoldi:
     """An Arnoldi process, with the least-squares problem kept triangular by Givens rotations."""
 
-    def __init__(self, system: FixedPoint, start: Floats, norm: float, length: int) -> None:
+    def __init__(self, system: LinearSystem, start: Floats, norm: float, length: int) -> None:
         self._system = system
         self._basis = np.empty((length + 1, len(start)))
         self._basis[0] = start / norm
@@ -71,7 +71,7 @@ class _Arnoldi:
         return self.coefficients() @ self._basis[: len(self._rotations)]
 
 
-def gmres(system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int) -> Outcome:
+def gmres(system: LinearSystem, x: Floats, tolerance: float, max_sweeps: int) -> Outcome:
     """Iterate from `x` until the error and the particle balance meet `tolerance`. Collective."""
     team = system.team
     amplification, last_defect, expects_flux, gave_its_best = 1.0, math.inf, False, False
@@ -81,16 +81,16 @@ def gmres(system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int) -> O
         norm, size = team.norm(start), team.norm(x)
         balance = team.dot(system.balance_weights, residual)
         if not math.isfinite(norm):
-            return Outcome(False, math.inf)
+            return Outcome(math.inf)
         error = amplification * norm / max(size, norm) if norm else 0.0
         defect = max(error, abs(balance))
         # The recurrence saw convergence and the true residual did not follow: that is round-off.
         at_floor = gave_its_best and last_defect / 4 < defect < WORST_FLOOR
         if expects_flux and (defect <= tolerance or at_floor):
-            return Outcome(True, error)
+            return Outcome(error, x)
         length = min(RESTART, max_sweeps - system.sweeps - 1)
         if length < (1 if norm else 0):
-            return Outcome(False, defect)
+            return Outcome(defect)
         expects_flux, last_defect, gave_its_best = True, defect, False
         if not norm:
             continue
@@ -99,8 +99,10 @@ def gmres(system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int) -> O
         for _ in range(length):
             estimate = cycle.extend()
             if not math.isfinite(estimate):
-                return Outcome(False, math.inf)
-            target = 0.8 * tolerance * max(size, float(np.linalg.norm(cycle.coefficients())) - size)
+                return Outcome(math.inf)
+            target = (
+                0.8 * tolerance * max(size, float(scipy.linalg.norm(cycle.coefficients())) - size)
+            )
             gave_its_best = estimate <= _BEST_REDUCTION * norm or (
                 estimate * amplification <= target
                 and abs(balance - cycle.balance_change()) <= 0.8 * tolerance

@@ -1,6 +1,7 @@
 """Solve A f = b, or its adjoint, for one medium at a time."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from rbrte_mpi.solvers.diffusion import Diffusion, choose_diffusion
 from rbrte_mpi.solvers.direct import DirectSolver
 from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome, Unknowns
 from rbrte_mpi.solvers.gmres import gmres
+from rbrte_mpi.solvers.settling import SETTLED, Settling
 from rbrte_mpi.solvers.source_iteration import source_iteration
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium
@@ -25,6 +27,7 @@ _NOTABLE_FLOOR = 1e-8
 class Solved:
     flux: Floats
     error: float  # An estimate of the relative error.
+    unknowns: Floats | None = None  # The x whose sweep gave the flux; None from the direct solver.
     sweeps: int = 0
     diffusion_solver: str | None = None
 
@@ -68,14 +71,21 @@ class Solver:
         self._one_sweep_solves = medium.scattering.is_zero and not self._sweeper.lagged_sides
         if self._direct is not None:
             self._direct.prepare(medium)
-        elif not self._one_sweep_solves:
+        self._has_diffusion = False
+
+    def _prepared_diffusion(self) -> Diffusion | None:
+        if self._one_sweep_solves:
+            return None
+        if not self._has_diffusion:
             with self.stopwatch.phase("diffusion"):
                 converged = self._method == "source-iteration"
                 self._diffusion = self._diffusion or choose_diffusion(
-                    space, self._settings.dsa, converged
+                    self._space, self._settings.dsa, converged
                 )
                 if self._diffusion is not None:
-                    self._diffusion.prepare(medium)
+                    self._diffusion.prepare(self._medium)
+            self._has_diffusion = True
+        return self._diffusion
 
     def solve(
         self,
@@ -96,30 +106,52 @@ class Solver:
             self._direct, self._method = None, "gmres"
             self.prepare(self._medium)
         sweeper = self._adjoint_sweeper if adjoint else self._sweeper
-        diffusion = None if self._one_sweep_solves else self._diffusion
+        diffusion = self._prepared_diffusion()
         system = FixedPoint(sweeper, self._medium, load, diffusion, self.stopwatch)
         tolerance = max(tolerance or self._settings.tolerance, 4 * EPSILON)
         if self._one_sweep_solves:
             is_finite = np.isfinite(system.largest(system.residual(system.zero(), keep_flux=True)))
-            outcome = Outcome(True, EPSILON) if is_finite else Outcome(False, np.inf)
+            outcome = Outcome(EPSILON, system.zero()) if is_finite else Outcome(np.inf)
         else:
             iterate = gmres if self._method == "gmres" else source_iteration
             x = system.zero() if start is None else start
             with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported below.
                 outcome = iterate(system, x, tolerance, self._settings.max_sweeps)
-        if not outcome.converged:
+        if outcome.solution is None:
             raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance))
         if outcome.error > max(tolerance, _NOTABLE_FLOOR):
             warn(f"round-off limits this solve to a relative error of about {outcome.error:.0e}")
-        return Solved(
-            system.flux, outcome.error, system.sweeps, diffusion.name if diffusion else None
-        )
+        name = diffusion.name if diffusion else None
+        return Solved(system.flux, outcome.error, outcome.solution, system.sweeps, name)
+
+    def settle(
+        self, load: Load, solved: Solved, read: Callable[[Floats], Floats], norms: Floats
+    ) -> tuple[Solved, Floats]:
+        """Go on until each value that `read` takes from the flux is right to its own size.
+
+        `norms` are those of the values as functionals. The second result is each value's doubt.
+        """
+        doubts = max(solved.error, EPSILON) * self._space.team.norm(solved.flux) * norms
+        if self._one_sweep_solves and not self._direct:
+            return solved, 0 * doubts
+        if (doubts <= SETTLED * np.abs(read(solved.flux))).all():
+            return solved, doubts
+        x = self.unknowns.from_flux(solved.flux) if solved.unknowns is None else solved.unknowns
+
+        def fixed_point(accelerated: bool) -> FixedPoint:
+            diffusion = self._prepared_diffusion() if accelerated else None
+            return FixedPoint(self._sweeper, self._medium, load, diffusion, self.stopwatch)
+
+        settling = Settling(fixed_point, self.unknowns, self._settings.max_sweeps)
+        x, flux, doubts = settling.run(x, read, doubts)
+        sweeps = solved.sweeps + settling.sweeps * (self._direct is None or settling.stages > 0)
+        return replace(solved, flux=flux, unknowns=x, sweeps=sweeps), doubts
 
     def _failure(self, outcome: Outcome, sweeps: int, tolerance: float) -> str:
         remedy = "Raise solver.max_sweeps or solver.tolerance"
         if (self._method, self._settings.dsa) != ("gmres", "mip"):
             remedy += ', or use solver.method = "gmres" with solver.dsa = "mip"'
-        reached = "it diverged"
+        reached = "it diverged or overflowed"
         if np.isfinite(outcome.error):
             reached = f"its relative error is still about {outcome.error:.1e}"
         return (

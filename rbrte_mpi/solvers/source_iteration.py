@@ -17,10 +17,10 @@ def source_iteration(system: FixedPoint, x: Floats, tolerance: float, max_sweeps
     while system.sweeps < max_sweeps:
         residual = system.residual(x, keep_flux)
         step = system.precondition(residual)
-        x = x + step
+        swept, x = x, x + step
         changes.append(system.largest(step))
         if not changes[-1] <= _DIVERGED * changes[0] < math.inf:
-            return Outcome(False, math.inf)
+            return Outcome(math.inf)
         change = changes[-1] / (system.largest(x) or 1)
         ratio = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 0.0
         # The changes still to come add up to ratio / (1 - ratio) times this one.
@@ -30,6 +30,6 @@ def source_iteration(system: FixedPoint, x: Floats, tolerance: float, max_sweeps
         stalled = len(changes) > _STALL and min(changes[-_STALL:]) >= min(changes[:-_STALL])
         at_floor = (stalled or change == 0) and change < floor and balance < WORST_FLOOR
         if keep_flux and (at_floor or (error <= tolerance and balance <= 100 * tolerance)):
-            return Outcome(True, change if at_floor else error)
+            return Outcome(change if at_floor else error, swept)
         keep_flux = at_floor or change * min(ratio, 1) <= 10 * tolerance
-    return Outcome(False, max(error if error < math.inf else change, balance))
+    return Outcome(max(error if error < math.inf else change, balance))

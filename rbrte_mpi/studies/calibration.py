@@ -1,7 +1,5 @@
 """Fit parameters to measured outputs, by bounded least squares from several starts."""
 
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +7,13 @@ import scipy.optimize
 import scipy.stats
 
 from rbrte_mpi.api.model import Model, as_model, number_or_none, trained, warn_if_poor
+from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, suggestion, warn
+from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.tables.reading import Measurements, read_measurements
+from rbrte_mpi.tables.measurements import Measurements, read_measurements
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _BLIND = 1e-6  # A singular value this far below the largest is the reduced model's own error.
@@ -76,7 +75,7 @@ class _Fit:
 
 def calibrate(
     model: Model | FilePath,
-    data: FilePath | Mapping[str, Any],
+    data: Any,
     *,
     starts: int = 8,
     confirm: bool = False,
@@ -93,12 +92,11 @@ def calibrate(
     with team.together(), one_blas_thread():
         model = as_model(model)
         warn_if_poor(trained(model).record)
-        if starts < 1:
-            raise InputError("at least one start is needed")
+        starts = whole_number(starts, "starts", 1, 10_000)
         if plot is not None:
             team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
         measurements = team.from_root(
-            lambda: _measurements(data, trained(model).record.reduced.output_names)
+            lambda: read_measurements(data, trained(model).record.reduced.output_names)
         )
         fit = _Fit(model, measurements)
         with np.errstate(divide="ignore", invalid="ignore"):  # SciPy, at an exact or flat fit.
@@ -130,22 +128,6 @@ def _confirm(model: Model, team: Team, result: dict[str, Any]) -> None:
             result["notes"].append(
                 f"the full solve does not confirm '{row['output']}'; train the model further"
             )
-
-
-def _measurements(data: FilePath | Mapping[str, Any], outputs: tuple[str, ...]) -> Measurements:
-    if isinstance(data, str | os.PathLike):
-        return read_measurements(data, outputs)
-    for name in data:
-        if name not in outputs:
-            raise InputError(f"the model has no output '{name}'; {suggestion(name, outputs)}")
-    rule = "give every output a finite value, or every output a pair (value, sigma) with sigma > 0"
-    try:
-        values, *sigmas = np.array(list(data.values()), dtype=float).reshape(len(data), -1).T
-    except (TypeError, ValueError) as error:
-        raise InputError(rule) from error
-    if len(sigmas) > 1 or not np.isfinite([values, *sigmas]).all() or (np.array(sigmas) <= 0).any():
-        raise InputError(rule)
-    return list(data), values, sigmas[0] if sigmas else None
 
 
 def _standard_errors(jacobian: Floats, variance: float) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import scipy.stats
 
 from rbrte_mpi.api.model import Model, as_model, trained, warn_if_poor
 from rbrte_mpi.api.prediction import Prediction
+from rbrte_mpi.arguments import named_values, whole_number
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
@@ -42,8 +43,11 @@ def uq(
         model = as_model(model)
         warn_if_poor(trained(model).record)
         box, names = trained(model).record.box, model.output_names or ("flux_integral",)
-        if count < 2 or seed < 0:
-            raise InputError("the count must be at least 2, and the seed at least 0")
+        count = whole_number(count, "the count", 2, 2**30)
+        seed = whole_number(seed, "the seed", 0, 2**128)
+        distributions = (
+            {} if distributions is None else named_values(distributions, "distributions")
+        )
         if plot is not None:
             team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
         power = (int(count) - 1).bit_length()
@@ -53,7 +57,7 @@ def uq(
             f"uq with {count:,} samples",
             "Use fewer.",
         )
-        first, second = _samples(box, distributions or {}, power, seed)
+        first, second = _samples(box, distributions, power, seed)
         box.warn_outside(np.vstack([first, second]))
         mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
 

@@ -1,17 +1,19 @@
 """Compare a reduced model with full solves, at every dimension."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.api.model import Model, as_model, number_or_none, trained
 from rbrte_mpi.api.prediction import columns_of
+from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.basis import Basis
+from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.plan import training_bytes
 from rbrte_mpi.training.progress import Progress
@@ -33,15 +35,16 @@ def validate(
     team = Team.of(comm)
     with team.together():
         model = as_model(model)
-        if count < 1 or seed < 0:
-            raise InputError("the count must be at least 1, and the seed at least 0")
+        count = whole_number(count, "the count", 1, 10**6)
+        seed = whole_number(seed, "the seed", 0, 2**128)
+        optional(progress, "progress", Callable, "a function")
         box, dimensions = trained(model).record.box, range(1, model.dimension + 1)
         needed = (
             training_bytes(model.problem, team.size, model.dimension, (0, 0))
             + 16.0 * count * model.dimension**2
         )
         require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
-        points = box.random(count, seed) if parameters is None else box.points(parameters)
+        points = box.random(count, seed) if parameters is None else as_points(parameters, box.names)
         with one_blas_thread():
             predictions = [model.predict(points, dimension) for dimension in dimensions]
             coefficients = np.zeros((len(points), model.dimension, model.dimension))

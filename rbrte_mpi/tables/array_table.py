@@ -1,6 +1,7 @@
-"""The wanted columns of a `.npy` or HDF5 table."""
+"""The wanted columns of a `.npy` or HDF5 table, or of one in memory."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -23,20 +24,23 @@ class ArrayTable:
     def __init__(
         self,
         path: FilePath,
-        columns: Mapping[str, Any],
+        columns: Iterable[tuple[str, Any]],
         required: Sequence[str],
         optional: Sequence[str],
     ) -> None:
         self._path = path
         self._columns: dict[str, Any] = {}
+        self.headings: dict[str, str] = {}
+        headings, arrays = zip(*pairs, strict=True) if (pairs := list(columns)) else ((), ())
         for name in (*required, *optional):
-            found = match_name(name, list(columns))
+            found = match_name(name, headings)
             if len(found) > 1:
                 raise InputError(f"{path}: more than one column could be '{name}'")
             if found:
-                self._columns[name] = np.ravel(list(columns.values())[found[0]][()])
+                self._columns[name] = np.ravel(arrays[found[0]])
+                self.headings[name] = headings[found[0]]
             elif name in required:
-                hint = suggestion(name, columns)
+                hint = suggestion(name, headings)
                 raise InputError(f"{path}: there is no column '{name}'; {hint}")
         self.names = tuple(self._columns)
         lengths = set(map(len, self._columns.values()))
@@ -51,6 +55,9 @@ class ArrayTable:
 
     def numbers(self, names: Sequence[str]) -> Floats:
         for name in names:
+            if self._columns[name].dtype == object:
+                with suppress(TypeError, ValueError):
+                    self._columns[name] = self._columns[name].astype(float)
             values = self._columns[name]
             if values.dtype.kind not in "fiu":
                 raise self.fault(0, name, "the column does not hold real numbers")
@@ -89,7 +96,7 @@ def _hdf5_columns(path: FilePath, file: h5py.File, required: Sequence[str]) -> d
 
 def hdf5_table(path: FilePath, required: Sequence[str], optional: Sequence[str]) -> ArrayTable:
     with open_hdf5(path, "table") as file:
-        return ArrayTable(path, _hdf5_columns(path, file, required), required, optional)
+        return ArrayTable(path, _hdf5_columns(path, file, required).items(), required, optional)
 
 
 def npy_table(path: FilePath, required: Sequence[str], optional: Sequence[str]) -> ArrayTable:
@@ -100,4 +107,4 @@ def npy_table(path: FilePath, required: Sequence[str], optional: Sequence[str]) 
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     except (ValueError, EOFError) as error:
         raise InputError(f"{path}: this is not a whole .npy file of numbers ({error})") from error
-    return ArrayTable(path, _columns_of(path, array, required), required, optional)
+    return ArrayTable(path, _columns_of(path, array, required).items(), required, optional)

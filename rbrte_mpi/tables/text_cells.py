@@ -12,7 +12,9 @@ Record = tuple[int, str]  # A line's number, and its text.
 _COMMENT = re.compile(r'\s*"?(?:[%!]|//|#(?!N/A|[A-Z/0]+[!?]))')  # "#DIV/0!" is a bad cell.
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*(""[^"]*)*$')
-_UNIT = re.compile(r"\s*(\[[^]]*\]|\([^)]*\))$")
+_UNIT = re.compile(
+    r"\s*(\[[^]]*\]|\([^)]*\)|(?:[_/]|\bin)?\s*%|[_ ](?i:pct|percent|rel|relative))$"
+)
 _WORD = re.compile(r'"[^"]*"|\S+')
 
 
@@ -61,6 +63,13 @@ def to_number(cell: str) -> float:
 
 def is_number(cell: str) -> bool:
     return not math.isnan(to_number(cell))
+
+
+def unit_of(heading: str) -> str:
+    """What follows a column's name, as in `sigma [%]`. Every spelling of percent becomes "%"."""
+    match = _UNIT.search(heading.strip("'"))
+    unit = match[1].strip("[]()_ ") if match else ""
+    return "%" if re.search(r"%|^pct$|per ?cent", unit, re.IGNORECASE) else unit
 
 
 def match_name(wanted: str, names: Sequence[str]) -> list[int]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rbrte_mpi.errors import InputError, suggestion
 from rbrte_mpi.tables.text_cells import Record, is_comment, is_number, match_name, split
@@ -17,6 +17,7 @@ class Layout:
     width: int
     positions: dict[str, int]
     header_row: int  # 0 if there is no header.
+    headings: dict[str, str] = field(default_factory=dict)  # As they are written.
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def _named_layout(header: _Header, wanted: Sequence[str]) -> Layout:
                 )
             owners[place] = name
     positions = {name: place for place, name in owners.items()}
-    return Layout(header.delimiter, len(header.names), positions, header.row)
+    headings = {name: header.names[place] for name, place in positions.items()}
+    return Layout(header.delimiter, len(header.names), positions, header.row, headings)
 
 
 def _bare_layout(line: str, required: Sequence[str]) -> Layout | None:

@@ -30,14 +30,26 @@ def _values(cells: list[str]) -> Floats:
 
 
 class TextTable:
-    """Messages give the line number in the file as the row."""
+    """Messages give the line number in the file as the row.
 
-    def __init__(self, path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> None:
-        self._path, self._text = path, read_text(path)
+    With `labels`, the first required column holds one of them, and such a row is never a comment.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        optional: Sequence[str] = (),
+        labels: Sequence[str] = (),
+    ) -> None:
+        self._path, self._text, self._labels = path, read_text(path), labels
         with blaming(str(path)):
             head = list(islice(records(self._text), _HEADER_WITHIN))
             self._layout = find_layout(head, required, optional)
         self.names, self._has_warned = tuple(self._layout.positions), False
+        self.headings = self._layout.headings
+        self._numeric = [self._layout.positions[name] for name in required[bool(labels) :]]
+        self._label = self._layout.positions[required[0]]
         self._last = max(self._layout.positions.values())
 
     def _without_comment(self, cells: list[str]) -> list[str]:
@@ -49,10 +61,9 @@ class TextTable:
 
     def _note_comment(self, row: int, cells: list[str]) -> None:
         """A label such as "#1" in the first column makes a row of data look like a comment."""
-        layout = self._layout
-        if self._has_warned or len(cells) != layout.width:
+        if self._has_warned or not max(self._numeric) < len(cells) <= self._layout.width:
             return
-        if all(is_number(cells[position]) for position in layout.positions.values()):
+        if all(is_number(cells[position]) for position in self._numeric):
             self._has_warned = True
             warn(f"{self._path}: row {row} and any like it look like data, but count as comments")
 
@@ -63,10 +74,12 @@ class TextTable:
         needs_all = layout.delimiter == " " and self._last >= len(self.names)
         with blaming(str(self._path)):
             for row, line in records(self._text):
-                if row <= layout.header_row:
-                    continue
                 cells = split(line, layout.delimiter)
-                if is_comment(line):
+                if row <= layout.header_row:
+                    self._note_comment(row, cells if self._labels else [])
+                    continue
+                label = cells[self._label] if self._label < len(cells) else ""
+                if is_comment(line) and not (self._label == 0 and label in self._labels):
                     self._note_comment(row, cells)
                     continue
                 if "#" in line:

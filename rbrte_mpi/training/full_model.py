@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 
-from rbrte_mpi.arrays import Floats
+import numpy as np
+
+from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.supports import CellSupport, SideSupport
-from rbrte_mpi.errors import blaming
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 from rbrte_mpi.problem.schema import SIDES, OutputTable
@@ -15,6 +18,18 @@ from rbrte_mpi.training.sizes import Sizes
 from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes
 from rbrte_mpi.transport.outputs import Output
 from rbrte_mpi.transport.phase_space import PhaseSpace
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A full solution with the value of each output, and what that may be wrong by."""
+
+    solved: Solved
+    medium: Medium
+    load: Load
+    rho: Floats
+    values: Floats
+    doubts: Floats
 
 
 class TransportModel:
@@ -31,9 +46,10 @@ class TransportModel:
             )
             self.fields[kind] = Field(kind, problem.fields[kind], box, support)
         self.inflows: dict[int, Field] = {}
+        self.sides = {side: SideSupport(mesh, space.all_directions, side) for side in mesh.sides}
         for side, inflow in problem.inflows.items():
-            on_side = SideSupport(mesh, space.all_directions, side)
-            self.inflows[side] = Field(f"boundary.{SIDES[side]}.inflow", inflow, box, on_side)
+            key = f"boundary.{SIDES[side]}.inflow"
+            self.inflows[side] = Field(key, inflow, box, self.sides[side])
         tables = [OutputTable(name="flux_integral", kind="integral"), *problem.file.output]
         self.outputs = [Output(table, problem.weight(table), box, space) for table in tables]
         self.solver = Solver(space, problem.file.solver, Sizes.of(problem).method)
@@ -60,6 +76,29 @@ class TransportModel:
         with self.blame(point):
             self.solver.prepare(medium)
             return self.solver.solve(load, start), medium, load
+
+    def solve_for_outputs(self, point: Floats, start: Floats | None = None) -> Reading:
+        """A solve that goes on until each output is right to its own size. Collective."""
+        space = self.space
+        solved, medium, load = self.solve(point, start)
+        with self.blame(point):
+            functionals = [output.at(point) for output in self.outputs]
+
+        def read(flux: Floats) -> Floats:
+            rho = space.scalar_flux(flux)
+            return np.array([functional.value(space, flux, rho) for functional in functionals])
+
+        norms = np.array([0, *(functional.norm(space) for functional in functionals[1:])])
+        solved, doubts = self.solver.settle(load, solved, read, norms)
+        rho = space.scalar_flux(solved.flux)
+        gross = np.array(
+            [functional.gross_value(space, solved.flux, rho) for functional in functionals]
+        )
+        doubts = np.maximum(doubts, np.clip(solved.error, 4 * EPSILON, 1e-12) * gross)
+        values = np.array([functional.value(space, solved.flux, rho) for functional in functionals])
+        if not np.isfinite(values).all():
+            raise InputError(f"{self.problem.origin}: the solution overflows; use other units")
+        return Reading(solved, medium, load, rho, values, doubts)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import TransportModel
 from rbrte_mpi.training.progress import Progress, describe_step
+from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.stopping import StopEarly, StopRule
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
@@ -38,6 +39,7 @@ class TrainingRun:
         self._began = clock()
         self._problem, self._space = problem, space = transport.problem, transport.space
         self._checkpoint, self._stop_rule, self._progress = checkpoint, stop_rule, progress
+        review_ranges(transport)
         self._full = full = AffineTransport(transport)
         terms = len(full.operator_thetas), len(full.load_thetas)
         plan.require_training_memory(problem, space.team, capacity, terms)

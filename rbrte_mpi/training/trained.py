@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
 from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import FileBasis, ModelRecord, StoredBasis
 
@@ -23,11 +23,9 @@ class Trained:
     def reduced(self, dimension: int | None = None) -> ReducedModel:
         """The model of the first `dimension` basis vectors; by default of all."""
         whole = self.record.reduced
-        dimension = whole.dimension if dimension is None else dimension
+        if dimension is None:
+            return whole
+        dimension = whole_number(dimension, "the dimension", 1, whole.dimension)
         if dimension not in self._by_dimension:
-            if dimension not in range(1, whole.dimension):
-                raise InputError(
-                    f"the dimension must be from 1 to {whole.dimension}, but is {dimension}"
-                )
-            self._by_dimension[dimension] = whole.truncated(int(dimension))
+            self._by_dimension[dimension] = whole.truncated(dimension)
         return self._by_dimension[dimension]

@@ -29,6 +29,12 @@ class Functional:
             return float(np.vdot(self.weights, rho))
         return float(sum(space.flow(space.trace(flux, side), side, True) for side in self.sides))
 
+    def gross_value(self, space: PhaseSpace, flux: Floats, rho: Floats) -> float:
+        """The value if nothing in it cancelled. Collective."""
+        if self.weights is not None:
+            return float(np.vdot(np.abs(self.weights), np.abs(rho)))
+        return sum(space.flow(np.abs(space.trace(flux, s)), s, True) for s in self.sides)
+
     def norm(self, space: PhaseSpace) -> float:
         """The largest value on a flux of norm 1. Collective."""
         if self.weights is not None:

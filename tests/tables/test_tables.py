@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 import rbrte_mpi as rb
 from rbrte_mpi.tables.csv_output import write_csv
-from rbrte_mpi.tables.reading import read_measurements, read_points
+from rbrte_mpi.tables.measurements import read_measurements
+from rbrte_mpi.tables.reading import read_points
 
 NAMES = ("mu_s", "mu_a")
 CLEAN = [[1.5, 0.001], [-2, 30]]

@@ -1,0 +1,41 @@
+"""Find directions that never leave a near-void.
+
+Such a direction carries source / σ_t, however small σ_t is, and nothing from the rest of the
+domain. The directions beside it, which it stands for, soon leave.
+"""
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+_NEAR_VOID = 0.1  # Optical thickness across it.
+
+
+def _thin_layer(sigmas: Floats, widths: Floats) -> int | None:
+    """A cell of a run that is much thinner than one of its mean free paths."""
+    for decade in np.unique(np.ceil(np.log10(np.maximum(sigmas, 1e-300)))):
+        is_clear = sigmas <= 10 ** (decade + 1)
+        run = np.cumsum(~is_clear)
+        thickness = sigmas * np.bincount(run, widths * is_clear)[run]
+        is_thin = (sigmas <= 10**decade) & (thickness < _NEAR_VOID)
+        if is_thin.any():
+            return int(is_thin.argmax())
+    return None
+
+
+def trapped_direction(space: PhaseSpace, total: Floats) -> tuple[Floats, int] | None:
+    """The velocity of such a direction, and a cell that it is trapped in. `total` is by cell."""
+    mesh, velocities = space.mesh, space.all_directions.velocities
+    for axis in range(mesh.dimension):
+        others = [other for other in range(mesh.dimension) if other != axis]
+        is_closed = all(space.reflecting[2 * other + end] for other in others for end in (0, 1))
+        if not is_closed or velocities[axis].all():
+            continue
+        grid = np.moveaxis((total * mesh.areas).reshape(mesh.shape), axis, 0)
+        areas = np.moveaxis(mesh.areas.reshape(mesh.shape), axis, 0)
+        sigmas = grid.reshape(len(grid), -1).sum(axis=1) / areas.reshape(len(grid), -1).sum(axis=1)
+        if (layer := _thin_layer(sigmas, mesh.widths[axis])) is not None:
+            cell = np.arange(mesh.cells).reshape(mesh.shape).take(layer, axis).flat[0]
+            return velocities[: mesh.dimension, np.abs(velocities[axis]).argmin()], int(cell)
+    return None
