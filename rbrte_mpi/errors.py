@@ -1,6 +1,7 @@
 """The errors and the warning that users can meet."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -28,8 +29,18 @@ class RbrteWarning(UserWarning):
     """A result that was produced, but needs a second look."""
 
 
+_CONTROL = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def printable(text: str) -> str:
+    """With escapes for what would steer a terminal or break an XML file."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, RbrteWarning, stacklevel=3)
+    warnings.warn(printable(message), RbrteWarning, stacklevel=3)
 
 
 @contextmanager

@@ -77,29 +77,44 @@ install_product() {
         -r "$venv/stack-requirements.txt" -e "$root${extra:+[$extra]}" >&2
 }
 
+is_ours() { [ -f "$venv/made-by-rbrte" ] || [ -f "$venv/stack-requirements.txt" ]; }
+
+# Lets a copy of a batch script find the rest of slurm/.
+leave_signposts() {
+    local state=${XDG_STATE_HOME:-${HOME:-}/.local/state}/rbrte_mpi
+    ln -sfn "$root/slurm" "$venv/slurm"
+    [ -e "$state/slurm" ] || { mkdir -p "$state" && ln -sfn "$root/slurm" "$state/slurm"; }
+}
+
 prepare() {
     local extra=${1:-} wanted
     local stamp=$venv/ready${extra:+-$extra}
     wanted=$(cat "$root/pyproject.toml" <(echo "$root") | cksum)
     is_ready() { [ -x "$venv/bin/python" ] && [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ]; }
-    # An environment that someone else has set up is used as it is.
-    is_foreign() { [ -x "$venv/bin/rbrte" ] && ! [ -f "$venv/stack-requirements.txt" ]; }
-    if ! is_ready && ! is_foreign; then
+    # Whatever someone else has put there is used as it is, and never changed.
+    if ! is_ready && { [ -z "$(ls -A "$venv" 2>/dev/null)" ] || is_ours; }; then
+        mkdir -p "$venv"
+        touch "$venv/made-by-rbrte"
         (
             # Jobs that start together must not install over each other.
             flock 9 2>/dev/null || true
             if ! is_ready; then
                 install_product "$extra"
+                leave_signposts 2>/dev/null || true
                 echo "$wanted" | tee "$venv/ready" >"$stamp"
             fi
-        ) 9>"$venv.lock"
+        ) 9>"$venv/lock"
     fi
     use_environment
 }
 
 use_environment() {
     if ! [ -x "$venv/bin/rbrte" ]; then
-        say "$venv has no rbrte; run 'scripts/run doctor' once, or name another in RBRTE_VENV"
+        if is_ours || ! [ -e "$venv" ]; then
+            say "$venv has no rbrte; run 'scripts/run doctor' once, or name another in RBRTE_VENV"
+        else
+            say "$venv is your own, and has no rbrte. Run '$venv/bin/python -m pip install $root'"
+        fi
         exit 2
     fi
     export PATH=$venv/bin:$PATH
@@ -109,25 +124,28 @@ use_environment() {
     export PRTE_MCA_rmaps_default_mapping_policy=${PRTE_MCA_rmaps_default_mapping_policy:-:oversubscribe}
 }
 
-# Sets `launcher` to the mpiexec of mpi4py's MPI. Finding it starts MPI, so the answer is kept.
+# Sets the array `launcher` from RBRTE_LAUNCHER, where "mpiexec" stands for that of mpi4py's MPI.
+# The answer is never kept, as it changes with the loaded modules.
 need_launcher() {
-    launcher=$(cat "$venv/launcher" 2>/dev/null) || true
-    [ -x "$launcher" ] && return
-    launcher=$(python -c 'from rbrte_mpi.parallel.launch import *; print(find_launcher() or "")')
-    echo "$launcher" 2>/dev/null >"$venv/launcher" || true
-    [ -n "$launcher" ] && return
+    if [ "${RBRTE_LAUNCHER:-mpiexec}" != mpiexec ]; then
+        read -ra launcher <<<"$RBRTE_LAUNCHER"
+        return
+    fi
+    launcher=("$(python -m rbrte_mpi.parallel.launcher)")
+    [ -n "${launcher[0]}" ] && return
     say "found no mpiexec that belongs to mpi4py's MPI; 'scripts/run doctor' says more"
     exit 2
 }
 
 launch() {
     need_launcher
-    "$launcher" -n "$@"
+    "${launcher[@]}" -n "$@"
 }
 
 # Run a program of scripts/experiments, which starts its own ranks.
 experiment() {
-    [ -n "${RBRTE_LAUNCHER:-}" ] || { need_launcher && RBRTE_LAUNCHER=$launcher; }
+    need_launcher
+    RBRTE_LAUNCHER=$(printf '%q ' "${launcher[@]}")
     export RBRTE_LAUNCHER PYTHONPATH=$root/scripts${PYTHONPATH:+:$PYTHONPATH}
     exec python -m "experiments.$1" "${@:2}"
 }

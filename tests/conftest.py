@@ -8,7 +8,6 @@ from threadpoolctl import threadpool_limits
 
 import rbrte_mpi as rb
 
-import support.commands  # noqa: F401  It must see the environment before MPI starts.
 from support.problems import room
 
 settings.register_profile(

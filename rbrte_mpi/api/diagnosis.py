@@ -10,9 +10,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_info
 
-from rbrte_mpi.compiled.cache import cache_folder
+from rbrte_mpi.compiled.cache import cache_folder, cache_troubles
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.parallel.launch import find_launcher, launched_copies, start_mpi, world
+from rbrte_mpi.parallel.launch import launched_copies, start_mpi, world
+from rbrte_mpi.parallel.launcher import find_launcher
 from rbrte_mpi.parallel.resources import format_bytes, node_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.solvers.petsc import start_petsc
@@ -34,7 +35,7 @@ def _parallel_state(findings: dict[str, Any]) -> None:
     vendor, numbers = start_mpi().get_vendor()
     findings["mpi"] = f"{vendor} {'.'.join(map(str, numbers))}"
     findings["ranks"] = team.size
-    findings["launcher"] = find_launcher()
+    findings["launcher"] = find_launcher(vendor)
     findings["srun_option"] = "--mpi=pmix" if vendor == "Open MPI" else "--mpi=pmi2"
     findings["srun_offers"] = _slurm_plugins() if team.rank == 0 else None
     if findings["launcher"] is None:
@@ -76,6 +77,8 @@ def diagnose() -> dict[str, Any]:
         findings["advice"].append(
             f"each rank runs {threads} BLAS threads; leave it that many cores"
         )
+    for trouble in cache_troubles():
+        findings["advice"].append(trouble)
     if folder is None:
         findings["advice"].append(
             "no cache can be written, so every run compiles; set RBRTE_CACHE_DIR"

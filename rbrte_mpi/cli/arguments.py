@@ -75,11 +75,11 @@ def _parameter_values(text: str) -> dict[str, float] | list[float]:
     return dict(zip(names, values, strict=True)) if any(names) else values
 
 
-def _at_least(lowest: int) -> Callable[[str], int]:
+def _whole(lowest: int, highest: int) -> Callable[[str], int]:
     def convert(text: str) -> int:
-        if not text.isdecimal() or int(text) < lowest:
+        if not (text.isdecimal() and len(text) < 50 and lowest <= int(text) <= highest):
             raise argparse.ArgumentTypeError(
-                f"expected a whole number from {lowest} on, but got '{text}'"
+                f"expected a whole number from {lowest} to {highest:,}, but got '{text[:50]}'"
             )
         return int(text)
 
@@ -121,9 +121,9 @@ def build_parser() -> argparse.ArgumentParser:
         return sub.add_argument
 
     mu: Any = {"type": _parameter_values, "metavar": "VALUES", "action": _Once}
-    count: Any = {"type": _at_least(1), "metavar": "N"}
+    count: Any = {"type": _whole(1, 2**30), "metavar": "N"}
     seed: Any = {
-        "type": _at_least(0),
+        "type": _whole(0, 2**128),
         "default": 0,
         "metavar": "S",
         "help": "of the sampling (default: 0)",
@@ -174,7 +174,12 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("predict", "solve a reduced model", "model")
     add("--mu", **mu, help="one point: mu_s=1,mu_a=10 or 1,10")
     add("--samples", metavar="TABLE", help="many points: CSV, .npy or HDF5")
-    add("--dimension", type=_at_least(1), metavar="M", help="use only the first M basis functions")
+    add(
+        "--dimension",
+        type=_whole(1, 2**30),
+        metavar="M",
+        help="use only the first M basis functions",
+    )
     add("--gradients", action="store_true", help="add the outputs' derivatives")
     add(
         "-o",

@@ -3,7 +3,7 @@
 import argparse
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,17 +41,17 @@ class Job:
 
 @dataclass(frozen=True)
 class Report:
-    """A result, made only in the form that is asked for, and only on rank 0."""
+    """A result, as lines. It is made only in the form that is asked for, and only on rank 0."""
 
-    data: Callable[[], Any]
-    text: Callable[[], str]
+    json: Callable[[], Iterable[str]]
+    text: Callable[[], Iterable[str]]
     status: int = 0
 
 
 def _report(
     data: dict[str, Any], describe: Callable[[dict[str, Any]], str], status: int = 0
 ) -> Report:
-    return Report(lambda: data, lambda: describe(data), status)
+    return Report(lambda: [reports.as_json(data)], lambda: [describe(data)], status)
 
 
 def demo(job: Job) -> Report:
@@ -69,7 +69,7 @@ def demo(job: Job) -> Report:
 def examples(job: Job) -> Report:
     if (name := job.arguments.name) is not None:
         text = example_path(name).read_text("utf-8")
-        return Report(lambda: tomllib.loads(text), text.rstrip)
+        return _report(tomllib.loads(text), lambda _: text.rstrip())
     first_lines = {
         name: example_path(name).read_text("utf-8").split("\n")[0] for name in example_names()
     }
@@ -151,7 +151,7 @@ def predict(job: Job) -> Report:
         else:
             write_table(path, columns)
     return Report(
-        lambda: {"predictions": reports.prediction_rows(columns)},
+        lambda: reports.prediction_json(columns),
         lambda: reports.predict(columns, written),
     )
 
@@ -191,7 +191,7 @@ def plot(job: Job) -> Report:
     picture = arguments.output or f"{Path(arguments.problem).stem}.png"
     subject = job.problem() if arguments.set else arguments.problem
     job.team.from_root(lambda: rb.plot(subject, picture))
-    return Report(lambda: {"picture": picture}, lambda: f"wrote {picture}")
+    return _report({"picture": picture}, lambda _: f"wrote {picture}")
 
 
 def doctor(job: Job) -> Report:

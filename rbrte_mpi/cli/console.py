@@ -4,6 +4,8 @@ import os
 import sys
 from typing import Any
 
+from rbrte_mpi.errors import printable
+
 
 class Console:
     """Only the `speaking` rank shows progress and warnings."""
@@ -22,7 +24,9 @@ class Console:
             return
         if self._bar is None:
             self._start_bar()
-        self._bar.update(self._bar.task_ids[0], description=task, completed=fraction, detail=detail)
+        self._bar.update(
+            self._bar.task_ids[0], description=task, completed=fraction, detail=printable(detail)
+        )
 
     def _start_bar(self) -> None:
         from rich import console, progress, table
@@ -48,7 +52,7 @@ class Console:
             self.line(f"warning: {message}")
 
     def line(self, text: str) -> None:
-        sys.stderr.write(text + "\n")
+        sys.stderr.write(printable(text) + "\n")
         sys.stderr.flush()
 
     def close(self) -> None:

@@ -1,19 +1,19 @@
 """The `rbrte` command: run one subcommand on all ranks, and end them all with one message."""
 
-import json
 import os
 import signal
 import sys
 import time
 import traceback
 import warnings
+from collections.abc import Iterable
 from contextlib import redirect_stdout
 from io import StringIO
 
 from rbrte_mpi.cli.arguments import parse_arguments
 from rbrte_mpi.cli.console import Console
 from rbrte_mpi.cli.signals import StopRequest
-from rbrte_mpi.errors import RbrteError, RbrteWarning
+from rbrte_mpi.errors import RbrteError, RbrteWarning, printable
 from rbrte_mpi.parallel.launch import is_first_copy, start_mpi, world
 from rbrte_mpi.parallel.threads import default_to_one_thread
 
@@ -64,11 +64,7 @@ def main() -> int:
             )
             console.close()
             if console.speaking:
-                _print(
-                    json.dumps(report.data(), indent=1, allow_nan=False)
-                    if arguments.json
-                    else report.text()
-                )
+                _print(report.json() if arguments.json else map(printable, report.text()))
         return report.status
     except Exception as error:
         console.close()
@@ -80,9 +76,11 @@ def main() -> int:
         return status
 
 
-def _print(text: str) -> None:
+def _print(texts: Iterable[str]) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     try:
-        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+        for text in texts:
+            print(text.encode(encoding, "replace").decode(encoding))
+        sys.stdout.flush()
     except BrokenPipeError:  # As in `rbrte predict ... | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

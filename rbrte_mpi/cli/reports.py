@@ -1,9 +1,13 @@
 """Results as text for a person. Each function takes what --json would print."""
 
+import itertools
+import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from rbrte_mpi.errors import printable
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import format_bytes
 from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
 
@@ -11,6 +15,7 @@ if TYPE_CHECKING:
     from rbrte_mpi.storage.prediction_file import Columns
 
 Result = dict[str, Any]
+_ROWS_AT_A_TIME = 1024
 
 
 def _show(value: Any, digits: int = 10) -> str:
@@ -20,7 +25,11 @@ def _show(value: Any, digits: int = 10) -> str:
         return (
             ", ".join(f"{name} = {_show(entry, digits)}" for name, entry in value.items()) or "none"
         )
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+    return (
+        f"{value:.{digits}g}"
+        if isinstance(value, float)
+        else " ".join(printable(str(value)).splitlines())
+    )
 
 
 def table(rows: Iterable[Sequence[Any]], digits: int = 4) -> str:
@@ -115,9 +124,19 @@ def train(result: Result) -> str:
     )
 
 
-def prediction_rows(columns: "Columns") -> list[Result]:
-    rows = []
-    for values in zip(*(column.tolist() for column in columns.values()), strict=True):
+def as_json(data: Any) -> str:
+    return json.dumps(data, indent=1, allow_nan=False)
+
+
+def _rows(columns: "Columns") -> Iterator[Sequence[Any]]:
+    for batch in batches(len(columns["norm",]), _ROWS_AT_A_TIME):
+        yield from zip(*(column[batch].tolist() for column in columns.values()), strict=True)
+
+
+def prediction_json(columns: "Columns") -> Iterator[str]:
+    """One line for each row, so that a large table is never held as text."""
+    yield '{"predictions": ['
+    for index, values in enumerate(_rows(columns), start=1):
         row: Result = {"parameters": {}, "outputs": {}, "output_bounds": {}, "gradients": None}
         for (*path, last), value in zip(columns, values, strict=True):
             place = row
@@ -125,21 +144,22 @@ def prediction_rows(columns: "Columns") -> list[Result]:
                 place[name] = place.get(name) or {}
                 place = place[name]
             place[last] = value if math.isfinite(value) else None
-        rows.append(row)
-    return rows
+        yield f" {json.dumps(row)}{',' * (index < len(columns['norm',]))}"
+    yield "]}"
 
 
-def predict(columns: "Columns", written: list[str]) -> str:
+def predict(columns: "Columns", written: list[str]) -> Iterator[str]:
     from rbrte_mpi.tables.csv_output import heading
 
     headings, count = list(map(heading, columns)), len(columns["norm",])
-    note = f"wrote {count:,} prediction(s) to {' and '.join(written)}" if written else ""
     if count == 1:
-        values = (column.item() for column in columns.values())
-        return f"{pairs(dict(zip(headings, values, strict=True)))}\n{note}".rstrip()
-    return note or table(
-        [headings, *zip(*(c.tolist() for c in columns.values()), strict=True)], digits=8
-    )
+        yield pairs(dict(zip(headings, next(_rows(columns)), strict=True)))
+    if written:
+        yield f"wrote {count:,} prediction(s) to {' and '.join(written)}"
+    elif count > 1:
+        widths = [max(len(name), 14) for name in headings]
+        for row in itertools.chain([headings], _rows(columns)):
+            yield "  ".join(map(str.ljust, (_show(x, 8) for x in row), widths)).rstrip()
 
 
 def records_table(records: list[Result], digits: int = 4) -> str:

@@ -11,7 +11,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,12 @@ def _roots() -> Iterator[Path]:
             yield shared
 
 
+def _probe(folder: Path) -> None:
+    """A full quota may still allow an empty file."""
+    with tempfile.TemporaryFile(dir=folder) as stream:
+        stream.write(bytes(4096))
+
+
 @cache
 def cache_folder() -> Path | None:
     """The first folder for compiled kernels that can be written, if there is one."""
@@ -58,7 +64,7 @@ def cache_folder() -> Path | None:
     for root in _roots():
         with suppress(OSError):
             (root / name).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root / name).close()
+            _probe(root / name)
             return root / name
     return None
 
@@ -69,11 +75,44 @@ def _first_in_line(folder: Path | None, entry: str) -> Iterator[None]:
     if folder is None or (folder / entry).exists():
         yield
         return
-    with open(folder / "lock", "a") as lock:
+    with ExitStack() as stack:
         with suppress(OSError):  # Some cluster file systems have no locks.
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            fcntl.flock(stack.enter_context(open(folder / "lock", "a")), fcntl.LOCK_EX)
         yield
-        (folder / entry).touch()
+        with suppress(OSError):
+            (folder / entry).touch()
+
+
+def _forgive_failures(store: Any) -> None:
+    """A damaged entry is compiled again, and one that cannot be saved is only not kept."""
+    load, save = store.load_overload, store.save_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                store.flush()
+            return None
+
+    def save_if_possible(*arguments: Any) -> None:
+        with suppress(Exception):
+            save(*arguments)
+
+    store.load_overload, store.save_overload = load_or_forget, save_if_possible
+
+
+def cache_troubles() -> Iterator[str]:
+    """What costs time, in words."""
+    folder, first = cache_folder(), next(_roots(), None)
+    if folder is None:
+        return
+    if folder.parent != first:
+        yield f"{first} is full or cannot be written, so kernels are kept in {folder}"
+    # Every whole pickle ends with a full stop.
+    damaged = sum(not path.read_bytes().endswith(b".") for path in folder.rglob("*.nb[ic]"))
+    if damaged:
+        yield f"{damaged} file(s) in the kernel cache are damaged, and will be compiled again"
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -86,6 +125,8 @@ def kernel(function: Callable[..., Any]) -> Any:
             dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
         finally:
             numba.config.CACHE_DIR = users_setting
+    if folder is not None:
+        _forgive_failures(dispatcher._cache)  # noqa: SLF001
     compile_now = dispatcher.compile
     constants = [cell.cell_contents for cell in function.__closure__ or ()]
 

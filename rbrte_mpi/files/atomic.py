@@ -3,6 +3,7 @@
 import glob
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -59,6 +60,13 @@ def check_output(
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
 
 
+def _copy_permissions(old: Path, new: Path) -> None:
+    with suppress(OSError):  # There is no old file, or this file system has no owners.
+        os.chown(new, -1, old.stat().st_gid)
+    with suppress(OSError):
+        shutil.copymode(old, new)
+
+
 @contextmanager
 def replacing(path: FilePath, *, durable: bool = True) -> Iterator[Path]:
     """A temporary path, which takes the place of `path` if the block succeeds.
@@ -68,7 +76,10 @@ def replacing(path: FilePath, *, durable: bool = True) -> Iterator[Path]:
     target = Path(path).resolve()
     partial = _partial_path(target)
     try:
+        if target.exists():  # It may be private, so the new one is too while it is written.
+            partial.touch(0o600)
         yield partial
+        _copy_permissions(target, partial)
         if durable:
             with open(partial, "rb") as stream:
                 os.fsync(stream.fileno())

@@ -1,17 +1,30 @@
-"""How this process was started, and whether the launcher and the MPI library agree."""
+"""How this process was started, and how to start MPI in it."""
 
+import ctypes
+import itertools
 import os
-import shutil
-import subprocess
+import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from rbrte_mpi.errors import InputError
 
 # In order: an mpiexec inside a Slurm step speaks for its own ranks.
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
-_MPI_PREFIXES = ("PMI_", "PMIX_RANK", "OMPI_COMM_WORLD_", "I_MPI_PMI_LIBRARY", "PALS_RANKID")
+_SIZE_VARIABLES = (
+    "OMPI_COMM_WORLD_SIZE",
+    "PMI_SIZE",
+    "MV2_COMM_WORLD_SIZE",
+    "SLURM_STEP_NUM_TASKS",
+)
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK", "PALS_RANKID")
+_MPIEXEC_MARKS = ("OMPI_COMM_WORLD_RANK", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_RANK", "PALS_RANKID")
+# What makes an MPI look for its launcher.
+_LAUNCHER_VARIABLE = re.compile(
+    rb"(SLURM|PMIX?|PALS|HYDRA|HYDI|I_MPI_PMI|OMPI_COMM_WORLD)_|OMPI_MCA_(ess|orte_|pmix)"
+)
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm's numbers for batch and interactive steps start here.
 _REMEDY = (
     "Launch with the mpiexec of the MPI that mpi4py uses, or with 'srun --mpi=pmix' (Open MPI) or "
@@ -22,32 +35,77 @@ _REMEDY = (
 
 def _number(variable: str) -> int | None:
     text = os.environ.get(variable, "")
-    return int(text) if text.isdigit() else None
+    return int(text) if text.isdecimal() else None
+
+
+def _is_in_slurm_shell() -> bool:
+    """Whether a person typed this command in the shell of `salloc` or `srun --pty`.
+
+    That shell is a task, and has a task's variables. SLURM_PTY_PORT alone does not tell, as the
+    steps and jobs that the shell starts inherit it.
+    """
+    if any(mark in os.environ for mark in _MPIEXEC_MARKS):
+        return False
+    if (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP:
+        return True
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
+        return False
+    task = Path(f"/proc/{_number('SLURM_TASK_PID')}")
+    try:
+        _, *words = (task / "cmdline").read_bytes().rstrip(b"\0").split(b"\0")
+        has_terminal = os.readlink(task / "fd/0").startswith("/dev/pts/")
+    except OSError:  # In a container, say. The shell's own step is the first, or has a terminal.
+        return not _number("SLURM_STEP_ID") or os.isatty(0)
+    return has_terminal and all(word.startswith(b"-") for word in words)
 
 
 def launched_copies() -> tuple[int, str]:
     """How many copies of this command were started together, and the variable that says so."""
-    for variable in _SIZE_VARIABLES:
+    # SLURM_NTASKS is the size of the allocation, in which a serial command is fine.
+    for variable in () if _is_in_slurm_shell() else _SIZE_VARIABLES:
         if count := _number(variable):
             return count, variable
-    # SLURM_NTASKS is the size of the allocation, in which a serial command is fine.
-    in_shell = (
-        "SLURM_PTY_PORT" in os.environ or (_number("SLURM_STEP_ID") or 0) >= _FIRST_SPECIAL_STEP
-    )
-    if not in_shell and (count := _number("SLURM_STEP_NUM_TASKS")):
-        return count, "SLURM_STEP_NUM_TASKS"
     return 1, ""
 
 
-def _launcher_speaks_mpi() -> bool:
-    return any(name.startswith(_MPI_PREFIXES) for name in os.environ)
+def _is_independent() -> bool:
+    return os.environ.get("RBRTE_INDEPENDENT") == "1"
 
 
-def start_mpi() -> Any:
+def _is_rank() -> bool:
+    """Whether a launcher waits for this process to join others."""
+    if _is_independent() or _is_in_slurm_shell():
+        return False
+    copies, variable = launched_copies()
+    return (copies > 1 or not variable) and any(name in os.environ for name in _RANK_VARIABLES)
+
+
+def _c_environment() -> dict[bytes, bytes]:
+    """What child processes inherit. `os.environ` does not see what C libraries put there."""
+    entries = ctypes.POINTER(ctypes.c_char_p).in_dll(ctypes.CDLL(None), "environ")
+    texts = itertools.takewhile(bool, map(entries.__getitem__, itertools.count()))
+    return {name: value for name, _, value in (text.partition(b"=") for text in texts) if name}
+
+
+@contextmanager
+def _as_lone_process() -> Iterator[None]:
+    """Hide any launcher from MPI, and afterwards take back what MPI adds to the environment."""
+    before = _c_environment()
+    for name in before:
+        if _LAUNCHER_VARIABLE.match(name):
+            os.unsetenv(name)
+    os.putenv("OMPI_MCA_ess_singleton_isolated", "1")  # Spares Open MPI its helper daemon.
+    try:
+        yield
+    finally:
+        for name in _c_environment().keys() - before.keys():
+            os.unsetenv(name)
+        for name, value in before.items() - _c_environment().items():
+            os.putenv(name, value)
+
+
+def import_mpi() -> Any:
     """Import and so initialise MPI, and return the module."""
-    if "mpi4py.MPI" not in sys.modules and not _launcher_speaks_mpi():
-        # Spares a lone Open MPI process its helper daemon, and the search for a launcher.
-        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -58,16 +116,20 @@ def start_mpi() -> Any:
     return MPI
 
 
+def start_mpi() -> Any:
+    if "mpi4py.MPI" in sys.modules or _is_rank():
+        return import_mpi()
+    with _as_lone_process():
+        return import_mpi()
+
+
 def world() -> Any:
     """The communicator of all ranks, or None for a lone process, which then never starts MPI."""
-    if os.environ.get("RBRTE_INDEPENDENT") == "1":
+    if _is_independent():
         return None
     copies, variable = launched_copies()
-    started = "mpi4py.MPI" in sys.modules
-    if copies == 1 and not started and not _launcher_speaks_mpi():
-        return None
     # Without a launcher to talk to, some MPIs abort on start-up instead of running alone.
-    comm = start_mpi().COMM_WORLD if started or _launcher_speaks_mpi() else None
+    comm = start_mpi().COMM_WORLD if "mpi4py.MPI" in sys.modules or _is_rank() else None
     if copies > 1 and (comm is None or comm.size == 1):
         raise InputError(
             f"{copies} copies were launched ({variable}={copies}), but each would run as rank 0 "
@@ -78,19 +140,5 @@ def world() -> Any:
 
 def is_first_copy() -> bool:
     """Whether the launcher calls this process number 0. It holds where MPI's rank does not."""
-    for variable in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"):
-        if (rank := _number(variable)) is not None:
-            return rank == 0
-    return True
-
-
-def find_launcher() -> str | None:
-    """The path of an mpiexec that belongs to the MPI that mpi4py loads."""
-    wants_open_mpi = start_mpi().get_vendor()[0] == "Open MPI"
-    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    for name in ("mpiexec", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra", "mpirun"):
-        if path := shutil.which(name, path=folders):
-            banner = subprocess.run([path, "--version"], capture_output=True, text=True).stdout
-            if ("Open MPI" in banner or "OpenRTE" in banner) == wants_open_mpi:
-                return path
-    return None
+    ranks = (_number(variable) for variable in (*_RANK_VARIABLES, "SLURM_PROCID"))
+    return _is_independent() or next((rank for rank in ranks if rank is not None), 0) == 0

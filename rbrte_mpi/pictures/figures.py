@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.errors import printable
 from rbrte_mpi.files.atomic import FilePath, replacing, suffix
 
 MOST_OUTPUTS = 12  # In one picture.
@@ -21,7 +22,12 @@ _LOG_FROM = 100  # A field that spans more than this factor is drawn on a log sc
 
 def plain(text: str) -> str:
     """A user's text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+    return printable(text).expandtabs(1).replace("$", r"\$")
+
+
+def left_out(count: int, shown: int, what: str) -> str:
+    """The end of the title of a picture that has no room for all."""
+    return f" (only the first {shown} of {count} {what})" if count > shown else ""
 
 
 def caption(title: str, parameters: Mapping[str, float]) -> str:

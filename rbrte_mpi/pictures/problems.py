@@ -9,7 +9,15 @@ from matplotlib.patches import Patch
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.pictures.figures import MOST_OUTPUTS, caption, draw_field, fit_aspect, panels, plain
+from rbrte_mpi.pictures.figures import (
+    MOST_OUTPUTS,
+    caption,
+    draw_field,
+    fit_aspect,
+    left_out,
+    panels,
+    plain,
+)
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
 
@@ -76,6 +84,8 @@ def draw_problem(path: FilePath, problem: Problem) -> None:
         for expression in (problem.owner, *problem.fields.values())
     )
     title = caption(problem.title, parameters)
+    title += left_out(len(problem.file.output), MOST_OUTPUTS, "outputs are marked")
+    title += left_out(len(np.unique(owners)), _MOST_REGIONS, "regions are named")
     with panels(path, 4, title, columns=2, size=(5.2, 3.4)) as (first, *others):
         _draw_regions(first, problem, lines, owners)
         for axes, kind, values in zip(others, COEFFICIENTS, fields, strict=True):

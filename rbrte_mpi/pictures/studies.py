@@ -12,6 +12,7 @@ from rbrte_mpi.pictures.figures import (
     MOST_OUTPUTS,
     draw_decay,
     draw_scalar_flux,
+    left_out,
     panels,
     plain,
 )
@@ -38,7 +39,8 @@ def _draw_indices(axes: Any, first: Result, total: Result) -> None:
 
 def draw_uncertainty(path: FilePath, statistics: Result, samples: Mapping[str, Floats]) -> None:
     """For each output, its distribution beside its Sobol indices."""
-    names, title = list(statistics)[:MOST_OUTPUTS], "Uncertainty of the outputs"
+    names = list(statistics)[:MOST_OUTPUTS]
+    title = "Uncertainty of the outputs" + left_out(len(statistics), MOST_OUTPUTS, "outputs")
     with panels(path, 2 * len(names), title, 2 if len(names) < 4 else 4, (4.4, 2.4)) as axes:
         for name, left, right in zip(names, axes[::2], axes[1::2], strict=True):
             entry = statistics[name]

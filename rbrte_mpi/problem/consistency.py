@@ -33,8 +33,10 @@ def check_consistency(file: ProblemFile) -> None:
     for index, output in enumerate(file.output):
         key = f"output[{index}]"
         _require(output.name not in taken, f"{key}.name", f"the name '{output.name}' is taken")
-        is_plain = "/" not in output.name and output.name.isprintable() and output.name.strip(". ")
+        is_plain = "/" not in output.name and output.name.isprintable()
         _require(is_plain, f"{key}.name", "must be printable, and without '/'")
+        message = "must be more than dots and blanks, as it names a column and an HDF5 dataset"
+        _require(output.name.strip(". "), f"{key}.name", message)
         taken |= {output.name, f"{output.name}_bound"}
         _check_output(file, output, domain, key)
     _check_training(file)

@@ -156,7 +156,7 @@ class TrainingTable(Table):
     spectral_norm: Annotated[Literal["energy", "nuclear"], Word] = "energy"
     max_dimension: Count = 60
     tolerance: Annotated[Number, Field(gt=0)] | None = None
-    candidates: Count = 1
+    candidates: Annotated[Count, Field(le=1000)] = 1
     inner_product: Annotated[Literal["weighted", "euclidean"], Word] = "weighted"
     certify: bool = True
     interpolation_tolerance: Fraction = 1e-7
@@ -165,7 +165,7 @@ class TrainingTable(Table):
 
 class ProblemFile(Table):
     title: str = ""
-    parameters: dict[str, ParameterTable] = {}
+    parameters: Annotated[dict[str, ParameterTable], Field(max_length=500)] = {}
     mesh: MeshTable
     angles: AnglesTable
     region: Annotated[list[RegionTable], Field(min_length=1)]

@@ -12,6 +12,7 @@ import scipy.sparse
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.solvers.mip import MipMatrix, continuous_embedding, diffusion_coefficients
+from rbrte_mpi.solvers.petsc import default_options
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
@@ -92,12 +93,8 @@ class MultigridDiffusion:
         self._comm = space.team.comm or petsc.COMM_SELF
         mesh, cells = space.mesh, space.own_cells
         self._mip = MipMatrix(mesh, space.reflecting, cells)
-        options = petsc.Options()
-        for option, value in DEFAULT_OPTIONS.items():
-            if not options.hasName(option):
-                options[option] = value
-                options.getString(option)  # Else PETSc may list it as unused, on standard output.
-        self.name: str = options.getString("dsa_pc_type")
+        with default_options(petsc, DEFAULT_OPTIONS) as options:
+            self.name: str = options.getString("dsa_pc_type")
         embedding = continuous_embedding(mesh, cells) if mesh.degree else None
         self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
         self._cycle: _Cycle | None = None
@@ -115,6 +112,10 @@ class MultigridDiffusion:
         return petsc.Mat().createAIJ(size, csr=csr, comm=self._comm)
 
     def prepare(self, medium: Medium) -> None:
+        with default_options(self._petsc, DEFAULT_OPTIONS):
+            self._prepare(medium)
+
+    def _prepare(self, medium: Medium) -> None:
         rows, coefficients = self._mip.assemble(medium), diffusion_coefficients(medium)
         change = np.maximum(coefficients / self._built_for, self._built_for / coefficients).max()
         is_similar = self._team.max(change) <= _REUSE_WITHIN  # Also the roll call before PETSc.

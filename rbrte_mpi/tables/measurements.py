@@ -38,7 +38,7 @@ def _sigmas(table: TextTable | ArrayTable, values: Floats, sigmas: Floats) -> Fl
 def _from_table(table: TextTable | ArrayTable, outputs: Sequence[str]) -> Measurements:
     names = []
     for index, cell in enumerate(table.texts("output")):
-        found = match_name(cell, outputs) or match_name(cell.strip(), outputs)
+        found = match_name(cell, outputs)
         if len(found) != 1:
             cause = f"the model has no output '{cell}'; {suggestion(cell, outputs)}"
             raise table.fault(index, "output", cause)

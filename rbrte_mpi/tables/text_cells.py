@@ -76,7 +76,8 @@ def match_name(wanted: str, names: Sequence[str]) -> list[int]:
     """Where `wanted` is among the names: as written, else in any case, else without a unit."""
     spellings = (
         lambda name: name,
-        lambda name: name.removeprefix("'").casefold(),
+        str.strip,
+        lambda name: name.removeprefix("'").strip().casefold(),
         lambda name: re.sub(r"[\s-]+", "_", _UNIT.sub("", name.strip("'"))).casefold(),
     )
     for spell in spellings:

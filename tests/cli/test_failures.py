@@ -9,7 +9,7 @@ import pytest
 
 import rbrte_mpi as rb
 
-from support.commands import python, rbrte, refusal, result, run, settings
+from support.commands import python, rbrte, result, run, settings
 from support.problems import COARSE, size_settings
 
 SMALL_LATTICE = ["lattice", *settings(size_settings(COARSE["lattice"]))]
@@ -86,38 +86,6 @@ def test_a_full_disk_leaves_an_earlier_result(room_file, name):
     assert os.listdir() == [name] and Path(name).read_text() == "earlier"
 
 
-SRUN_WITHOUT_MPI = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "0"}
-
-
-def test_copies_that_would_each_be_rank_zero_are_stopped():
-    message = refusal("solve", "homogeneous", "-o", "flux.h5", env=SRUN_WITHOUT_MPI)
-    assert "rank 0 of 1" in message and "srun --mpi=" in message and not os.listdir()
-    assert "rank 0 of 1" in result("doctor", env=SRUN_WITHOUT_MPI, status=2)["problems"][0]
-
-
-def test_another_mpis_launcher_is_noticed():
-    is_open_mpi = "Open MPI" in result("doctor")["mpi"]
-    names = (
-        ("PMI_SIZE", "PMI_RANK")
-        if is_open_mpi
-        else ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
-    )
-    assert "rank 0 of 1" in refusal("examples", env=dict(zip(names, "20", strict=True)))
-
-
-@pytest.mark.parametrize(
-    "environment",
-    [
-        {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "64", "SLURM_PROCID": "0"},
-        SRUN_WITHOUT_MPI | {"SLURM_STEP_ID": "4294967290"},
-        SRUN_WITHOUT_MPI | {"RBRTE_INDEPENDENT": "1", "SLURM_PROCID": "1"},
-    ],
-    ids=["batch script", "interactive shell", "task farm"],
-)
-def test_a_serial_command_in_a_larger_allocation_runs(environment):
-    assert result("solve", "homogeneous", env=environment)["ranks"] == 1
-
-
 def test_the_doctor_on_two_ranks():
     found = result("doctor", ranks=2)
     assert (found["ranks"], found["blas_threads"], found["problems"]) == (2, 1, [])
@@ -180,3 +148,18 @@ def test_the_cache_needs_neither_the_installation_nor_a_home(tmp_path):
     _, folder = use_a_kernel(**nowhere, TMPDIR=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
     assert folder.is_relative_to(tmp_path) and list(folder.rglob("*.nbc"))
     assert sorted(Path(package).rglob("*")) == before
+
+
+@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 999)])
+def test_a_damaged_kernel_cache_is_compiled_again(suffix, kept):
+    (path,) = use_a_kernel(RBRTE_CACHE_DIR="cache")[1].rglob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    assert "damaged" in result("doctor", env={"RBRTE_CACHE_DIR": "cache"})["advice"][-1]
+    assert [use_a_kernel(RBRTE_CACHE_DIR="cache")[0] for _ in range(2)] == [1, 0]
+
+
+def test_a_full_quota_in_the_kernel_cache_is_not_fatal():
+    limited = LIMITED.replace("import rbrte_mpi.__main__", KERNEL)
+    assert (
+        run(python("-c", limited, 5000), env={"RBRTE_CACHE_DIR": "cache"}).stdout[:8] == "[5.0, 1,"
+    )

@@ -1,4 +1,4 @@
-"""A one-node Slurm cluster on loopback, in a folder of its own. It must be started as root."""
+"""A Slurm cluster of two nodes on loopback, in a folder of its own. It must be started as root."""
 
 import os
 import secrets
@@ -11,16 +11,15 @@ CONFIGURATION = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser=root
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 SlurmctldLogFile={folder}/slurmctld.log
-SlurmdLogFile={folder}/slurmd.log
+SlurmdLogFile={folder}/slurmd-%n.log
 MailProg=/bin/true
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
@@ -29,7 +28,10 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=2,batch_sched_delay=0
 ReturnToService=2
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4
+MpiDefault=pmi2
+TmpFS={folder}/tmp-%n
+NodeName={host} NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[1]} CPUs=4
+NodeName=second NodeHostname={host} NodeAddr=127.0.0.1 Port={ports[2]} CPUs=4 Weight=2
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
 
@@ -63,11 +65,11 @@ def _daemon(*command, environment):
 @contextmanager
 def cluster(folder):
     """Yields the variables with which Slurm's commands find it."""
-    for name in ("state", "spool"):
+    host, ports = socket.gethostname().split(".")[0], [_free_port() for _ in range(3)]
+    for name in ("state", f"spool-{host}", "spool-second", f"tmp-{host}", "tmp-second"):
         (folder / name).mkdir()
     (folder / "munge.key").touch(0o600)
     (folder / "munge.key").write_bytes(secrets.token_bytes(128))
-    host, ports = socket.gethostname().split(".")[0], [_free_port(), _free_port()]
     (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, ports=ports, folder=folder))
     variables = {"SLURM_CONF": str(folder / "slurm.conf")}
     environment = os.environ | variables
@@ -80,8 +82,8 @@ def cluster(folder):
         munge = "munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files
         daemons.enter_context(_daemon(*munge, environment=environment))
         wait_until((folder / "munge.socket").exists, 20)
-        for name in ("slurmctld", "slurmd"):
-            daemons.enter_context(_daemon(name, "-D", environment=environment))
+        for command in (["slurmctld"], ["slurmd", "-N", host], ["slurmd", "-N", "second"]):
+            daemons.enter_context(_daemon(*command, "-D", environment=environment))
         wait_until(lambda: ask("sinfo", "-h", "-o", "%t").strip() == "idle", 60)
         try:
             yield variables

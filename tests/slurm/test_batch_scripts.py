@@ -4,6 +4,9 @@ import csv
 import json
 import os
 import re
+import shlex
+import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -14,12 +17,12 @@ import pytest
 import rbrte_mpi as rb
 
 from cluster import cluster, wait_until
-from support.commands import ROOT, rbrte, result, run, settings
+from support.commands import ENVIRONMENT, ROOT, rbrte, result, run, settings
 from support.problems import example, picks, size_settings
 
 pytestmark = [pytest.mark.slurm, pytest.mark.timeout(600)]
 
-SIZE, DIMENSION = (56, 24, 4), 25
+SIZE, DIMENSION = (112, 24, 4), 25
 SETTINGS = settings(size_settings(SIZE) | {"training.max_dimension": DIMENSION})
 
 
@@ -91,8 +94,64 @@ def test_a_scaling_study_from_separate_jobs(site):
 
 
 def test_srun_without_mpi_is_refused_but_a_serial_command_runs(slurm):
-    solve = rbrte("solve", "homogeneous", "--json", "-o", "flux.h5")
+    solve = rbrte("solve", "shielding", "--json", "-o", "flux.h5")
     refused = run(["srun", "--mpi=none", "-n2", *solve], 2, env=slurm)
     assert refused.stderr.count("rank 0 of 1") == 1 and not os.listdir()
     run(["sbatch", "--wait", "-n4", "-o", "out.json", "--wrap", " ".join(solve)], env=slurm)
     assert json.loads(Path("out.json").read_text())["ranks"] == 1
+
+
+SHORT = *SETTINGS, *settings({"training.max_dimension": 2, "training.certify": "false"})
+
+
+def test_a_job_across_two_nodes(slurm):
+    site = slurm | {"RBRTE_LAUNCHER": f"srun {result('doctor')['srun_option']}"}
+    options = ["--nodes=2", "--ntasks-per-node=2", "--export=PYTHONPATH," + ",".join(site)]
+    job = submit(site, options, "train.sbatch", "lattice", "model.h5", *SHORT, "--json", "-q")
+    assert outcome(site, job) == "COMPLETED", log(job)
+    assert '"ranks": 4' in log(job)
+    assert picks(rb.load_model("model.h5")) == picks(
+        rb.train(example("lattice", SIZE, max_dimension=2))
+    )
+
+
+@pytest.mark.parametrize("how", ["copy", "chdir", "array"])
+def test_the_time_limit_holds_however_a_script_is_submitted(slurm, how):
+    habits = {"SLURM_TIME_FORMAT": "relative", "SQUEUE_STATES": "PD", "SQUEUE_FORMAT2": "name"}
+    site = slurm | habits | {"RBRTE_MARGIN": "60", "RBRTE_MAX_REQUEUES": "0"}
+    Path("work").mkdir()
+    Path("project").symlink_to(ROOT)
+    script, options = "project/slurm/train.sbatch", ["--wait", "-t1", "-o", Path("log").absolute()]
+    if how == "copy":
+        script = shutil.copy(script, "my job.sh")
+        site |= {"RBRTE_SLURM": str(ROOT / "slurm")}
+    options += {"chdir": ["--chdir=work"], "array": ["--array=7"]}.get(how, [])
+    run(list(map(str, ["sbatch", *options, script, "lattice", "m.h5", *SHORT])), 4, env=site)
+    assert "time_limit" in Path("log").read_text()
+
+
+def test_a_script_that_cannot_find_its_folder_stops(slurm):
+    lost = slurm | {"RBRTE_VENV": "none", "VIRTUAL_ENV": "", "XDG_STATE_HOME": "none"}
+    run(
+        ["sbatch", "--wait", "-o", "log", shutil.copy(ROOT / "slurm/predict.sbatch", ".")],
+        2,
+        env=lost,
+    )
+    assert Path("log").read_text().startswith("error: set RBRTE_SLURM")
+
+
+@pytest.mark.parametrize("plugin", ["pmi2", "pmix", "none"])
+def test_an_interactive_shell_is_no_rank_but_its_steps_are(slurm, plugin):
+    solve = shlex.join(rbrte("solve", "shielding", "--json"))
+    step = f"srun --overlap --mpi=none -n2 {solve}"
+    typed = f"{solve} >alone.json; {step} 2>refused; {step.replace('-n2', '-n1')} >one.json; exit\n"
+    keyboard, terminal = os.openpty()
+    shell = ["srun", f"--mpi={plugin}", "-n2", "--pty", "bash", "--norc"]
+    with subprocess.Popen(shell, env=ENVIRONMENT | slurm, stdin=terminal, stdout=terminal) as srun:
+        os.write(keyboard, typed.encode())
+        try:
+            srun.wait(100)
+        finally:
+            srun.terminate()
+    assert [json.loads(Path(f"{n}.json").read_text())["ranks"] for n in ("alone", "one")] == [1, 1]
+    assert "rank 0 of 1" in Path("refused").read_text()

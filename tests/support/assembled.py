@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(6)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
 
@@ -37,23 +37,23 @@ class _Cell:
 
     def rule(self, fixed_axis=None, end=None):
         """Points (axes, count) and weights over the cell, or over one of its edges."""
-        per_axis = []
+        rule = [((), 1.0)]
         for axis, (low, high) in enumerate(self.bounds):
             if axis == fixed_axis:
-                per_axis.append([((low, high)[end], 1.0)])
+                rule = [((*point, (low, high)[end]), weight) for point, weight in rule]
                 continue
-            pieces = itertools.pairwise(
-                [low, *(c for c in self.cuts[axis] if low < c < high), high]
-            )
-            per_axis.append(
-                [
-                    (a + (b - a) * (t + 1) / 2, w * (b - a) / 2)
-                    for a, b in pieces
-                    for t, w in zip(NODES, WEIGHTS, strict=True)
-                ]
-            )
-        product = np.array(list(itertools.product(*per_axis)))
-        return product[..., 0].T, product[..., 1].prod(axis=1)
+            rule = [
+                ((*point, a + (b - a) * (t + 1) / 2), weight * w * (b - a) / 2)
+                for point, weight in rule
+                for a, b in itertools.pairwise([low, *self._cuts_within(axis, point), high])
+                for t, w in zip(NODES, WEIGHTS, strict=True)
+            ]
+        return np.transpose([point for point, _ in rule]), np.array([w for _, w in rule])
+
+    def _cuts_within(self, axis, earlier):
+        """A cut is a number, or a function of the earlier coordinates."""
+        cuts = (cut(*earlier) if callable(cut) else cut for cut in self.cuts[axis])
+        return sorted(cut for cut in cuts if self.bounds[axis][0] < cut < self.bounds[axis][1])
 
     def basis(self, points, derivative=None):
         values = 1.0

@@ -9,11 +9,8 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-from rbrte_mpi.parallel.launch import find_launcher
-
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 150
-# Taken before MPI starts in this process and adds variables that would confuse a new launch.
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -24,7 +21,11 @@ ENVIRONMENT = os.environ | {
     "OMPI_MCA_orte_execute_quiet": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
-launcher = cache(find_launcher)
+
+
+@cache
+def launcher():
+    return run([sys.executable, "-m", "rbrte_mpi.parallel.launcher"]).stdout.strip()
 
 
 def python(*arguments, ranks=1):

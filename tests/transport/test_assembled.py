@@ -42,25 +42,23 @@ BOUNDARIES = {
 
 
 def plane_case(boundary, degree, azimuthal=6, polar=3):
-    """A graded mesh, a box that cuts cells, a disc, a void, and `total`."""
+    """A graded mesh, a box that cuts cells, a slanted edge, a void, and `total`."""
     problem = {
         "parameters": {"mu": [1, 3]},
         "mesh": {"x": [0, 1, 2.5], "nx": [2, 1], "y": [-1, 0, 0.5], "ny": [1, 2], "degree": degree},
         "angles": {"azimuthal": azimuthal, "polar": polar},
         "region": [
-            {"scattering": "mu * (1 + x*y/4)", "absorption": 0.5, "source": "exp(-x) + y*y"},
-            {"where": "(x - 2)**2 + y**2 < 0.3", "total": "3 + x", "scattering": 2},
+            {"scattering": "mu * (1 + x*y/4)", "absorption": 0.5, "source": "3 - x + y*y"},
+            {"where": "x + y > 1.6", "total": "3 + x", "scattering": 2},
             {"boxes": [[0.2, 0.7, -0.4, 0.25]]},
         ],
         "boundary": {side: pair[0] for side, pair in BOUNDARIES[boundary].items()},
     }
 
-    def field(outer, disc):
+    def field(outer, wedge):
         def values(x, y):
             in_void = (x > 0.2) & (x < 0.7) & (y > -0.4) & (y < 0.25)
-            return np.where(
-                in_void, 0, np.where((x - 2) ** 2 + y**2 < 0.3, disc(x, y), outer(x, y))
-            )
+            return np.where(in_void, 0, np.where(x + y > 1.6, wedge(x, y), outer(x, y)))
 
         return values
 
@@ -70,9 +68,9 @@ def plane_case(boundary, degree, azimuthal=6, polar=3):
         directions(polar, azimuthal),
         field(lambda x, y: 2 * (1 + x * y / 4), lambda x, y: 2),
         field(lambda x, y: 0.5, lambda x, y: 1 + x),
-        field(lambda x, y: np.exp(-x) + y * y, lambda x, y: 0),
+        field(lambda x, y: 3 - x + y * y, lambda x, y: 0),
         {side: pair[1] for side, pair in BOUNDARIES[boundary].items()},
-        cuts=([0.2, 0.7], [-0.4]),
+        cuts=([0.2, 0.7, 1.1, 1.35, 1.6], [-0.4, lambda x: 1.6 - x]),
     )
     return problem, system
 
