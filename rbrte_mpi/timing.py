@@ -25,15 +25,15 @@ def start_up() -> Iterator[None]:
 
 
 class Stopwatch:
-    """Adds up the seconds spent in named phases."""
+    """Adds up the seconds spent in named phases. One inside another counts only once."""
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        start = clock()
+        start = clock() - sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[name] += clock() - start
+            self.seconds[name] += clock() - sum(self.seconds.values()) - start

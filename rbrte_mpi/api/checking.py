@@ -10,6 +10,7 @@ from rbrte_mpi.solvers.solver import require_solvable
 from rbrte_mpi.training import plan
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.memory import Footprint, field_dimension, training_bytes
 from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.sizes import Sizes
 
@@ -30,16 +31,19 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
             require_solvable(transport.space, medium)
         review_ranges(transport)
         full = AffineTransport(transport)
-        form = full.energy_form() if training.certify else "training.certify is false"
+        reason = full.inexactness if training.certify else "training.certify is false"
+        footprint = Footprint.of(full, training)
     used = [theta.names for theta in (*full.operator_thetas, *full.load_thetas)]
     for name in sorted(set(problem.box.names).difference(*used)):
         warn(f"the solution does not depend on the parameter {name}")
-    terms = len(full.operator_thetas), len(full.load_thetas)
     points = len(plan.training_points(problem, team)) if len(problem.box) else 0
-    capacity = plan.basis_capacity(problem, points)
+    capacity = field_dimension(problem, points)
+    adjoint = capacity if plan.output_tolerances(problem)[0].any() else 0
     memory = {
         "solve": sizes.solve_bytes(ranks),
-        "training": plan.training_bytes(problem, ranks, capacity, terms) if points else None,
+        "training": training_bytes(problem, ranks, footprint, capacity, adjoint)
+        if points
+        else None,
         "available": rank_memory(team),
     }
     needed = memory["training"] or sizes.solve_bytes(ranks)
@@ -61,7 +65,7 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
         ],
         "load_terms": [{"theta": theta.text} for theta in full.load_thetas],
         "interpolation": full.interpolation,
-        "no_bound_reason": form if isinstance(form, str) else None,
+        "no_bound_reason": reason or None,
         "outputs": list(problem.output_names),
         "training_points": points,
         "max_dimension": capacity,

@@ -1,43 +1,22 @@
 """A trained reduced model."""
 
-import math
-import os
 from dataclasses import asdict
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.arguments import path_argument
-from rbrte_mpi.errors import warn
-from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
+from rbrte_mpi.arrays import number_or_none
+from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.storage.model_file import (
     FileBasis,
-    ModelRecord,
     read_model,
-    write_model,
 )
 from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.training.trained import Trained
 
 if TYPE_CHECKING:
     from rbrte_mpi.problem.problem import Problem
-
-
-_POOR_BOUND = 0.1  # Of the norm.
-
-
-def warn_if_poor(record: ModelRecord) -> None:
-    if (bound := record.history.steps[-1].largest_relative_bound) > _POOR_BOUND:
-        warn(
-            f"the model may be poor: its error bound is up to {bound:.2g} times the norm. Check it "
-            "with 'rbrte validate'. More dimensions, a lower solver.tolerance or another "
-            "training.method may do better."
-        )
-
-
-def number_or_none(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
 
 
 class Model:
@@ -57,6 +36,16 @@ class Model:
     @property
     def dimension(self) -> int:
         return self._record.reduced.dimension
+
+    @property
+    def adjoint_dimension(self) -> int:
+        """Of the basis that corrects outputs; 0 if none needed it."""
+        return len(self._record.history.adjoint_steps)
+
+    @property
+    def outputs(self) -> dict[str, dict[str, Any]]:
+        """Each output's `tolerance`, the bound over value `reached`, and whether it was `met`."""
+        return self._record.outputs
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
@@ -89,14 +78,10 @@ class Model:
             )
         return entries
 
-    @cached_property
+    @property
     def problem(self) -> "Problem":
         """The problem that it was trained on."""
-        from rbrte_mpi.problem.loading import stored_problem
-
-        path = self._trained.path
-        origin = f"the problem in {os.path.basename(path)}" if path else "problem"
-        return stored_problem(self._record.problem, origin)
+        return self._trained.problem
 
     def predict(self, parameters: Any, dimension: int | None = None) -> Prediction:
         """Solve the reduced model, or that of its first `dimension` basis vectors. Not collective.
@@ -110,16 +95,13 @@ class Model:
 
     def save(self, path: FilePath) -> None:
         """Write one HDF5 file. Collective over the ranks that trained it, if it was not loaded."""
-        team = self._trained.basis.team
-        with team.together():
-            team.from_root(lambda: check_output(path, HDF5_SUFFIXES))
-            write_model(path, self._record, self._trained.basis)
+        self._trained.save(path)
 
 
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
     record = read_model(path_argument(path, "the model", "a Model or the path of one"))
-    return Model(Trained(record, FileBasis(path, record.identity, Team())))
+    return Model(Trained(record, FileBasis(path, record.identity), Team()))
 
 
 def as_model(model: Model | FilePath) -> Model:

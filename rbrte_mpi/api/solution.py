@@ -64,9 +64,7 @@ class Solution:
     @cached_property
     def angular_flux(self) -> Floats:
         """(directions, cells, moments) for this rank's directions."""
-        return (
-            self._flux / self._space.root_weights[:, None, None] / self._space.root_areas[:, None]
-        )
+        return self._space.unscaled(self._flux)
 
     def to_dict(self) -> dict[str, Any]:
         """What `rbrte solve --json` prints."""

@@ -1,31 +1,28 @@
 """Train a reduced model: check the job, run it, and keep what it made."""
 
-import math
 import numbers
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from rbrte_mpi.api.model import Model, warn_if_poor
+from rbrte_mpi.api.model import Model
 from rbrte_mpi.arguments import optional
-from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, warn
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
-from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS, History
-from rbrte_mpi.storage.model_file import FileBasis, ModelRecord, StoredBasis, write_model
+from rbrte_mpi.reduction.history import EARLY_STOPS, History
+from rbrte_mpi.storage.model_file import FileBasis, write_model
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training import plan
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory
 from rbrte_mpi.training.progress import Progress, silent
 from rbrte_mpi.training.run import TrainingRun
 from rbrte_mpi.training.stopping import StopRule
 from rbrte_mpi.training.trained import Trained
-from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.training.verdicts import warn_of_shortfalls
 
 
 def train(
@@ -57,61 +54,25 @@ def train(
         elif resume:
             raise InputError("resume needs the output path of the training to go on from")
         points = plan.training_points(problem, team)
-        capacity = plan.basis_capacity(problem, len(points))
-        plan.require_training_memory(problem, team, capacity, (1, 1))  # Before the mesh exists.
+        # Before the mesh exists.
+        require_training_memory(problem, team, Footprint(), field_dimension(problem, len(points)))
         fingerprint = plan.fingerprint(problem, points)
-        checkpoint = None if output is None else Checkpoint(team, output, fingerprint)
+        checkpoint = None if output is None else Checkpoint(team, output, problem, fingerprint)
         history = History() if checkpoint is None else checkpoint.open(resume)
-        capacity, began = max(capacity, len(history.steps)), clock()
+        resumed_from, began = len(history.steps), clock()
         with open_transport(problem, team) as full:
-            run = TrainingRun(full, points, capacity, checkpoint, stop_rule, progress or silent)
-            resumed_from = run.restore(history)
-            record = run.finish(fingerprint)
+            run = TrainingRun(full, points, history, checkpoint, stop_rule, progress or silent)
+            record, basis = run.finish(fingerprint)
         seconds = {"total": clock() - began, **run.seconds}
-        basis: StoredBasis = _HeldBasis(full.space, run.vectors)
         if output is not None and checkpoint is not None:
             finished = record.stopped_by not in EARLY_STOPS
             if not (finished or resume):
                 checkpoint.keep_earlier_model()
-            write_model(output, record, basis)
+            team.from_root(lambda: write_model(output, record, basis))
             checkpoint.remove(finished)
-            basis = FileBasis(output, record.identity, team)
-        model = Model(Trained(record, basis))
+        model = Model(
+            Trained(record, basis if output is None else FileBasis(output, record.identity), team)
+        )
         model.resumed_from, model.seconds = resumed_from, team.from_root(lambda: seconds)
-        _warn_of_shortfalls(record)
+        warn_of_shortfalls(record, run.attainments, run.is_short_of_memory)
         return model
-
-
-class _HeldBasis:
-    """The basis as training leaves it: each rank has its own directions."""
-
-    def __init__(self, space: PhaseSpace, vectors: Floats) -> None:
-        self.team, self._rows = space.team, space.rows
-        self._vectors = vectors.reshape(len(vectors), *space.shape)
-        self._scalar_fluxes = np.array([space.scalar_flux(vector) for vector in vectors])
-
-    def scalar_fluxes(self) -> Floats:
-        return self._scalar_fluxes
-
-    def vector(self, index: int, rows: slice | None = None) -> Floats:
-        if rows not in (None, self._rows):
-            raise InputError("the basis is on other ranks than these; save the model and load it")
-        return self._vectors[index]
-
-
-def _warn_of_shortfalls(record: ModelRecord) -> None:
-    training, reason = record.problem["training"], REASONS[record.stopped_by]
-    if training["certify"] and record.no_bound_reason:
-        warn(f"the model has no error bound: {record.no_bound_reason}")
-    if record.stopped_by == "non_finite_indicator":
-        advice = "; a pg method avoids that" if training["method"].startswith("g") else ""
-        warn(f"training stopped because {reason}{advice}")
-    if "tolerance" in training and record.stopped_by not in ("tolerance", *EARLY_STOPS):
-        reached = record.history.steps[-1].largest_relative_bound
-        state = f"the bound is {reached:.1e} of the norm"
-        if math.isnan(reached):
-            state = "there is no bound to compare it with"
-        tolerance = training["tolerance"]
-        warn(f"training.tolerance = {tolerance:g} was not reached: {state}, and {reason}")
-    elif record.stopped_by in ("spectral_ratio", "dependent_snapshot", "training_set"):
-        warn_if_poor(record)

@@ -116,7 +116,16 @@ def train(job: Job) -> Report:
         should_stop=job.should_stop,
         progress=job.console.progress,
     )
-    keys = ("dimension", "stopped_by", "resumed_from", "history", "interpolation", "seconds")
+    keys = (
+        "dimension",
+        "adjoint_dimension",
+        "stopped_by",
+        "resumed_from",
+        "outputs",
+        "history",
+        "interpolation",
+        "seconds",
+    )
     data = {key: getattr(model, key) for key in keys} | {
         "ranks": job.team.size,
         "model": arguments.output,
@@ -126,7 +135,8 @@ def train(job: Job) -> Report:
 
 def predict(job: Job) -> Report:
     from rbrte_mpi.api.model import trained
-    from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction, write_table
+    from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction
+    from rbrte_mpi.api.prediction_tables import write_table
     from rbrte_mpi.studies.batch import predict_table
     from rbrte_mpi.tables.points import as_point
     from rbrte_mpi.tables.reading import read_points

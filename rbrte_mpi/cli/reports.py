@@ -106,6 +106,13 @@ def solve(result: Result) -> str:
     )
 
 
+def _attainment(entry: Result) -> str:
+    if entry["reached"] is None:
+        return "its error is not known"
+    verdict = f"; the tolerance {entry['tolerance']:g} is {'met' if entry['met'] else 'MISSED'}"
+    return f"within {entry['reached']:.2g} of its value" + verdict * bool(entry["tolerance"])
+
+
 def train(result: Result) -> str:
     last = result["history"][-1]
     advice = "; go on with --resume" if result["stopped_by"] in EARLY_STOPS else ""
@@ -114,11 +121,13 @@ def train(result: Result) -> str:
         {
             "model": result["model"],
             "dimension": f"{result['dimension']}{resumed}",
+            "adjoint dimension": result["adjoint_dimension"],
             "stopped by": f"{result['stopped_by']}: {REASONS[result['stopped_by']]}{advice}",
             "spectral ratio": _show(last["spectral_ratio"], 3),
             "largest residual": _show(last["largest_residual"], 3),
             "largest bound / norm": _show(last["largest_relative_bound"], 3),
         },
+        {f"output {name}": _attainment(entry) for name, entry in result["outputs"].items()},
         _interpolation(result),
         {"time": _seconds(result["seconds"])},
     )
@@ -135,9 +144,11 @@ def _rows(columns: "Columns") -> Iterator[Sequence[Any]]:
 
 def prediction_json(columns: "Columns") -> Iterator[str]:
     """One line for each row, so that a large table is never held as text."""
+    outputs = [key[1] for key in columns if key[0] == "outputs"]
     yield '{"predictions": ['
     for index, values in enumerate(_rows(columns), start=1):
         row: Result = {"parameters": {}, "outputs": {}, "output_bounds": {}, "gradients": None}
+        row |= {"error_estimate": None, "output_estimates": dict.fromkeys(outputs)}
         for (*path, last), value in zip(columns, values, strict=True):
             place = row
             for name in path:
@@ -167,22 +178,25 @@ def records_table(records: list[Result], digits: int = 4) -> str:
 
 
 def validate(result: Result) -> str:
+    outputs = [{"output": name, **entry} for name, entry in result["outputs"].items()]
     return (
         f"{records_table(result['history'], 3)}\n"
         f"Largest values over {result['count']} full solves. "
         f"Smallest bound / error: {_show(result['smallest_effectivity'], 3)}"
-    )
+    ) + (f"\n\n{records_table(outputs, 3)}" if outputs else "")
 
 
 def uq(result: Result) -> str:
     moments = [["output", "mean", "std", "5%", "median", "95%"]]
-    indices = [["output", "parameter", "Sobol first", "Sobol total"]]
+    indices: list[list[Any]] = [["output", "parameter", "Sobol first", "Sobol total"]]
     for name, entry in result["outputs"].items():
         quantiles = (entry["quantiles"][level] for level in ("0.05", "0.5", "0.95"))
         moments.append([name, entry["mean"], entry["std"], *quantiles])
         for parameter, first in entry["sobol_first"].items():
             total = entry["sobol_total"][parameter]
-            indices.append([name, parameter, f"{first:z.3f}", f"{total:z.3f}"])
+            indices.append(
+                [name, parameter, *(x if x is None else f"{x:z.3f}" for x in (first, total))]
+            )
     return f"{table(moments, 5)}\n\n{table(indices)}"
 
 

@@ -142,3 +142,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark a helper of kernels, whose code becomes part of each caller."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Mark a longer helper of kernels, which is compiled once for all its calls."""
+    return numba.njit(**_OPTIONS)(function)

@@ -44,7 +44,7 @@ def append_columns(vectors: Floats, scales: Floats, triangle: Floats, old: int, 
             if j >= old:
                 square = _dot(vectors, reflector, reflector, length, -1)
                 scales[block, j] = 0.0
-                if square != 0.0:
+                if square > 1e-290:  # Below that, underflow has taken its digits.
                     diagonal = triangle[j, j]
                     norm = -np.copysign(np.sqrt(diagonal * diagonal + square), diagonal)
                     scales[block, j] = (norm - diagonal) / norm

@@ -59,11 +59,20 @@ def _is_in_slurm_shell() -> bool:
     return has_terminal and all(word.startswith(b"-") for word in words)
 
 
+def _is_inherited(variable: str) -> bool:
+    """Whether it was set for an enclosing Slurm step, and not for this one."""
+    owner = os.environ.get("PMIX_NAMESPACE" if variable.startswith("PMIX") else "PMI_JOBID", "")
+    step = re.fullmatch(r"(?:slurm\.pmix\.)?(\d+)\.(\d+)", owner)
+    if not variable.startswith("PMI") or step is None or "MPI_LOCALNRANKS" in os.environ:
+        return False
+    return step.groups() != (os.environ.get("SLURM_JOB_ID"), os.environ.get("SLURM_STEP_ID"))
+
+
 def launched_copies() -> tuple[int, str]:
     """How many copies of this command were started together, and the variable that says so."""
     # SLURM_NTASKS is the size of the allocation, in which a serial command is fine.
     for variable in () if _is_in_slurm_shell() else _SIZE_VARIABLES:
-        if count := _number(variable):
+        if (count := _number(variable)) and not _is_inherited(variable):
             return count, variable
     return 1, ""
 
@@ -77,7 +86,8 @@ def _is_rank() -> bool:
     if _is_independent() or _is_in_slurm_shell():
         return False
     copies, variable = launched_copies()
-    return (copies > 1 or not variable) and any(name in os.environ for name in _RANK_VARIABLES)
+    has_rank = any(name in os.environ and not _is_inherited(name) for name in _RANK_VARIABLES)
+    return has_rank and (copies > 1 or not variable)
 
 
 def _c_environment() -> dict[bytes, bytes]:
@@ -140,5 +150,5 @@ def world() -> Any:
 
 def is_first_copy() -> bool:
     """Whether the launcher calls this process number 0. It holds where MPI's rank does not."""
-    ranks = (_number(variable) for variable in (*_RANK_VARIABLES, "SLURM_PROCID"))
+    ranks = (_number(x) for x in (*_RANK_VARIABLES, "SLURM_PROCID") if not _is_inherited(x))
     return _is_independent() or next((rank for rank in ranks if rank is not None), 0) == 0

@@ -22,14 +22,25 @@ Result = Mapping[str, Any]
 
 def _draw_distribution(axes: Any, name: str, values: Floats, quantiles: Result) -> None:
     is_constant = np.ptp(values) <= 1e-12 * np.abs(values).max()
-    axes.hist(values, 1 if is_constant else 50, color="tab:blue", alpha=0.7)
+    bins: Any = 1 if is_constant else 50
+    if 0 < 1e3 * values.min() < values.max():
+        bins = np.geomspace(values.min(), values.max(), 51)
+        axes.set_xscale("log")
+    else:
+        axes.ticklabel_format(axis="x", scilimits=(-2, 4))
+    axes.hist(values, bins, color="tab:blue", alpha=0.7)
     for level, style in (("0.05", ":"), ("0.5", "-"), ("0.95", ":")):
         axes.axvline(quantiles[level], color="k", ls=style, lw=1)
     axes.set(xlabel=f"{plain(name)}, with 5, 50 and 95%", yticks=[])
-    axes.ticklabel_format(axis="x", scilimits=(-2, 4))
 
 
 def _draw_indices(axes: Any, first: Result, total: Result) -> None:
+    if None in first.values():
+        axes.text(
+            0.5, 0.5, "no Sobol indices: the spread is\nwithin the model's error", ha="center"
+        )
+        axes.set_axis_off()
+        return
     rows = np.arange(len(first))
     axes.barh(rows - 0.2, list(first.values()), 0.4, label="first order")
     axes.barh(rows + 0.2, list(total.values()), 0.4, label="total")
@@ -46,7 +57,8 @@ def draw_uncertainty(path: FilePath, statistics: Result, samples: Mapping[str, F
             entry = statistics[name]
             _draw_distribution(left, name, samples[name], entry["quantiles"])
             _draw_indices(right, entry["sobol_first"], entry["sobol_total"])
-        axes[1].legend(fontsize="small")
+        for right in [x for x in axes[1::2] if x.patches][:1]:
+            right.legend(fontsize="small")
 
 
 def _draw_parameters(axes: Any, result: Result, ranges: Mapping[str, tuple[float, float]]) -> None:

@@ -44,6 +44,8 @@ def override(data: dict[str, Any], key: str, value: Any) -> None:
     for keys in table_at(tuple(path)).alternatives:
         for displaced in keys if last in keys and value is not None else ():
             node.pop(displaced, None)
+    if last == "max_dimension":
+        node.pop("max_dimension_stated", None)
     if value is None:
         node.pop(last, None)
     else:

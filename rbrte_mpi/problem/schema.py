@@ -12,6 +12,7 @@ from pydantic import (
 )
 
 SIDES = ("left", "right", "bottom", "top")  # Side 2a + e is end e of axis a.
+_FIELD_DIMENSION, _OUTPUT_DIMENSION = 60, 150
 
 
 def _plain(value: Any) -> Any:
@@ -136,6 +137,8 @@ class OutputTable(Table):
     region: str | None = None
     at: Numbers | None = None
     side: Annotated[Literal["left", "right", "bottom", "top"], Word] | None = None
+    tolerance: Annotated[Number, Field(ge=0)] | None = None
+    absolute_tolerance: Annotated[Number, Field(ge=0)] | None = None
 
 
 class SolverTable(Table):
@@ -154,13 +157,30 @@ class TrainingTable(Table):
     first: Numbers | None = None
     spectral_ratio: Annotated[Number, Field(ge=0, lt=1)] = 1e-9
     spectral_norm: Annotated[Literal["energy", "nuclear"], Word] = "energy"
-    max_dimension: Count = 60
+    max_dimension: Count = _FIELD_DIMENSION
+    max_dimension_stated: bool = True  # A stored problem has the default filled in.
+    output_tolerance: Annotated[Number, Field(ge=0)] = 1e-3
+    goal: Annotated[Literal["field", "outputs"], Word] = "field"
     tolerance: Annotated[Number, Field(gt=0)] | None = None
     candidates: Annotated[Count, Field(le=1000)] = 1
     inner_product: Annotated[Literal["weighted", "euclidean"], Word] = "weighted"
     certify: bool = True
     interpolation_tolerance: Fraction = 1e-7
     max_interpolation_terms: Annotated[Count, Field(le=1000)] = 150
+
+    @model_validator(mode="before")
+    @classmethod
+    def _remember_a_default(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        is_default = value.get("max_dimension", _FIELD_DIMENSION) == _FIELD_DIMENSION
+        was_stated = value.get("max_dimension_stated", "max_dimension" in value)
+        return value | {"max_dimension_stated": was_stated if is_default else True}
+
+    @property
+    def max_output_dimension(self) -> int:
+        """Of each basis, in training by the outputs."""
+        return self.max_dimension if self.max_dimension_stated else _OUTPUT_DIMENSION
 
 
 class ProblemFile(Table):

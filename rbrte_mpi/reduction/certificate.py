@@ -1,6 +1,7 @@
-"""An upper bound on ‖A(μ)⁻¹‖ at a cost independent of the full model. See docs/error-bound.md."""
+"""Upper bounds on ‖A(μ)⁻¹‖ at a cost independent of the full model. See docs/error-bound.md."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -15,35 +16,62 @@ def part_weights(weights: Floats, thetas: Floats) -> Floats:
     return np.where(np.abs(values) <= _ROUND_OFF * (np.abs(thetas) @ np.abs(weights).T), 0, values)
 
 
-def anchored_factors(values: Floats, anchor: Floats, constants: Floats) -> Floats:
+def anchored_factors(values: Floats, anchor: Floats, constants: Floats, is_pooled: bool) -> Floats:
     """¼ (K + √(K² + 4 C₀))² at each row of weights `values`; infinite where one has fallen to 0."""
-    change = ((values - anchor) * constants[1:]) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        k_squared = np.where(change > 0, change / values, 0).sum(axis=1)
+        change = ((values - anchor) * constants[1:]) ** 2
+        terms = np.where(change > 0, change / values, 0)
+        k_squared = terms.max(axis=1, initial=0) if is_pooled else terms.sum(axis=1)
         return (np.sqrt(k_squared) + np.sqrt(k_squared + 4 * constants[0])) ** 2 / 4
 
 
 @dataclass(frozen=True)
-class Certificate:
+class EnergyBound:
+    """For symmetric terms of one sign. Its `factors` are infinite where it does not hold."""
+
     weights: Floats  # As in `EnergyForm`, with `coercivity`.
     coercivity: Floats
     anchors: Floats  # (anchors, parts): w at each anchor.
     constants: Floats  # (anchors, 1 + parts): C₀ and the C_p, with their margins.
-    operator_norms: Floats
-    solver_error: float  # Relative. Full solutions are known no better than this.
+    is_pooled: bool = False  # The C_p come from one constant for all parts.
 
-    def stability(self, thetas: Floats) -> Floats:
-        """The bound on ‖A⁻¹‖ at each row of operator θ's, and NaN where none holds."""
+    def factors(self, thetas: Floats) -> Floats:
         values = part_weights(self.weights, thetas)
         with np.errstate(divide="ignore"):
-            factors = 1 / (values @ self.coercivity.T).min(axis=1)
+            factors = 1 / np.abs((values @ self.coercivity.T).min(axis=1))
         for anchor, constants in zip(self.anchors, self.constants, strict=True):
-            factors = np.minimum(factors, anchored_factors(values, anchor, constants))
-        return np.where((values >= 0).all(axis=1) & np.isfinite(factors), factors, np.nan)
+            factors = np.fmin(factors, anchored_factors(values, anchor, constants, self.is_pooled))
+        return np.where((values >= 0).all(axis=1), factors, np.inf)
 
-    def error_bounds(
-        self, thetas: Floats, residuals: Floats, sizes: Floats, norms: Floats
-    ) -> Floats:
-        """`sizes` is Σ |z_k| ‖B_k‖, the scale of the round-off in `residuals`."""
-        noise = _ROUND_OFF * (sizes + (np.abs(thetas) @ self.operator_norms) * norms)
-        return self.stability(thetas) * (residuals + noise) + self.solver_error * norms
+
+@dataclass(frozen=True)
+class BoxBound:
+    """For any local terms, in boxes of θ around anchors. Like `EnergyBound`."""
+
+    anchors: Floats  # (boxes, terms): θ
+    spreads: Floats  # (boxes, terms): Δ
+    constants: Floats  # (boxes, 4): ‖Ā⁻¹‖, ‖Ā⁻¹ L‖, ‖R Ā⁻¹‖ and Γ, with their margins.
+
+    def factors(self, thetas: Floats) -> Floats:
+        factors = np.full(len(thetas), np.inf)
+        for anchor, spread, (own, left, right, gamma) in zip(
+            self.anchors, self.spreads, self.constants, strict=True
+        ):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                offsets = np.abs(thetas - anchor)
+                delta = np.where(offsets == 0, 0, offsets / spread).max(axis=1)
+                bound = own + left * right * delta / (1 - gamma * delta)
+                factors = np.fmin(factors, np.where(gamma * delta < 1, bound, np.inf))
+        return factors
+
+
+@dataclass(frozen=True)
+class Certificate:
+    energy: EnergyBound | None = None
+    boxes: BoxBound | None = None
+
+    def stability(self, thetas: Floats) -> Floats:
+        """The least bound on ‖A⁻¹‖ at each row of operator θ's, and NaN where none holds."""
+        bounds = (bound.factors(thetas) for bound in (self.energy, self.boxes) if bound)
+        factors = reduce(np.fmin, bounds, np.full(len(thetas), np.inf))
+        return np.where(np.isfinite(factors), factors, np.nan)

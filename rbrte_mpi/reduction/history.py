@@ -1,9 +1,7 @@
-"""The record of a greedy run. With the basis, it is all that resuming needs."""
+"""The record of a greedy run. With the snapshots' unknowns, it is all that resuming needs."""
 
 import math
 from dataclasses import dataclass, field
-
-import numpy as np
 
 from rbrte_mpi.arrays import Floats
 
@@ -12,6 +10,7 @@ REASONS = {
     "spectral_ratio": "the spectral ratio reached its tolerance",
     "max_dimension": "the basis reached training.max_dimension",
     "tolerance": "the error bound reached training.tolerance",
+    "output_tolerance": "every output reached its tolerance",
     "training_set": "every training point has been used",
     "dependent_snapshot": "new solutions add nothing but round-off to the basis",
     "non_finite_indicator": "a reduced system is singular, so its indicator is not finite",
@@ -42,12 +41,32 @@ class Step:
 
 
 @dataclass
+class AdjointStep:
+    parameters: Floats
+    output: int
+    snapshot_error: float
+    sweeps: int
+    dimension: int  # Of the direct basis at that time.
+    largest_excess: float = math.nan  # Before it: the largest output margin over its tolerance.
+
+
+@dataclass
+class Check:
+    """A full solve that no basis has seen, against which estimates are scaled."""
+
+    parameters: Floats
+    outputs: Floats
+    errors: Floats  # Of the field, for each dimension that there was.
+
+
+@dataclass
 class History:
     steps: list[Step] = field(default_factory=list)
-    triangle: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # Snapshots = basis · R.
     skipped: list[list[float]] = field(default_factory=list)  # Points that added nothing.
     eigenvalues: dict[str, tuple[float, float]] = field(default_factory=dict)  # Of the certificate.
-
-    def truncate(self, dimension: int) -> None:
-        del self.steps[dimension:]
-        self.triangle = self.triangle[:dimension, :dimension]
+    adjoint_steps: list[AdjointStep] = field(default_factory=list)
+    corrected: list[int] = field(default_factory=list)  # Outputs.
+    served: list[list[float]] = field(default_factory=list)  # Each is an output, and then a point.
+    joined: list[list[float]] = field(default_factory=list)  # Fresh points that failed.
+    fresh_rounds: int = 0  # That had a failure.
+    checks: list[Check] = field(default_factory=list)

@@ -1,79 +1,112 @@
 """Each rank evaluates an indicator on its share of the training set; a global argmax picks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.argmax import global_argmax
-from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.parallel.partition import batches, offsets
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.history import History
 from rbrte_mpi.reduction.reduced_model import ReducedModel
 
-ResidualFormula = Callable[[ReducedModel, Floats, Floats], Floats]
+Measure = Callable[[Evaluation], Floats]  # A row for each point.
+
+_FRESH_POINTS = 4096
+_MOST_JOINING = 256
+_CLIMBS = (0.1, 0.03, 0.01)  # Steps from the worst fresh points, as fractions of the ranges.
 
 
-@dataclass(frozen=True)
-class Survey:
-    """This rank's indicators, and maxima over all ranks, which are NaN if a value is not finite."""
+def measured(model: ReducedModel, points: Floats, measure: Measure) -> Floats:
+    """`measure` at any number of points. Not collective."""
+    if not len(points):  # A rank may have none, and still needs the result's shape.
+        return measured(model, np.ones((1, points.shape[1])), measure)[:0]
+    with np.errstate(all="ignore"):  # A singular system ends training, with its reason.
+        parts = (points[batch] for batch in batches(len(points), model.batch_size))
+        return np.concatenate([measure(Evaluation(model, part, compiled=True)) for part in parts])
 
-    indicators: Floats
-    largest_indicator: float
-    largest_residual: float
-    largest_relative_bound: float
+
+def largest(team: Team, values: Floats) -> float:
+    """Over all ranks, and NaN if a value is not finite. Collective."""
+    found = team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
+    return found if np.isfinite(found) else np.nan
 
 
 class TrainingSet:
-    """The points that are still open to be picked. All methods but `close` are collective."""
+    """The points that may be picked. All methods are collective."""
 
     def __init__(self, team: Team, box: ParameterBox, points: Floats) -> None:
-        self._team, self._box, self._all = team, box, points
-        self._share = team.share(len(points))
-        self.own = points[self._share]
-        self._distances = np.full(len(self.own), np.inf)  # To the nearest point that was tried.
+        self._team, self._box, self.points = team, box, points[:0]
+        self.extend(points)
 
-    def close(self, point: Floats) -> None:
-        offsets = self._box.to_unit(self.own) - self._box.to_unit(point)
-        np.minimum(self._distances, np.linalg.norm(offsets, axis=1), out=self._distances)
+    def extend(self, points: Floats) -> None:
+        self.points = np.vstack([self.points, points])
+        self._share = self._team.share(len(self.points))
+        self.own = self.points[self._share]
+        self._units = self._box.to_unit(self.own)
+        self._distances: dict[bytes, Floats] = {}
 
-    def best(self, values: Floats, count: int = 1) -> list[Floats]:
-        """Up to `count` open points, by falling `values`, which are given for `own`."""
-        values = np.where(self._distances > 1e-12, values, -np.inf)
-        picks: list[Floats] = []
-        while len(picks) < count:
-            index = global_argmax(self._team, values, self._share.start)
-            if index is None:
+    def distances(self, tried: Sequence[Any]) -> Floats:
+        """From each of `own` to the nearest of the points that were tried."""
+        nearest, known = np.full(len(self.own), np.inf), len(tried)
+        table = np.reshape(tried, (-1, len(self._box)))
+        while known and (key := table[:known].tobytes()) not in self._distances:
+            known -= 1
+        nearest = self._distances.pop(key) if known else nearest
+        for point in self._box.to_unit(table[known:]):
+            nearest = np.minimum(nearest, np.linalg.norm(self._units - point, axis=1))
+        self._distances[table.tobytes()] = nearest
+        return nearest
+
+    def best(self, values: Floats, count: int = 1) -> list[tuple[Floats, int]]:
+        """Up to `count` points, each with a column of `values`, (own, columns), by falling value.
+
+        Entries of -inf are ruled out.
+        """
+        columns, flat = values.shape[1], values.flatten()
+        start, picks = self._share.start * columns, []
+        for _ in range(count):
+            if (index := global_argmax(self._team, flat, start)) is None:
                 break
-            picks.append(self._all[index])
-            if self._share.start <= index < self._share.stop:
-                values[index - self._share.start] = -np.inf
+            picks.append((self.points[index // columns], index % columns))
+            if start <= index < start + len(flat):
+                flat[index - start] = -np.inf
         return picks
 
-    def farthest(self) -> list[Floats]:
-        return self.best(self._distances)
+    def _everywhere(self, model: ReducedModel, points: Floats, measure: Measure) -> Floats:
+        own = measured(model, points[self._team.share(len(points))], measure)
+        return self._team.join(own, offsets(len(points), self._team.size))
 
-    def _largest(self, values: Floats) -> float:
-        largest = self._team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
-        return largest if np.isfinite(largest) else np.nan
+    def fresh(
+        self, model: ReducedModel, score: Measure, round_number: int
+    ) -> tuple[Floats, Floats]:
+        """Points off the set, by falling score, and their scores. The worst are sought out."""
+        box, random = self._box, np.random.default_rng(round_number)
+        points = box.fresh(_FRESH_POINTS, round_number)
+        scores = self._everywhere(model, points, score)
+        for step in (*_CLIMBS, None):
+            # Scores differ in their last digits with the number of ranks.
+            order = np.argsort(-scores.astype(np.float32), kind="stable")
+            points, scores = points[order], scores[order]
+            if step is not None:
+                starts = np.repeat(box.to_unit(points[:32]), 8, axis=0)
+                moved = np.clip(starts + step * random.normal(size=starts.shape), 0, 1)
+                nearby = box.from_unit(moved, True)
+                points = np.vstack([points, nearby])
+                scores = np.append(scores, self._everywhere(model, nearby, score))
+        return points, scores
 
-    def survey(
-        self, model: ReducedModel, triangle: Floats | None, formula: ResidualFormula
-    ) -> Survey:
-        """The indicator is the L1 one if the snapshots' `triangle` is given, else the residual."""
-        indicators, residuals, bounds = np.empty((3, len(self.own)))
-        with np.errstate(all="ignore"):  # A singular system ends training, with its reason.
-            for batch in batches(len(self.own), model.batch_size):
-                points = self.own[batch]
-                coefficients = model.coefficients(points, compiled=True)
-                indicators[batch] = residuals[batch] = formula(model, points, coefficients)
-                absolute = model.error_bounds(points, coefficients, residuals[batch])
-                bounds[batch] = np.where(absolute == 0, 0, absolute / model.norms(coefficients))
-                if triangle is not None:
-                    lagrange = scipy.linalg.solve_triangular(
-                        triangle, coefficients.T, check_finite=False
-                    )
-                    indicators[batch] = np.abs(lagrange).sum(axis=0)
-        return Survey(indicators, *map(self._largest, (indicators, residuals, bounds)))
+    def admits_failures(self, model: ReducedModel, score: Measure, history: History) -> bool:
+        """Whether any fresh point scores above 1. The worst of those join the set."""
+        points, scores = self.fresh(model, score, history.fresh_rounds)
+        if not (scores > 1).any():
+            return False
+        failing = np.unique(points[scores > 1][:_MOST_JOINING], axis=0)
+        self.extend(failing)
+        history.joined += failing.tolist()
+        history.fresh_rounds += 1
+        return True

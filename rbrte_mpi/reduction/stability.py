@@ -1,6 +1,7 @@
 """Choose the anchors of a certificate, and compute their constants with adjoint solves."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -9,24 +10,38 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import ConvergenceError, InputError
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.certificate import Certificate, anchored_factors, part_weights
+from rbrte_mpi.reduction.certificate import (
+    BoxBound,
+    Certificate,
+    EnergyBound,
+    anchored_factors,
+    part_weights,
+)
 from rbrte_mpi.reduction.lanczos import largest_eigenvalue
-from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse
+from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse, Operator
 
 MAX_ANCHORS = 16
+MAX_BOXES = 64  # That are tried.
 _POOR = 3.0  # A bound this many times its anchor's own C₀ calls for another anchor.
 _NEAR_ZERO = 0.01  # A weight this far below its largest may reach 0 between two probes.
+_MOST_SEPARATE_PARTS = 4  # More share one constant, so that the cost does not grow with them.
+_GOOD_GAMMA = 0.8
 _SOLVE_TOLERANCE = 1e-5
 _MARGIN = 1.02  # On each eigenvalue: a thousand times the error that the loose solves leave.
 
 
-def _probes(box: ParameterBox) -> Floats:
-    """The centre first. Half of them crowd to the ends, where a wide range changes fastest."""
-    fractions = np.random.default_rng(1).random((1024, len(box)))
-    near_ends = np.where(
-        fractions < 0.75, 1e-5 ** (fractions / 0.75), 1 - 1e-3 ** (4 * fractions - 3)
-    )
-    return np.vstack([box.probes(256), box.from_unit(near_ends)])
+def _probe_fractions(dimension: int) -> Floats:
+    """Points of the unit cube that crowd to its ends, where a wide range changes fastest."""
+    fractions = np.random.default_rng(1).random((1024, dimension))
+    return np.where(fractions < 0.75, 1e-5 ** (fractions / 0.75), 1 - 1e-3 ** (4 * fractions - 3))
+
+
+def _label(what: object, *arrays: Floats) -> str:
+    return f"{what} at {' '.join(f'{x:.12g}' for x in np.concatenate(arrays))}"
+
+
+def _unchanged(vector: Floats) -> Floats:
+    return vector
 
 
 class StabilityAnalysis:
@@ -39,68 +54,77 @@ class StabilityAnalysis:
     def __init__(
         self,
         full: FullModel,
-        form: EnergyForm,
+        box: ParameterBox,
         known: dict[str, tuple[float, float]],
         before_step: Callable[[], None],
         after_eigenvalue: Callable[[], None],
     ) -> None:
-        self._full, self._form, self._known = full, form, known
+        self._full, self._box, self._known = full, box, known
         self._before_step, self._after_eigenvalue = before_step, after_eigenvalue
-        self._start = cache(form.random_vector)
+        self._start = cache(full.random_vector)
+        self._reason = "its terms are not of a kind for which a bound is known"
+        self._probes = np.vstack([box.probes(256), box.from_unit(_probe_fractions(len(box)))])
 
-    def _constant(
-        self, anchor: Floats, inverse: Callable[[], Inverse], part: int | None, tolerance: float
+    def _thetas(self, points: Floats) -> Floats:
+        return tabulate(self._full.operator_thetas, self._box.names, points)
+
+    def _norm(
+        self,
+        key: str,
+        inverse: Callable[[], Inverse],
+        tolerance: float,
+        inner: Operator = _unchanged,
+        outer: Operator = _unchanged,
     ) -> float:
-        """‖A⁻¹ P^½‖ for a part P, or ‖A⁻¹‖ for None."""
+        """‖outer A⁻¹ inner^½‖, for symmetric `inner` and `outer`."""
 
         def operator(vector: Floats) -> Floats:
             self._before_step()
-            adjoint = inverse()(vector, tolerance, True)
-            return inverse()(
-                adjoint if part is None else self._form.apply(part, adjoint), tolerance, False
-            )
+            adjoint = inverse()(outer(vector), tolerance, True)
+            return outer(inverse()(inner(adjoint), tolerance, False))
 
-        key = f"{'inverse' if part is None else part} at {' '.join(f'{w:.12g}' for w in anchor)}"
         if key not in self._known:
             self._known[key] = largest_eigenvalue(self._full.team, operator, self._start())
             self._after_eigenvalue()
         return (_MARGIN * sum(self._known[key])) ** 0.5
 
-    def _constants(self, anchor: Floats, varying: Floats) -> Floats:
-        inverse = cache(partial(self._form.inverse, anchor))
-        constants = np.zeros(1 + len(anchor))
-        constants[0] = self._constant(anchor, inverse, None, _SOLVE_TOLERANCE)
-        for part in np.flatnonzero(varying):
-            # In a thick medium the part removes most of the adjoint, but not of its error.
-            scale = max(anchor[part], varying[part]) * self._form.part_norms[part]
+    def _energy_constants(self, form: EnergyForm, anchor: Floats, varying: Floats) -> Floats:
+        """`varying` is each part's largest weight, or 0 if that is constant."""
+        inverse, constants = cache(partial(form.inverse, anchor)), np.zeros(1 + len(anchor))
+        constants[0] = self._norm(_label("inverse", anchor), inverse, _SOLVE_TOLERANCE)
+        pools = np.eye(len(anchor))[varying > 0]
+        if len(pools) > _MOST_SEPARATE_PARTS:
+            pools = np.where(anchor > 0, anchor, varying)[None] * (varying > 0)
+        for pool in pools:
+            members = np.flatnonzero(pool)
+            # In a thick medium a part removes most of the adjoint, but not of its error.
+            scale = (np.maximum(anchor, varying) * form.part_norms)[members].max()
             tolerance = _SOLVE_TOLERANCE / max(1, constants[0] * scale) ** 0.5
-            constants[1 + part] = self._constant(anchor, inverse, int(part), tolerance)
+            key = _label(members[0] if len(members) == 1 else "all", anchor)
+            norm = self._norm(key, inverse, tolerance, form.combination(pool))
+            constants[1 + members] = norm / np.sqrt(pool[members])
         return constants
 
-    def certificate(self, box: ParameterBox) -> Certificate | str:
-        """The certificate, or the reason why there is none."""
-        form, team = self._form, self._full.team
-        values = part_weights(
-            form.weights, tabulate(self._full.operator_thetas, box.names, _probes(box))
-        )
-        values = np.maximum(values, 0)
+    def _energy_bound(self, form: EnergyForm) -> EnergyBound:
+        values = np.maximum(part_weights(form.weights, self._thetas(self._probes)), 0)
         # A weight that is constant in the box may still vary for a parameter outside of it.
         is_varying = np.array([bool(theta.names) for theta in self._full.operator_thetas])
         varying = (form.weights[:, is_varying] != 0).any(axis=1) * np.maximum(
-            values.max(axis=0), 1e-300
+            values.max(axis=0), 1e-30
         )
-        candidates = [values[0]]
+        is_pooled = np.count_nonzero(varying) > _MOST_SEPARATE_PARTS
+        candidates, lowest = [values[0]], values.min(axis=0)
         # From a weight of 0 the bound holds at all others, while the reverse is not true.
-        lowest = values.min(axis=0)
         if (vanishing := (lowest <= _NEAR_ZERO * values.max(axis=0)) & values.any(axis=0)).any():
             candidates.append(np.where(vanishing, 0, lowest))
+        with np.errstate(divide="ignore"):
+            coercive = 1 / (values @ form.coercivity.T).min(axis=1)
 
         anchors: list[Floats] = []
-        constants, reason = [], ""
-        looseness = np.full(len(values), np.inf)
-        for _ in range(MAX_ANCHORS):
+        constants, looseness = [], np.full(len(values), np.inf)
+        for _ in range(MAX_ANCHORS // 4 if is_pooled else MAX_ANCHORS):
             if not candidates:
-                worst = team.from_root(
+                worst = self._full.team.from_root(
                     lambda: int(looseness.argmax()) if looseness.max() > _POOR else None
                 )
                 if worst is None:
@@ -109,23 +133,87 @@ class StabilityAnalysis:
             anchor = candidates.pop(0)
             looseness[(values == anchor).all(axis=1)] = 0
             try:
-                constants.append(self._constants(anchor, varying))
+                constants.append(self._energy_constants(form, anchor, varying))
             except (ConvergenceError, InputError) as error:  # A is singular there, or nearly so.
-                reason = f"its stability constants could not be computed: {error}"
+                self._reason = f"its stability constants could not be computed: {error}"
                 if not anchors:
                     break
                 continue
             anchors.append(anchor)
-            factors = anchored_factors(values, anchor, constants[-1])
+            factors = np.minimum(
+                anchored_factors(values, anchor, constants[-1], is_pooled), coercive
+            )
             np.minimum(looseness, factors / constants[-1][0], out=looseness)
-        if not anchors and not (values @ form.coercivity.T).min() > 0:
-            return reason
-        parts = len(form.weights)
-        return Certificate(
-            form.weights,
-            form.coercivity,
-            np.reshape(anchors, (len(anchors), parts)),
-            np.reshape(constants, (len(anchors), 1 + parts)),
-            self._full.operator_norms(),
-            self._full.solver_error,
+        shape = len(anchors), len(form.weights)
+        table = np.reshape(constants, (shape[0], 1 + shape[1]))
+        return EnergyBound(
+            form.weights, form.coercivity, np.reshape(anchors, shape), table, is_pooled
         )
+
+    def _box_constants(self, anchor: Floats, spreads: Floats, is_last: bool) -> list[float] | None:
+        """As in `BoxBound`; or only Γ, where that is too large. None if there is no envelope."""
+        if (envelope := self._full.envelope(spreads)) is None:
+            return None
+        (left, right), inverse = envelope, cache(partial(self._full.inverse, anchor))
+        own = self._norm(_label("box inverse", anchor), inverse, _SOLVE_TOLERANCE)
+        tolerance = _SOLVE_TOLERANCE / max(1, own * (spreads * self._full.operator_norms).max())
+
+        def norm(what: str, inner: Operator, outer: Operator) -> float:
+            key = _label(what, anchor, spreads)
+            return self._norm(key, inverse, tolerance, lambda v: inner(inner(v)), outer)
+
+        gamma = norm("gamma", left, right)
+        if gamma > _GOOD_GAMMA and not is_last:
+            return [gamma]
+        return [own, norm("left", left, _unchanged), norm("right", _unchanged, right), gamma]
+
+    def _extent(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+        """For a part of the unit cube: θ at its centre, their spreads, and θ at many points."""
+        fractions = self._box.to_unit(self._probes[:: 1 + len(self._probes) // 2048])
+        fractions = np.vstack(
+            [np.full(len(low), 0.5), fractions, self._box.to_unit(self._box.corners())]
+        )
+        thetas = self._thetas(self._box.from_unit(low + fractions * (high - low), True))
+        return thetas[0], 1.001 * np.abs(thetas - thetas[0]).max(axis=0), thetas
+
+    def _halves(self, low: Floats, high: Floats) -> list[tuple[Floats, Floats]]:
+        """Across the parameter that accounts for most of the operator's change."""
+        middle, axes = (low + high) / 2, np.eye(len(low), dtype=bool)
+        lines = [self._extent(np.where(a, low, middle), np.where(a, high, middle)) for a in axes]
+        axis = axes[np.argmax([spreads @ self._full.operator_norms for _, spreads, _ in lines])]
+        return [(low, np.where(axis, middle, high)), (np.where(axis, middle, low), high)]
+
+    def _box_bound(self, earlier: Certificate) -> BoxBound | None:
+        """Boxes that cover what the earlier certificate does not."""
+        pending: list[tuple[Floats, Floats]] = [(np.zeros(len(self._box)), np.ones(len(self._box)))]
+        found, tried = [], 0
+        while pending:
+            low, high = pending.pop(0)
+            anchor, spreads, thetas = self._extent(low, high)
+            if np.isfinite(earlier.stability(thetas)).all() or not np.isfinite(spreads).all():
+                continue
+            tried += 1
+            try:
+                constants = self._box_constants(
+                    anchor, spreads, tried + len(pending) + 2 > MAX_BOXES
+                )
+            except (ConvergenceError, InputError) as error:
+                self._reason = f"its stability constants could not be computed: {error}"
+                continue
+            if constants is None:
+                return None
+            if len(constants) == 1:
+                pending += self._halves(low, high)
+            else:
+                found.append((anchor, spreads, constants))
+        return BoxBound(*map(np.array, zip(*found, strict=True))) if found else None
+
+    def certificate(self) -> Certificate | str:
+        """The certificate, or the reason why there is none."""
+        if self._full.inexactness:
+            return self._full.inexactness
+        form = self._full.energy_form()
+        certificate = Certificate(None if form is None else self._energy_bound(form))
+        certificate = replace(certificate, boxes=self._box_bound(certificate))
+        holds = np.isfinite(certificate.stability(self._thetas(self._probes))).any()
+        return certificate if holds else self._reason

@@ -41,6 +41,7 @@ class DirectSolver:
     def prepare(self, medium: Medium) -> None:
         self._scattering, self._absorption = medium.scattering.sparse(), medium.absorption.sparse()
         total = self._scattering + self._absorption
+        self._unrefined_error = np.inf  # As last seen with these factors.
         matrix = self._fixed + scipy.sparse.kron(self._collide, total, "csc")
         matrix -= scipy.sparse.kron(self._scatter, self._scattering, "csc")
         try:
@@ -60,15 +61,21 @@ class DirectSolver:
         streaming = self._streaming.T if adjoint else self._streaming
         return (load - streaming @ whole.ravel() - collisions.T.ravel()).astype(float)
 
-    def solve(self, vector: Floats, adjoint: bool) -> tuple[Floats, float]:
+    def solve(self, vector: Floats, adjoint: bool, tolerance: float) -> tuple[Floats, float]:
         """This rank's directions of A⁻¹ b (or A⁻ᵀ b), and its relative error. Collective."""
         space = self._space
         load = space.team.join(vector, space.direction_starts).ravel()
         flux, error = self._inverse(load, adjoint), np.inf
-        for _ in range(_MOST_REFINEMENTS):  # The last correction measures the error that remains.
+        if 1e3 * self._unrefined_error < tolerance:
+            return flux.reshape(-1, *space.shape[1:])[space.rows], self._unrefined_error
+        for step in range(
+            _MOST_REFINEMENTS
+        ):  # The last correction measures the error that remains.
             correction = self._inverse(self._residual(load, flux, adjoint), adjoint)
             flux += correction
             before, error = error, blas.dnrm2(correction) / (blas.dnrm2(flux) or 1)
+            if not step:
+                self._unrefined_error = space.team.max(error or np.inf)
             if not 2 * EPSILON < error < before / 2:
                 break
         error = space.team.max(error if error < np.inf else np.inf)

@@ -4,13 +4,14 @@ This rank's part of x holds the moments of ρ on its cells, then the inflow of i
 lagged side, scaled by √ω.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.solvers.diffusion import Diffusion
@@ -51,6 +52,30 @@ class Unknowns:
             traces[side][rows] = scaled / self._space.root_weights[rows, None, None]
             start += scaled.size
         return own, traces
+
+    def _sections(self) -> list[Integers]:
+        """For ρ and each lagged side, where each rank's entries start among those of all."""
+        space = self._space
+        sections: list[Integers] = [space.cell_starts * self._own_shape[1]]
+        for side in self.rows:
+            enters = space.all_directions.velocities[side // 2] * (1 - 2 * (side % 2)) > 0
+            before = np.append(0, np.cumsum(enters))[space.direction_starts]
+            sections.append(before * math.prod(self._trace_shape(side)[1:]))
+        return sections
+
+    def joined(self, x: Floats) -> Floats:
+        """All ranks' x, in an order that does not depend on their number. ρ leads. Collective."""
+        team, sections = self._space.team, self._sections()
+        ends = np.cumsum([np.diff(starts)[team.rank] for starts in sections])
+        return np.concatenate(list(map(team.join, np.split(x, ends[:-1]), sections)))
+
+    def own(self, joined: Floats) -> Floats:
+        """The reverse of `joined`."""
+        rank, sections = self._space.team.rank, self._sections()
+        parts = np.split(joined, np.cumsum([starts[-1] for starts in sections])[:-1])
+        return np.concatenate(
+            [x[s[rank] : s[rank + 1]] for x, s in zip(parts, sections, strict=True)]
+        )
 
     def from_scalar_flux(self, rho: Floats) -> Floats:
         """x for an isotropic flux, given on all cells."""

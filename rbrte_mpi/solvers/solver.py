@@ -65,6 +65,17 @@ class Solver:
     def _adjoint_sweeper(self) -> Sweeper:
         return Sweeper(self._space.reversed())
 
+    @cached_property
+    def adjoint_unknowns(self) -> Unknowns:
+        return Unknowns(self._adjoint_sweeper)
+
+    def sweep(self, medium: Medium, load: Load, x: Floats, adjoint: bool) -> Floats:
+        """The angular flux that these unknowns give. It needs no `prepare`."""
+        sweeper = self._adjoint_sweeper if adjoint else self._sweeper
+        system = FixedPoint(sweeper, medium, load, None, self.stopwatch)
+        system.residual(x, keep_flux=True)
+        return system.flux
+
     def prepare(self, medium: Medium) -> None:
         space, self._medium = self._space, medium
         require_solvable(space, medium)
@@ -98,7 +109,9 @@ class Solver:
         """`start` is a guess as `unknowns` packs it. The adjoint's load must be an angular one."""
         if self._direct is not None:
             try:
-                return Solved(*self._direct.solve(load.vector(self._space), adjoint))
+                return Solved(
+                    *self._direct.solve(load.vector(self._space), adjoint, tolerance or 0)
+                )
             except ConvergenceError:
                 if self._settings.method == "direct":
                     raise
@@ -123,6 +136,16 @@ class Solver:
             warn(f"round-off limits this solve to a relative error of about {outcome.error:.0e}")
         name = diffusion.name if diffusion else None
         return Solved(system.flux, outcome.error, outcome.solution, system.sweeps, name)
+
+    def inverse(self, medium: Medium) -> Callable[[Floats, float, bool], Floats]:
+        """Prepare, and return the solver of flat vectors: (load, tolerance, adjoint)."""
+        self.prepare(medium)
+
+        def solve(vector: Floats, tolerance: float, adjoint: bool) -> Floats:
+            load = Load(angular=vector.reshape(self._space.shape))
+            return self.solve(load, tolerance=tolerance, adjoint=adjoint).flux.ravel()
+
+        return solve
 
     def settle(
         self, load: Load, solved: Solved, read: Callable[[Floats], Floats], norms: Floats

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
 
 import h5py
 
@@ -13,7 +12,7 @@ from rbrte_mpi.files.hdf5 import create_hdf5, open_hdf5
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PREFIX = "rbrte-mpi "
 
 
@@ -86,14 +85,3 @@ def _check_format(path: FilePath, file: h5py.File, kind: str | None) -> None:
             f"{path}: its format version is {file.attrs['format_version']}, which is newer than "
             f"{FORMAT_VERSION}, the latest that rbrte-mpi {__version__} reads. Upgrade rbrte-mpi."
         )
-
-
-def write_arrays(group: h5py.Group, **arrays: Any) -> None:
-    """With checksums, so that damage cannot turn into wrong numbers. None is left out."""
-    for name, array in arrays.items():
-        if array is not None:
-            group.create_dataset(name, data=array, fletcher32=bool(array.size and array.ndim))
-
-
-def write_texts(group: h5py.Group, name: str, texts: Any) -> None:
-    group.create_dataset(name, data=texts, dtype=h5py.string_dtype())

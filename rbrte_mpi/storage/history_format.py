@@ -1,35 +1,48 @@
-"""A training history in an HDF5 group, for model files and checkpoints alike."""
+"""A training history as a tree, for model files and checkpoints alike."""
 
-from dataclasses import fields
+from collections.abc import Sequence
+from typing import Any
 
-import h5py
 import numpy as np
 
-from rbrte_mpi.reduction.history import History, Step
-from rbrte_mpi.storage.hdf5 import write_arrays, write_texts
+from rbrte_mpi.reduction.history import AdjointStep, Check, History, Step
+from rbrte_mpi.storage.sealed import Tree, members
 
-_COLUMNS = [field.name for field in fields(Step)]
-
-
-def write_history(group: h5py.Group, history: History) -> None:
-    # One table: checkpoints write this at every step, and each dataset costs more than its data.
-    shapes = {"parameters": history.steps[0].parameters.shape}
-    kinds = [(name, int if name == "sweeps" else float, shapes.get(name, ())) for name in _COLUMNS]
-    steps = np.array([tuple(getattr(s, name) for name in _COLUMNS) for s in history.steps], kinds)
-    write_arrays(group, steps=steps, triangle=history.triangle, skipped=np.array(history.skipped))
-    write_texts(group, "eigenvalue_keys", list(history.eigenvalues))
-    write_arrays(group, eigenvalues=np.array(list(history.eigenvalues.values())))
+_TABLES: dict[str, Any] = {"steps": Step, "adjoint_steps": AdjointStep, "checks": Check}
+_LISTS = ("skipped", "corrected", "served", "joined")
 
 
-def read_history(group: h5py.Group) -> History:
-    steps = group["steps"][()]
-    columns = [steps[name] if name == "parameters" else steps[name].tolist() for name in _COLUMNS]
-    eigenvalues = zip(
-        group["eigenvalue_keys"].asstr(), group["eigenvalues"][()].tolist(), strict=True
-    )
+def _table(rows: Sequence[Any]) -> Any:
+    """One dataset for all: checkpoints write it often, and each costs more than its data."""
+    columns = {name: [getattr(row, name) for row in rows] for name in members(rows[0])}
+    if "errors" in columns:
+        columns["errors"] = [x[: min(map(len, columns["errors"]))] for x in columns["errors"]]
+    arrays = {name: np.array(column) for name, column in columns.items()}
+    table = np.empty(len(rows), [(name, x.dtype, x.shape[1:]) for name, x in arrays.items()])
+    for name, array in arrays.items():
+        table[name] = array
+    return table
+
+
+def _rows(kind: Any, table: Any) -> list[Any]:
+    columns = {n: table[n] if table[n].ndim > 1 else table[n].tolist() for n in table.dtype.names}
+    return [kind(**{n: column[i] for n, column in columns.items()}) for i in range(len(table))]
+
+
+def history_tree(history: History) -> Tree:
+    tree = {name: _table(rows) for name in _TABLES if (rows := getattr(history, name))}
+    tree |= {name: np.array(rows) for name in _LISTS if (rows := getattr(history, name))}
+    if history.eigenvalues:
+        tree["eigenvalue_keys"] = list(history.eigenvalues)
+        tree["eigenvalues"] = np.array(list(history.eigenvalues.values()))
+    return tree | {"@fresh_rounds": history.fresh_rounds}
+
+
+def history_from(tree: Tree) -> History:
+    known = zip(tree.get("eigenvalue_keys", ()), tree.get("eigenvalues", ()), strict=True)
     return History(
-        [Step(*values) for values in zip(*columns, strict=True)],
-        group["triangle"][()],
-        group["skipped"][()].tolist(),
-        {key: (value, residual) for key, (value, residual) in eigenvalues},
+        **{name: _rows(kind, tree[name]) for name, kind in _TABLES.items() if name in tree},
+        **{name: tree[name].tolist() for name in _LISTS if name in tree},
+        eigenvalues={key: (float(value), float(residual)) for key, (value, residual) in known},
+        fresh_rounds=int(tree.get("@fresh_rounds", 0)),
     )

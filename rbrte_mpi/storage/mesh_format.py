@@ -1,23 +1,18 @@
-"""The mesh and the directions, as every HDF5 file with a field holds them."""
+"""The mesh, as every HDF5 file with a field holds it."""
 
 import h5py
 
-from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
-from rbrte_mpi.storage.hdf5 import write_arrays
+from rbrte_mpi.storage.sealed import Tree
 
 
-def write_mesh(file: h5py.File, mesh: Mesh) -> None:
-    group = file.create_group("mesh")
-    group.attrs["degree"] = mesh.degree
-    write_arrays(group, **dict(zip("xy", mesh.lines, strict=False)))
+def mesh_tree(mesh: Mesh) -> Tree:
+    return {"@degree": mesh.degree, **dict(zip("xy", mesh.lines, strict=False))}
 
 
-def read_mesh(file: h5py.File) -> Mesh:
-    group = file["mesh"]
-    return Mesh([group[axis][()] for axis in "xy" if axis in group], int(group.attrs["degree"]))
+def mesh_from(tree: Tree) -> Mesh:
+    return Mesh([tree[axis] for axis in "xy" if axis in tree], int(tree["@degree"]))
 
 
-def write_directions(file: h5py.File, directions: Floats) -> None:
-    write_arrays(file, directions=directions)
+def label_directions(file: h5py.File) -> None:
     file["directions"].attrs["columns"] = ["vx", "vy", "weight"]

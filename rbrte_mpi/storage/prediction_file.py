@@ -8,7 +8,8 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.storage.hdf5 import writing
-from rbrte_mpi.storage.mesh_format import write_mesh
+from rbrte_mpi.storage.mesh_format import mesh_tree
+from rbrte_mpi.storage.sealed import write_sealed
 from rbrte_mpi.storage.vtk import write_vtk
 
 # A column's key is its path in the JSON object of a prediction, and in the HDF5 file.
@@ -36,7 +37,7 @@ def write_fields(
         return
     with writing(path, "prediction") as file:
         _write_columns(file, columns)
-        write_mesh(file, mesh)
+        write_sealed(file.create_group("mesh"), mesh_tree(mesh))
         means = file.create_dataset("scalar_flux", (count, *mesh.shape[: mesh.dimension]), "f8")
         whole = file.create_dataset("scalar_flux_moments", (count, mesh.cells, mesh.moments), "f8")
         for row in range(count):

@@ -10,15 +10,9 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.storage.hdf5 import (
-    create_rows,
-    reading,
-    write_arrays,
-    write_rows,
-    write_texts,
-    writing_on_root,
-)
-from rbrte_mpi.storage.mesh_format import read_mesh, write_directions, write_mesh
+from rbrte_mpi.storage.hdf5 import create_rows, reading, write_rows, writing_on_root
+from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
+from rbrte_mpi.storage.sealed import read_sealed, write_sealed
 from rbrte_mpi.storage.vtk import write_vtk
 
 
@@ -40,13 +34,17 @@ def write_solution(
     with writing_on_root(team, path, "solution") as file:
         angular = None
         if file is not None:
-            write_texts(file, "problem", json.dumps(record.problem, indent=1))
-            write_texts(file, "summary", json.dumps(record.summary, indent=1))
-            write_mesh(file, mesh)
-            write_directions(file, record.directions)
             fields = {"scalar_flux": record.scalar_flux, "current": record.current}
-            write_arrays(file, **{name: mesh.on_grid(f[..., 0]) for name, f in fields.items()})
-            write_arrays(file, **{f"{name}_moments": f for name, f in fields.items()})
+            tree = {
+                "problem": json.dumps(record.problem, indent=1),
+                "summary": json.dumps(record.summary, indent=1),
+                "mesh": mesh_tree(mesh),
+                "directions": record.directions,
+                **{name: mesh.on_grid(moments[..., 0]) for name, moments in fields.items()},
+                **{f"{name}_moments": moments for name, moments in fields.items()},
+            }
+            write_sealed(file, tree)
+            label_directions(file)
             if angular_flux is not None:
                 shape = (len(record.directions), mesh.cells, mesh.moments)
                 angular = create_rows(file, "angular_flux", shape)
@@ -56,13 +54,14 @@ def write_solution(
 
 def read_solution(path: FilePath) -> SolutionRecord:
     with reading(path, "solution") as file:
+        tree = read_sealed(file, ["angular_flux"])
         return SolutionRecord(
-            json.loads(file["problem"][()]),
-            json.loads(file["summary"][()]),
-            read_mesh(file),
-            file["directions"][()],
-            file["scalar_flux_moments"][()],
-            file["current_moments"][()],
+            json.loads(tree["problem"]),
+            json.loads(tree["summary"]),
+            mesh_from(tree["mesh"]),
+            tree["directions"],
+            tree["scalar_flux_moments"],
+            tree["current_moments"],
         )
 
 

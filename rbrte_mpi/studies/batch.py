@@ -5,7 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from rbrte_mpi.api.model import Model, trained
-from rbrte_mpi.api.prediction import Prediction, columns_of, explain_missing_bounds
+from rbrte_mpi.api.prediction_tables import (
+    Tables,
+    columns_of,
+    review_columns,
+)
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.team import Team
@@ -17,14 +21,14 @@ def tabulate_on_root(
     model: Model,
     points: Floats,
     dimension: int | None,
-    select: Callable[[Prediction], Columns],
+    select: Callable[[Tables], Columns],
 ) -> Columns:
     """The columns at all `points` on rank 0, in order; other ranks get empty ones. Collective.
 
     Ranks take whole batches, so a row's digits do not depend on the number of ranks.
     """
     reduced = trained(model).reduced(dimension)
-    keys = list(select(Prediction(trained(model), dimension, points[:1])))
+    keys = list(select(Tables(reduced, points[:1])))
     own = batches(len(points), reduced.batch_size)
     own = own[team.share(len(own))]
     # Rank 0 has the first rows, so it fills the whole table in place.
@@ -33,9 +37,7 @@ def tabulate_on_root(
     )
     filled = 0
     for batch in own:
-        values = np.column_stack(
-            list(select(Prediction(trained(model), dimension, points[batch])).values())
-        )
+        values = np.column_stack(list(select(Tables(reduced, points[batch])).values()))
         table[filled : filled + len(values)] = values
         filled += len(values)
     team.funnel(table[:filled], table.__setitem__)
@@ -50,5 +52,5 @@ def predict_table(
     columns = tabulate_on_root(
         team, model, points, dimension, lambda part: columns_of(part, gradients)
     )
-    explain_missing_bounds(trained(model).record, columns["error_bound",])
+    review_columns(trained(model).record, columns)
     return columns

@@ -1,22 +1,38 @@
 """Fit parameters to measured outputs, by bounded least squares from several starts."""
 
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model, number_or_none, trained, warn_if_poor
+from rbrte_mpi.api.model import Model, as_model, trained
 from rbrte_mpi.arguments import whole_number
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.output_greedy import UNRESOLVED
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
+from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
+_ONE_SIZE = 100
+_DEPTH = 100  # How far below its scale an output is still compared by its logarithm.
 _BLIND = 1e-6  # A singular value this far below the largest is the reduced model's own error.
+
+
+def _natural_scales(values: Floats) -> Floats:
+    """Without sigmas, values of one size count alike, and values decades apart each by its own."""
+    sizes = np.abs(values)
+    if sizes.max() > _ONE_SIZE * sizes[sizes > 0].min(initial=np.inf):
+        return np.where(sizes > 0, sizes, sizes.max())
+    return np.full(len(values), sizes.max() or 1)
 
 
 class _Fit:
@@ -26,9 +42,7 @@ class _Fit:
         self.box, self._reduced = trained(model).record.box, trained(model).record.reduced
         names, self.values, sigmas = measurements
         self.has_sigmas = sigmas is not None
-        self.scales = (
-            np.full(len(names), np.abs(self.values).max() or 1) if sigmas is None else sigmas
-        )
+        self.scales = _natural_scales(self.values) if sigmas is None else sigmas
         self.columns = [self._reduced.output_names.index(name) for name in names]
         self.free = self.box.width > 0
         if not self.free.any():
@@ -37,39 +51,57 @@ class _Fit:
     def points(self, fractions: Floats) -> Floats:
         whole = np.zeros((len(np.atleast_2d(fractions)), len(self.box)))
         whole[:, self.free] = fractions
-        return self.box.from_unit(whole)
+        return self.box.from_unit(whole, logarithmic=True)
 
-    def outputs(self, points: Floats) -> Floats:
-        return self._reduced.outputs(points, self._reduced.coefficients(points))[:, self.columns]
+    def evaluate(self, fractions: Floats) -> Evaluation:
+        return Evaluation(self._reduced, self.points(fractions))
 
-    def misfits(self, fractions: Floats) -> Floats:
-        return (self.outputs(self.points(fractions)) - self.values) / self.scales
+    def _scaled(self, found: Evaluation) -> Floats:
+        return found.outputs[:, self.columns] / self.scales
 
-    def jacobian(self, fractions: Floats) -> Floats:
-        point = self.points(fractions)
-        slopes = self._reduced.gradients(point, self._reduced.coefficients(point))[0, self.columns]
-        return np.nan_to_num(slopes * self.box.width / self.scales[:, None], posinf=0, neginf=0)[
-            :, self.free
-        ]
+    def misfits(self, fractions: Floats, compressed: bool = False) -> Floats:
+        """`compressed` compares logarithms, which lead to the fit from decades away."""
+        if compressed:
+            return np.arcsinh(_DEPTH * self._scaled(self.evaluate(fractions))) - np.arcsinh(
+                _DEPTH * self.values / self.scales
+            )
+        return self._scaled(self.evaluate(fractions)) - self.values / self.scales
+
+    def jacobian(self, fractions: Floats, compressed: bool = False) -> Floats:
+        found = self.evaluate(fractions)
+        slopes = found.gradients[0, self.columns] * self.box.stretch(self.points(fractions)[0])
+        slopes /= self.scales[:, None]
+        if compressed:
+            slopes *= _DEPTH / np.hypot(1, _DEPTH * self._scaled(found).T)
+        return np.nan_to_num(slopes, posinf=0, neginf=0)[:, self.free]
 
     def starts(self, count: int) -> Floats:
         """The best points of a scan, and as many again spread over the box."""
-        scan = self.box.to_unit(self.box.sobol(max(_SCANNED, 2 * count)))[:, self.free]
-        best = np.argsort((self.misfits(scan) ** 2).sum(axis=1), kind="stable")
-        return np.vstack([scan[best[: count - count // 2]], scan[: count // 2]])
+        scan = self.box.to_unit(self.box.sobol(max(_SCANNED, 2 * count)))[::-1, self.free].clip(
+            0, 1
+        )
+        parts = (scan[batch] for batch in batches(len(scan), self._reduced.batch_size))
+        costs = np.concatenate([(self.misfits(part, True) ** 2).sum(axis=1) for part in parts])
+        return np.vstack(
+            [scan[np.argsort(costs, kind="stable")[: count - count // 2]], scan[: count // 2]]
+        )
 
     def descend(self, start: Floats) -> tuple[float, Floats]:
         """The sum of squares at a local minimum, and its place."""
-        found = scipy.optimize.least_squares(
-            lambda x: self.misfits(x)[0],
-            start,
-            self.jacobian,
-            (0, 1),
-            ftol=1e-14,
-            xtol=1e-14,
-            gtol=None,
-            max_nfev=300,
-        )
+        is_far = np.abs(self.misfits(start, True)).max() > 1
+        for compressed, tolerance in ((True, 1e-4), (False, 1e-14))[not is_far :]:
+            found = scipy.optimize.least_squares(
+                lambda x, compressed: self.misfits(x, compressed)[0],
+                start,
+                self.jacobian,
+                (0, 1),
+                ftol=tolerance,
+                xtol=tolerance,
+                gtol=None,
+                max_nfev=300,
+                args=(compressed,),
+            )
+            start = found.x
         return 2 * float(found.cost), found.x
 
 
@@ -148,6 +180,10 @@ def _standard_errors(jacobian: Floats, variance: float) -> tuple[Floats, Floats]
     return np.where(blind, np.nan, variance**0.5 * np.linalg.norm(spread, axis=1)), blind
 
 
+def _quoted(names: Sequence[str], chosen: Any) -> str:
+    return ", ".join(f"'{name}'" for name in dict.fromkeys(itertools.compress(names, chosen)))
+
+
 def _report(
     model: Model, fit: _Fit, measurements: Measurements, minima: list[tuple[float, Floats]]
 ) -> dict[str, Any]:
@@ -157,7 +193,7 @@ def _report(
     variance = 1.0 if fit.has_sigmas else chi_square / freedom if freedom > 0 else np.nan
     spread, blind = _standard_errors(fit.jacobian(best), variance)
     errors = np.zeros(len(box))
-    errors[fit.free] = spread * box.width[fit.free]
+    errors[fit.free] = spread * box.stretch(point)[fit.free]
     free_names = np.array(box.names)[fit.free]
     undetermined = free_names[np.logical_or(blind, spread > 1)].tolist()
 
@@ -187,7 +223,20 @@ def _report(
     if fit.has_sigmas and scipy.stats.chi2.sf(chi_square, max(freedom, 1)) < 1e-3:
         notes.append(f"the fit is poor: χ² is {chi_square:.3g} with {freedom} degrees of freedom")
 
-    fitted = fit.outputs(point[None])[0]
+    found = fit.evaluate(best)
+    fitted, margins = found.outputs[0, fit.columns], found.output_margins[0, fit.columns]
+    is_noise = margins > np.maximum(UNRESOLVED * np.abs(fitted), 0.1 * fit.scales * fit.has_sigmas)
+    if is_noise.any():
+        notes.append(
+            f"the model cannot resolve {_quoted(names, is_noise)} at the fit, where its error may "
+            "be above a tenth of the value, so the fit may be only the model's noise. "
+            + TRAIN_FURTHER
+        )
+    elif fit.has_sigmas and (is_coarse := margins > fit.scales).any():
+        notes.append(
+            f"the model's error in {_quoted(names, is_coarse)} may be above its sigma, which the "
+            "standard errors leave out. Train on with a lower training.output_tolerance."
+        )
     rows = zip(
         names,
         values.tolist(),
@@ -200,7 +249,7 @@ def _report(
         "standard_errors": {
             name: number_or_none(error) for name, error in box.named(errors).items()
         },
-        "identifiable": not undetermined and not rivals,
+        "identifiable": not (undetermined or rivals or is_noise.any()),
         "chi_square": chi_square if fit.has_sigmas else None,
         "measurements": [
             dict(zip(("output", "value", "sigma", "fitted"), row, strict=True)) for row in rows

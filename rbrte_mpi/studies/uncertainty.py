@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from rbrte_mpi.api.model import Model, as_model, trained, warn_if_poor
-from rbrte_mpi.api.prediction import Prediction
+from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.prediction_tables import Tables
 from rbrte_mpi.arguments import named_values, whole_number
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.reduction.output_greedy import UNRESOLVED
+from rbrte_mpi.storage.model_file import ModelRecord
 from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.studies.batch import tabulate_on_root
+from rbrte_mpi.training.verdicts import (
+    TRAIN_FURTHER,
+    absolute_tolerances,
+    is_unresolved,
+    warn_if_poor,
+    warn_of_each,
+)
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 
@@ -32,7 +41,7 @@ def uq(
     plot: FilePath | None = None,
     comm: Any = None,
 ) -> dict[str, Any]:
-    """Propagate independent parameters, by default uniform over their ranges, to the outputs.
+    """Propagate independent parameters, by default uniform on their ranges' scales, to the outputs.
 
     `distributions` maps names to frozen SciPy distributions, or to text such as "norm(1, 0.1)".
     `count` is rounded up to a power of 2, and each sample takes d + 2 predictions. The result is
@@ -53,7 +62,7 @@ def uq(
         power = (int(count) - 1).bit_length()
         require_memory(
             team,
-            24.0 * 2**power * (len(box) + 2) * (len(box) + len(names)),
+            32.0 * 2**power * (len(box) + 2) * (len(box) + len(names)),
             f"uq with {count:,} samples",
             "Use fewer.",
         )
@@ -61,18 +70,26 @@ def uq(
         box.warn_outside(np.vstack([first, second]))
         mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
 
-        def outputs(part: Prediction) -> Columns:
-            found = part.outputs or {"flux_integral": part.flux_integral}
-            return {(name,): values for name, values in found.items()}
+        def outputs(part: Tables) -> Columns:
+            part.compute("outputs", "output_margins")
+            return {
+                (kind, name): part[kind][:, part.reduced.output_names.index(name)]
+                for kind in ("outputs", "output_margins")
+                for name in names
+            }
 
         with one_blas_thread():
             columns = tabulate_on_root(
                 team, model, np.vstack([first, second, *mixed]), None, outputs
             )
-        values = {name: columns[name,].reshape(len(box) + 2, -1) for name in names}
-        statistics = team.from_root(
-            lambda: {name: _statistics(name, v, box) for name, v in values.items()}
+        values, margins = (
+            {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
+            for kind in ("outputs", "output_margins")
         )
+        statistics, doubts = team.from_root(
+            lambda: _summary(trained(model).record, values, margins)
+        )
+        warn_of_each(doubts, TRAIN_FURTHER)
         if plot is not None and team.rank == 0:
             from rbrte_mpi.pictures.studies import draw_uncertainty
 
@@ -118,30 +135,61 @@ def _samples(box: ParameterBox, distributions: Mapping[str, Any], power: int, se
     return points
 
 
-def _statistics(name: str, values: Floats, box: ParameterBox) -> dict[str, Any]:
-    """`values` is (d + 2, count): at the two sets of points, and at their mixtures."""
-    if not np.isfinite(values).all():
-        raise RbrteError(
-            f"the model has no finite '{name}' at some samples; keep them in the trained range"
-        )
-    plain = values[:2].ravel()
-    first = total = np.zeros(len(box))
-    if plain.std() > 1e-13 * np.abs(plain).max():  # Else the indices would describe round-off.
-        scaled = (values - plain.mean()) / plain.std()
-        # Given twice, as SciPy squeezes away the axes of a lone output of a lone parameter.
-        runs = np.repeat(scaled[:, None], 2, axis=1)
-        indices = scipy.stats.sobol_indices(
-            func={"f_A": runs[0], "f_B": runs[1], "f_AB": runs[2:]}, n=values.shape[1]
-        )
-        first, total = (
-            np.reshape(index, (2, -1))[0] for index in (indices.first_order, indices.total_order)
-        )
+def _summary(
+    record: ModelRecord, values: Mapping[str, Floats], margins: Mapping[str, Floats]
+) -> tuple[dict[str, Any], list[str]]:
+    """Each output's statistics, and sentences on those that are only the model's noise."""
+    statistics, doubts = {}, []
+    for name, table in values.items():
+        if not np.isfinite(table).all():
+            raise RbrteError(
+                f"the model has no finite '{name}' at some samples; keep them in the trained range"
+            )
+        statistics[name], noisy = _statistics(table, margins[name][:2].ravel(), record.box)
+        least = absolute_tolerances(record).get(name, 0.0)
+        count = np.count_nonzero(is_unresolved(table[:2], margins[name][:2], least))
+        if count or (noisy and margins[name].max() > least):
+            where = f" at {count:,} of {table[:2].size:,} samples" * bool(count)
+            what = f": its {', '.join(noisy)} may be only the model's noise" * bool(noisy)
+            doubts.append(f"the model cannot resolve '{name}'{where}{what}")
+    return statistics, doubts
+
+
+def _sobol_indices(scaled: Floats) -> Floats:
+    """The first-order and the total ones, (2, d)."""
+    # Given twice, as SciPy squeezes away the axes of a lone output of a lone parameter.
+    runs = np.repeat(scaled[:, None], 2, axis=1)
+    indices = scipy.stats.sobol_indices(
+        func={"f_A": runs[0], "f_B": runs[1], "f_AB": runs[2:]}, n=scaled.shape[1]
+    )
+    return np.array([np.reshape(x, (2, -1))[0] for x in (indices.first_order, indices.total_order)])
+
+
+def _statistics(
+    values: Floats, margins: Floats, box: ParameterBox
+) -> tuple[dict[str, Any], list[str]]:
+    """`values` is (d + 2, count): at the two sets of points, and at their mixtures.
+
+    The second result names the statistics that the `margins` at those two sets leave open.
+    """
+    unit = np.abs(values).max() or 1  # Squares of tiny values would underflow.
+    plain, margins = values[:2].ravel() / unit, np.nan_to_num(margins / unit, posinf=1e100)
+    mean, spread, quantiles = plain.mean(), plain.std(ddof=1), np.quantile(plain, QUANTILES)
+    shifted = [np.quantile(plain + sign * margins, QUANTILES) for sign in (-1, 1)]
+    is_open = np.abs(shifted - quantiles).max(axis=0) > UNRESOLVED * np.abs(quantiles)
+    noisy = ["mean"] * bool(margins.mean() > UNRESOLVED * abs(mean))
+    noisy += [f"{level:.0%} quantile" for level in np.array(QUANTILES)[is_open]]
+    indices = np.zeros((2, len(box)))
+    if row_norms(margins[None])[0] / len(margins) ** 0.5 > spread:
+        indices[:] = np.nan
+        noisy.append("spread (so its Sobol indices are null)")
+    elif spread > 1e-13:  # Else the indices would describe round-off.
+        indices = _sobol_indices((values / unit - mean) / spread)
+    first, total = ({n: number_or_none(x) for n, x in box.named(row).items()} for row in indices)
     return {
-        "mean": float(plain.mean()),
-        "std": float(plain.std(ddof=1)),
-        "quantiles": dict(
-            zip(map(str, QUANTILES), np.quantile(plain, QUANTILES).tolist(), strict=True)
-        ),
-        "sobol_first": box.named(first),
-        "sobol_total": box.named(total),
-    }
+        "mean": float(mean * unit),
+        "std": float(spread * unit),
+        "quantiles": dict(zip(map(str, QUANTILES), (quantiles * unit).tolist(), strict=True)),
+        "sobol_first": first,
+        "sobol_total": total,
+    }, noisy

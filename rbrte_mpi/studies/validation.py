@@ -1,22 +1,24 @@
 """Compare a reduced model with full solves, at every dimension."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api.model import Model, as_model, number_or_none, trained
-from rbrte_mpi.api.prediction import columns_of
+from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.prediction_tables import Tables, explain_missing_bounds
 from rbrte_mpi.arguments import optional, whole_number
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction.basis import Basis
+from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.training.full_model import open_transport
-from rbrte_mpi.training.plan import training_bytes
-from rbrte_mpi.training.progress import Progress
+from rbrte_mpi.training.memory import Footprint, training_bytes
+from rbrte_mpi.training.progress import Progress, silent
+from rbrte_mpi.training.trained import Trained
 
 
 def validate(
@@ -38,35 +40,31 @@ def validate(
         count = whole_number(count, "the count", 1, 10**6)
         seed = whole_number(seed, "the seed", 0, 2**128)
         optional(progress, "progress", Callable, "a function")
-        box, dimensions = trained(model).record.box, range(1, model.dimension + 1)
-        needed = (
-            training_bytes(model.problem, team.size, model.dimension, (0, 0))
-            + 16.0 * count * model.dimension**2
-        )
+        found = trained(model)
+        box, dimensions = found.record.box, range(1, model.dimension + 1)
+        needed = training_bytes(model.problem, team.size, Footprint(), model.dimension)
+        needed += 24.0 * count * model.dimension**2
         require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
         points = box.random(count, seed) if parameters is None else as_points(parameters, box.names)
+        box.warn_outside(points)
         with one_blas_thread():
-            predictions = [model.predict(points, dimension) for dimension in dimensions]
-            coefficients = np.zeros((len(points), model.dimension, model.dimension))
+            models = [found.reduced(dimension) for dimension in dimensions]
+            predictions = [Tables(reduced, points) for reduced in models]
+            weights = np.zeros((len(points), model.dimension, model.dimension))
             for dimension, prediction in zip(dimensions, predictions, strict=True):
-                coefficients[:, dimension - 1, :dimension] = prediction.coefficients
-            errors, norms = _true_errors(model, team, points, coefficients, progress)
+                weights[:, dimension - 1, :dimension] = prediction["weights"]
+            errors, norms, outputs = _full_solves(found, team, points, weights, progress or silent)
             conditions = [
-                np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max()
-                for r in map(trained(model).reduced, dimensions)
+                np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max() for r in models
             ]
-        bounds = np.transpose(
-            [
-                *(columns_of(p)["error_bound",] for p in predictions[:-1]),
-                predictions[-1].error_bound,
-            ]
-        )
+        bounds = np.transpose([prediction["error_bounds"] for prediction in predictions])
+        explain_missing_bounds(found.record, bounds[:, -1])
         has_ratio = (errors > 0) & np.isfinite(bounds)
         ratios = np.divide(bounds, errors, out=np.full_like(errors, np.inf), where=has_ratio)
         columns = {
             "l2_error": errors.max(axis=0),
             "relative_error": (errors / np.where(norms > 0, norms, 1)[:, None]).max(axis=0),
-            "residual": [prediction.residual.max() for prediction in predictions],
+            "residual": [prediction["residuals"].max() for prediction in predictions],
             "error_bound": bounds.max(axis=0),
             "smallest_effectivity": ratios.min(axis=0),
             "condition": conditions,
@@ -74,43 +72,50 @@ def validate(
         return {
             "count": len(points),
             "history": [
-                {
-                    "dimension": m,
-                    **{name: number_or_none(column[m - 1]) for name, column in columns.items()},
-                }
+                {"dimension": m, **{name: number_or_none(x[m - 1]) for name, x in columns.items()}}
                 for m in dimensions
             ],
             "smallest_effectivity": number_or_none(ratios.min()),
             "median_effectivity": float(np.median(ratios[has_ratio])) if has_ratio.any() else None,
+            "outputs": _output_errors(predictions[-1], outputs),
         }
 
 
-def _true_errors(
-    model: Model, team: Team, points: Floats, coefficients: Floats, progress: Progress | None
-) -> tuple[Floats, Floats]:
-    """The errors, (points, dimensions), and the norms of the full solutions."""
-    errors, norms = np.empty(coefficients.shape[:2]), np.empty(len(points))
-    is_euclidean = model.problem.file.training.inner_product == "euclidean"
+def _output_errors(prediction: Tables, exact: Floats) -> dict[str, dict[str, float | None]]:
+    sizes = {
+        "relative_error": np.abs(prediction["outputs"] - exact),
+        "relative_bound": prediction["output_bounds"],
+    }
+    if prediction.reduced.estimator is not None:
+        sizes["relative_estimate"] = prediction["output_estimates"]
+    with np.errstate(all="ignore"):
+        largest = {k: np.where(x == 0, 0, x / np.abs(exact)).max(axis=0) for k, x in sizes.items()}
+    return {
+        name: {key: number_or_none(values[index]) for key, values in largest.items()}
+        for index, name in list(enumerate(prediction.reduced.output_names))[1:]
+    }
+
+
+def _full_solves(
+    model: Trained, team: Team, points: Floats, weights: Floats, progress: Progress
+) -> tuple[Floats, Floats, Floats]:
+    """The errors, (points, dimensions), and the norms and outputs of the full solutions."""
+    errors, norms, outputs = [], [], []
+    dimension = weights.shape[1]
     with open_transport(model.problem, team) as transport:
-        space = transport.space
-        basis = Basis(
-            team,
-            int(np.prod(space.shape)),
-            model.dimension,
-            space.unweighted if is_euclidean else None,
-        )
-        for index in range(model.dimension):
-            basis.append(trained(model).basis.vector(index, space.rows).ravel())
+        factor = GrowingTsqr(math.prod(transport.space.shape), dimension + 1)
+        for vector in model.vectors(transport):
+            factor.upcoming(1)[0] = vector
+            factor.append(1)
         for row, point in enumerate(points):
-            flux = transport.solve(point)[0].flux.ravel()
-            norms[row] = team.norm(flux)
-            errors[row] = basis.distances(
-                basis.decompose(flux), coefficients[row], trained(model).record.reduced.norm_factor
-            )
-            if progress is not None:
-                progress(
-                    "validating",
-                    (row + 1) / len(points),
-                    f"point {row + 1} of {len(points)}: error {errors[row, -1]:.1e}",
-                )
-    return errors, norms
+            reading = transport.solve_for_outputs(point)
+            factor.upcoming(1)[0] = reading.solved.flux.ravel()
+            factor.append(1)
+            (triangle,) = merged_triangles(team, [factor])
+            factor.truncate(dimension)
+            errors.append(row_norms(weights[row] @ triangle[:, :-1].T - triangle[:, -1]))
+            norms.append(row_norms(triangle.T)[-1])
+            outputs.append(reading.values)
+            detail = f"point {row + 1} of {len(points)}: error {errors[-1][-1]:.1e}"
+            progress("validating", (row + 1) / len(points), detail)
+    return np.array(errors), np.array(norms), np.array(outputs)

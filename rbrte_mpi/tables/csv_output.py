@@ -49,4 +49,4 @@ def heading(key: tuple[str, ...]) -> str:
     """The column's name in a flat table."""
     if key[0] == "gradients":
         return f"d({key[1]})/d({key[2]})"
-    return f"{key[1]}_bound" if key[0] == "output_bounds" else key[-1]
+    return key[-1] + {"output_bounds": "_bound", "output_estimates": "_estimate"}.get(key[0], "")

@@ -1,5 +1,6 @@
 """The transport problem as the reduction sees it: affine terms acting on flat vectors."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,19 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import AffineField, Field
 from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.problem.expressions.affine import DistinctThetas
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE, Expression
+from rbrte_mpi.reduction.protocol import Inverse, Operator, OutputTerms
+from rbrte_mpi.solvers.settling import SETTLED
 from rbrte_mpi.training.energy import TransportEnergy, energy_form
+from rbrte_mpi.training.equations import AdjointEquation, AffineOperator, DirectEquation
 from rbrte_mpi.training.full_model import TransportModel
+from rbrte_mpi.training.zones import Zoning
 from rbrte_mpi.transport.medium import CrossSection, Load
-from rbrte_mpi.transport.outputs import Functional, Output
-from rbrte_mpi.transport.streaming import Streaming
+from rbrte_mpi.transport.outputs import Functional, Output, Readout
+from rbrte_mpi.transport.streaming import streaming_norm
+
+_EXTREME = 1e135
 
 
 class AffineTransport:
@@ -34,23 +42,60 @@ class AffineTransport:
             kind: self._expand(model.fields[kind]) for kind in ("scattering", "absorption")
         }
         terms = [(kind, term) for kind, affine in self._sections.items() for term in affine.terms]
-        self._collisions = [(kind, CrossSection(space.mesh, term.moments)) for kind, term in terms]
-        self.operator_thetas = [ONE, *(term.theta for _, term in terms)]
+        self._operator = AffineOperator(
+            space, [(kind, CrossSection(space.mesh, term.moments)) for kind, term in terms]
+        )
+        self.operator_thetas: Sequence[Expression] = [ONE, *(term.theta for _, term in terms)]
         self.operator_kinds = ["streaming", *(kind for kind, _ in terms)]
+        sections = (section.norm_bound() for _, section in self._operator.collisions)
+        self.operator_norms: Floats = np.array([streaming_norm(space.mesh), *sections])
         self.solver_error = model.solver.error_limit
-        self.symmetric = [False] + [True] * len(terms)
+        self.output_error = SETTLED if self.solver_error else 0.0
         self.load_thetas, self._loads = self._load_terms()
-        self._is_interpolated = bool(self.interpolation)
+        self.angular_loads = sum(bool(load.inflows) for load in self._loads)
+        self._require_moderate()
+        self.inexactness = ""
+        for key in list(self.interpolation)[:1]:
+            self.inexactness = (
+                f"{key} is interpolated, as it does not separate into functions of the parameters "
+                "and of position, and that error is only sampled"
+            )
 
         outputs = [
-            (output.name, *term) for output in model.outputs for term in self._output_terms(output)
+            (k, *term) for k, x in enumerate(model.outputs) for term in self._output_terms(x)
         ]
-        self.output_terms = [(name, theta) for name, theta, _ in outputs]
-        self._functionals = [functional for *_, functional in outputs]
-        self.output_norms = np.array([functional.norm(space) for functional in self._functionals])
-        for index, (name, _) in enumerate(self.output_terms):
-            if f"output '{name}'" in self.interpolation:
-                self.output_norms[index] = np.nan
+        owners, thetas, functionals = zip(*outputs, strict=True)
+        self._readout = Readout(space, functionals)
+        names = tuple(output.name for output in model.outputs)
+        is_exact = np.array([f"output '{name}'" not in self.interpolation for name in names])
+        self.output_terms = OutputTerms(
+            names, np.array(owners), thetas, self._readout.norms, is_exact
+        )
+
+    def _require_moderate(self) -> None:
+        """A factorisation squares its entries, down to their round-off."""
+        box, factors = self._model.problem.box, []
+        probes = box.probes(32)
+        for load in self._loads:
+            data = [x for x in (load.source, *load.inflows.values()) if x is not None]
+            factors.append(self.team.max(max(np.abs(x).max(initial=0) for x in data)))
+        loads = np.nanmax(np.abs(tabulate(self.load_thetas, box.names, probes)), axis=0, initial=0)
+        terms = np.nanmax(
+            np.abs(tabulate(self.operator_thetas, box.names, probes)), axis=0, initial=0
+        )
+        with np.errstate(all="ignore"):
+            strongest, thickest = (
+                (loads * factors).max(initial=0),
+                (terms * self.operator_norms).max(),
+            )
+            sizes = np.array(
+                [*factors, strongest, strongest / thickest, *self.operator_norms, thickest]
+            )
+        for size in sizes[(sizes > _EXTREME) | ((sizes > 0) & (sizes < 1 / _EXTREME))][:1]:
+            raise InputError(
+                f"{self._model.problem.origin}: a source, flux or cross section of about "
+                f"{size:.0e} would overflow or underflow in training; use other units"
+            )
 
     def _expand(self, field: Field) -> AffineField:
         problem, training = self._model.problem, self._model.problem.file.training
@@ -70,7 +115,7 @@ class AffineTransport:
                 )
         return affine
 
-    def _load_terms(self) -> tuple[list[Expression], list[Load]]:
+    def _load_terms(self) -> tuple[Sequence[Expression], list[Load]]:
         """Sources and inflows that share a θ become one term."""
         distinct = DistinctThetas()
         pieces: dict[int, dict[int | None, Floats]] = {}
@@ -101,43 +146,62 @@ class AffineTransport:
         return terms or [(ONE, Functional())]
 
     @cached_property
-    def _streaming(self) -> Streaming:
-        return Streaming(self._space.mesh, self._space.reflecting)
+    def _zoning(self) -> Zoning:
+        terms = enumerate(zip(self.operator_thetas[1:], self._operator.collisions, strict=True), 1)
+        varying = {q: collision for q, (theta, collision) in terms if theta.names}
+        return Zoning(self._space, len(self.operator_thetas), varying)
 
-    def operator_norms(self) -> Floats:
-        sections = (section.norm_bound() for _, section in self._collisions)
-        return np.array([self._streaming.norm_bound(), *sections])
+    @cached_property
+    def direct(self) -> DirectEquation:
+        return DirectEquation(self._model, self._operator, self._zoning, self._loads)
 
-    def apply(self, term: int, vector: Floats, transpose: bool = False) -> Floats:
-        if term > 0:
-            kind, section = self._collisions[term - 1]
-            return section.collide(kind, self._space, vector)
-        space = self._space.reversed() if transpose else self._space
-        return self._streaming.apply(space.directions, vector.reshape(space.shape)).ravel()
-
-    def load(self, term: int) -> Floats:
-        return self._loads[term].vector(self._space).ravel()
-
-    def weigh(self, vector: Floats) -> Floats:
-        return self._space.unweighted(vector)
-
-    def outputs(self, vector: Floats) -> Floats:
-        rho = self._space.scalar_flux(vector)
-        return np.array(
-            [functional.value(self._space, vector, rho) for functional in self._functionals]
+    @cached_property
+    def adjoint(self) -> AdjointEquation:
+        return AdjointEquation(
+            self._model, self._operator, self._zoning, self.output_terms, self._readout
         )
 
-    def condense(self, vector: Floats) -> Floats:
-        return self._model.solver.unknowns.from_flux(vector)
+    def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
+        return self._readout.values(vector)
 
-    def solve(self, point: Floats, start: Floats | None) -> tuple[Floats, float, int]:
-        solved, _, _ = self._model.solve(point, start)
-        return solved.flux.ravel(), solved.error, solved.sweeps
+    def true_outputs(self, point: Floats) -> tuple[Floats, Floats]:
+        reading = self._model.solve_for_outputs(point)
+        return reading.solved.flux.ravel(), reading.values
 
-    def energy_form(self) -> TransportEnergy | str:
-        if self._is_interpolated:
-            return (
-                f"{next(iter(self.interpolation))} is interpolated, as it does not separate into "
-                "functions of the parameters and of position, and that error is only sampled"
-            )
+    def weigh(self, vector: Floats, power: float) -> Floats:
+        return self._space.unweighted(vector, power)
+
+    def profile(self, vector: Floats) -> Floats:
+        flux = vector.reshape(self._space.shape)
+        sizes = np.sqrt(self.team.sum(np.einsum("dck,dck->c", flux, flux)))
+        return self._space.mesh.largest_around(sizes)
+
+    def random_vector(self) -> Floats:
+        space = self._space
+        vector = np.empty(space.shape)
+        for row, direction in enumerate(range(space.rows.start, space.rows.stop)):
+            vector[row] = np.random.default_rng(direction).random(space.shape[1:]) - 0.4
+        return vector.ravel()
+
+    def inverse(self, thetas: Floats) -> Inverse:
+        return self._model.solver.inverse(self._operator.medium(thetas))
+
+    def energy_form(self) -> TransportEnergy | None:
         return energy_form(self._model, self._sections)
+
+    def envelope(self, spreads: Floats) -> tuple[Operator, Operator]:
+        """Both are the root of Σ Δ_q |A_q|, with each coefficient at its largest in the cell."""
+        space, sizes = (
+            self._space,
+            {kind: np.zeros(self._space.mesh.cells) for kind in self._sections},
+        )
+        for (kind, section), spread in zip(self._operator.collisions, spreads[1:], strict=True):
+            sizes[kind] += spread * np.abs(section.extremes()).max(axis=0)
+        on_mean, on_rest = np.sqrt(sizes["absorption"]), np.sqrt(sum(sizes.values()))
+
+        def root(vector: Floats) -> Floats:
+            flux = vector.reshape(space.shape)
+            mean = space.root_weights[:, None, None] * space.direction_sum(flux)
+            return (on_rest[:, None] * (flux - mean) + on_mean[:, None] * mean).ravel()
+
+        return root, root

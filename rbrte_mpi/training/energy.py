@@ -8,8 +8,6 @@ Otherwise each term θ s with θ in [low, high] is rewritten as
 and the last brackets join the constant term, which must then be non-negative.
 """
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +18,9 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.reduction.protocol import Inverse, Operator
 from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes
+from rbrte_mpi.transport.medium import CrossSection, Medium
 
 # How far past its range a shifted θ is anchored: the further, the better the bound at the ends.
 _MARGINS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.0)
@@ -134,41 +133,25 @@ class TransportEnergy:
             [np.zeros((len(least), len(parts["scattering"]))), least]
         )
 
-    def apply(self, part: int, vector: Floats) -> Floats:
-        return self._sections[part].collide(self._kinds[part], self._model.space, vector)
+    def _medium(self, factors: Floats) -> Medium:
+        collisions = list(zip(self._kinds, self._sections, strict=True))
+        return Medium.combining(self._model.space.mesh, collisions, factors)
 
-    def random_vector(self) -> Floats:
-        space = self._model.space
-        vector = np.empty(space.shape)
-        for row, direction in enumerate(range(space.rows.start, space.rows.stop)):
-            vector[row] = np.random.default_rng(direction).random(space.shape[1:]) - 0.4
-        return vector.ravel()
+    def combination(self, factors: Floats) -> Operator:
+        medium = self._medium(factors)
+        return lambda vector: medium.collide(self._model.space, vector).ravel()
 
-    def inverse(self, weights: Floats) -> Callable[[Floats, float, bool], Floats]:
-        model, space = self._model, self._model.space
-        shape = space.mesh.cells, math.prod(cross_section_sizes(space.mesh))
-        moments = {"scattering": np.zeros(shape), "absorption": np.zeros(shape)}
-        for kind, weight, section in zip(self._kinds, weights, self._sections, strict=True):
-            moments[kind] += weight * section.moments
-        model.solver.prepare(Medium(*(CrossSection(space.mesh, m) for m in moments.values())))
-
-        def solve(vector: Floats, tolerance: float, adjoint: bool) -> Floats:
-            load = Load(angular=vector.reshape(space.shape))
-            return model.solver.solve(load, tolerance=tolerance, adjoint=adjoint).flux.ravel()
-
-        return solve
+    def inverse(self, weights: Floats) -> Inverse:
+        return self._model.solver.inverse(self._medium(weights))
 
 
-def energy_form(model: TransportModel, sections: dict[str, AffineField]) -> TransportEnergy | str:
-    """The form for these affine cross sections, or the reason why there is none."""
+def energy_form(model: TransportModel, sections: dict[str, AffineField]) -> TransportEnergy | None:
+    """The form for these affine cross sections, if one can be found."""
     parts, first_terms, terms = {}, {}, 1
     for kind, affine in sections.items():
         found = _nonnegative_parts(model.space.mesh, model.problem.box, affine)
         if found is None:
-            return (
-                f"the {kind} cross section has no form as a sum of non-negative terms, each a "
-                "function of the parameters times a function of position, that could be found"
-            )
+            return None
         parts[kind], first_terms[kind] = found, terms
         terms += len(affine.terms)
     return TransportEnergy(model, parts, first_terms, terms)

@@ -16,7 +16,7 @@ from rbrte_mpi.problem.schema import SIDES, OutputTable
 from rbrte_mpi.solvers.solver import Solved, Solver
 from rbrte_mpi.training.sizes import Sizes
 from rbrte_mpi.transport.medium import CrossSection, Load, Medium, cross_section_sizes
-from rbrte_mpi.transport.outputs import Output
+from rbrte_mpi.transport.outputs import Output, Readout
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 
@@ -58,17 +58,27 @@ class TransportModel:
         where = f" at {self.problem.box.describe(point)}" if len(point) else ""
         return blaming(self.problem.origin + where)
 
-    def data(self, point: Floats) -> tuple[Medium, Load]:
-        """The true coefficients at a parameter point."""
-        with self.blame(point):
-            sections = []
-            for kind in ("scattering", "absorption"):
+    def medium(self, point: Floats) -> Medium:
+        sections = []
+        for kind in ("scattering", "absorption"):
+            with self.blame(point):
                 sections.append(CrossSection(self.space.mesh, self.fields[kind].moments(point)))
                 with blaming(kind):
                     sections[-1].require_physical(max(s.norm_bound() for s in sections))
-            rows = self.space.rows
+        return Medium(*sections)
+
+    def data(self, point: Floats) -> tuple[Medium, Load]:
+        """The true coefficients at a parameter point."""
+        medium, rows = self.medium(point), self.space.rows
+        with self.blame(point):
             inflows = {side: inflow.moments(point)[rows] for side, inflow in self.inflows.items()}
-            return Medium(*sections), Load(self.fields["source"].moments(point), inflows)
+            return medium, Load(self.fields["source"].moments(point), inflows)
+
+    def regenerate(self, point: Floats, unknowns: Floats) -> Floats:
+        """The flat angular flux that a solve's joined unknowns give. Collective."""
+        return self.solver.sweep(
+            *self.data(point), self.solver.unknowns.own(unknowns), False
+        ).ravel()
 
     def solve(self, point: Floats, start: Floats | None = None) -> tuple[Solved, Medium, Load]:
         """Collective."""
@@ -82,20 +92,11 @@ class TransportModel:
         space = self.space
         solved, medium, load = self.solve(point, start)
         with self.blame(point):
-            functionals = [output.at(point) for output in self.outputs]
-
-        def read(flux: Floats) -> Floats:
-            rho = space.scalar_flux(flux)
-            return np.array([functional.value(space, flux, rho) for functional in functionals])
-
-        norms = np.array([0, *(functional.norm(space) for functional in functionals[1:])])
-        solved, doubts = self.solver.settle(load, solved, read, norms)
-        rho = space.scalar_flux(solved.flux)
-        gross = np.array(
-            [functional.gross_value(space, solved.flux, rho) for functional in functionals]
-        )
+            readout = Readout(space, (output.at(point) for output in self.outputs))
+        norms = np.append(0, readout.norms[1:])  # The integral of ρ is never small against ρ.
+        solved, doubts = self.solver.settle(load, solved, lambda f: readout.values(f)[0], norms)
+        (values, gross), rho = readout.values(solved.flux), space.scalar_flux(solved.flux)
         doubts = np.maximum(doubts, np.clip(solved.error, 4 * EPSILON, 1e-12) * gross)
-        values = np.array([functional.value(space, solved.flux, rho) for functional in functionals])
         if not np.isfinite(values).all():
             raise InputError(f"{self.problem.origin}: the solution overflows; use other units")
         return Reading(solved, medium, load, rho, values, doubts)

@@ -3,20 +3,22 @@
 import hashlib
 import json
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
-from rbrte_mpi.parallel.resources import rank_memory, require_memory
+from rbrte_mpi.parallel.resources import require_memory
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.loading import stored_problem
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import ProblemFile
 from rbrte_mpi.tables.reading import read_points
-from rbrte_mpi.training.sizes import Sizes
 
 _DEFAULT_GRIDS = {1: 101, 2: 21, 3: 11}
 _DEFAULT_SAMPLES = 4096
-_WORK_VECTORS = 8  # Lanczos, and the temporaries of one step.
 
 
 def _grid_counts(problem: Problem) -> list[int] | None:
@@ -49,59 +51,66 @@ def training_points(problem: Problem, team: Team) -> Floats:
     count = math.prod(counts) if counts else samples
     task = f"{problem.origin}: training: a set of {count:,} points"
     require_memory(
-        team, 8.0 * count * (4 * len(box) + 6), task, "Use fewer, as with training.samples = 4096."
+        team,
+        16.0 * count * (4 * len(box) + 6 + 3 * len(problem.file.output)),
+        task,
+        "Use fewer, as with training.samples = 4096.",
     )
     return box.grid(counts) if counts else box.sobol(samples)
 
 
-def basis_capacity(problem: Problem, points: int) -> int:
-    return min(problem.file.training.max_dimension, points + 1)
-
-
-def training_bytes(problem: Problem, ranks: int, dimension: int, terms: tuple[int, int]) -> float:
-    """An estimate of the peak on a rank, for these numbers of operator and load terms."""
-    training, sizes = problem.file.training, Sizes.of(problem)
-    columns = (
-        terms[1] + dimension * terms[0] if training.certify or training.method != "g-l1" else 0
-    )
-    loads = terms[1] if training.method.startswith("g") else 0
-    vectors = dimension + columns + loads + _WORK_VECTORS + 2 * (training.candidates > 1)
-    scalar_fluxes = 8.0 * sizes.cells * sizes.moments * (2 * dimension + 4 * sum(terms))
-    return (
-        sizes.solve_bytes(ranks)
-        + vectors * sizes.flux_bytes(ranks)
-        + scalar_fluxes
-        + 6 * 8.0 * columns**2
+def output_tolerances(problem: Problem) -> tuple[Floats, Floats]:
+    """The relative and the absolute ones. `flux_integral` leads, and is asked for nothing."""
+    default, tables = problem.file.training.output_tolerance, problem.file.output
+    relative = [default if table.tolerance is None else table.tolerance for table in tables]
+    return np.array([0, *relative]), np.array(
+        [0, *(table.absolute_tolerance or 0 for table in tables)]
     )
 
 
-def require_training_memory(
-    problem: Problem, team: Team, capacity: int, terms: tuple[int, int]
-) -> None:
-    """Collective."""
-    available = rank_memory(team)
-    sizes = range(1, min(capacity, 10_000))
-    fitting = sum(training_bytes(problem, team.size, m, terms) <= available for m in sizes)
-    remedy = f"set training.max_dimension = {fitting}" if fitting else "fewer cells or directions"
-    needed = training_bytes(problem, team.size, capacity, terms)
-    require_memory(
-        team,
-        needed,
-        f"{problem.origin}: training to dimension {capacity}",
-        f"Use more nodes, or {remedy}.",
-    )
+def _deciding_keys(file: ProblemFile) -> dict[str, Any]:
+    """All that decides the snapshots, as opposed to when they stop.
+
+    Defaults are left out, so that a key which a later release adds changes nothing.
+    """
+    limits = {"spectral_ratio", "max_dimension", "max_dimension_stated", "certify", "file"}
+    free: dict = {
+        "title": True,
+        "solver": {"max_sweeps"},
+        "training": limits | {"tolerance", "output_tolerance"},
+        "output": {"__all__": {"tolerance", "absolute_tolerance"}},
+    }
+    stated = file.model_dump(exclude=free, exclude_defaults=True)
+    return {key: value for key, value in stated.items() if value}
 
 
 def fingerprint(problem: Problem, points: Floats) -> str:
-    """A digest of all that decides the picks, as opposed to when they stop.
-
-    Defaults are left out, so that a key which a later release adds does not change it.
-    """
-    stopping = {"spectral_ratio", "max_dimension", "tolerance", "certify", "file"}
-    free: dict = {"title": True, "solver": {"max_sweeps"}, "training": stopping}
-    stated = problem.file.model_dump(exclude=free, exclude_defaults=True)
-    stated = {key: value for key, value in stated.items() if value}
-    digest = hashlib.sha256(json.dumps([problem.box.names, stated], sort_keys=True).encode())
+    stated = [problem.box.names, _deciding_keys(problem.file)]
+    digest = hashlib.sha256(json.dumps(stated, sort_keys=True).encode())
     if problem.file.training.file is not None:
         digest.update(points.astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def _differences(old: Any, new: Any, key: str) -> Iterator[str]:
+    if isinstance(old or {}, dict) and isinstance(new or {}, dict) and (old or new):
+        old, new = old or {}, new or {}
+        for name in dict.fromkeys([*old, *new]):
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif key in ("region", "output") and len(old or ()) == len(new or ()):
+        for index, tables in enumerate(zip(old, new, strict=True)):
+            yield from _differences(*tables, key=f"{key}[{index}]")
+    elif old != new:
+        before, now = ("not stated" if x is None else f"{x!r:.40}" for x in (old, new))
+        yield f"{key} was {before} and is {now}"
+
+
+def describe_changes(earlier: dict[str, Any] | None, problem: Problem) -> str:
+    """Why two fingerprints differ."""
+    if earlier is None:
+        return "its checkpoint, of format 1, does not tell in which key"
+    old = stored_problem(earlier, problem.origin)
+    changes = list(_differences(_deciding_keys(old.file), _deciding_keys(problem.file), ""))
+    if not changes and old.box.names != problem.box.names:
+        return "parameters has another order"
+    return "; ".join(changes[:3]) or "training.file holds other points"

@@ -1,155 +1,216 @@
-"""One run of the greedy loop, with its certificate, checkpoints and early stops."""
+"""One training run: the greedy loops, with their certificate, checkpoints and early stops."""
 
+import math
 import uuid
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import blaming, warn
+from rbrte_mpi.arrays import Floats, number_or_none
+from rbrte_mpi.errors import blaming
+from rbrte_mpi.reduction.builder import CHECKS, Builder
 from rbrte_mpi.reduction.certificate import Certificate
 from rbrte_mpi.reduction.greedy import Greedy
 from rbrte_mpi.reduction.history import History
+from rbrte_mpi.reduction.output_greedy import Attainment, OutputGreedy
+from rbrte_mpi.reduction.search import TrainingSet
 from rbrte_mpi.reduction.stability import StabilityAnalysis
-from rbrte_mpi.storage.model_file import ModelRecord
+from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training import plan
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.training.progress import Progress, describe_step
+from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory, room_for
+from rbrte_mpi.training.plan import output_tolerances
+from rbrte_mpi.training.progress import Progress, describe_output_step, describe_step
+from rbrte_mpi.training.restoring import Restorer
 from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.stopping import StopEarly, StopRule
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
+_CHECK_SEED = 2**31  # Not one that users would give to `validate`.
 
 
 class TrainingRun:
-    """Call `restore`, then `finish`. Construction and both methods are collective."""
+    """Construction takes up the `history`, and `finish` goes on from it. Both are collective."""
 
     def __init__(
         self,
         transport: TransportModel,
         points: Floats,
-        capacity: int,
+        history: History,
         checkpoint: Checkpoint | None,
         stop_rule: StopRule,
         progress: Progress,
     ) -> None:
-        self._began = clock()
-        self._problem, self._space = problem, space = transport.problem, transport.space
+        self._began, self._transport = clock(), transport
+        self._problem, self._team = problem, team = transport.problem, transport.space.team
         self._checkpoint, self._stop_rule, self._progress = checkpoint, stop_rule, progress
         review_ranges(transport)
         self._full = full = AffineTransport(transport)
-        terms = len(full.operator_thetas), len(full.load_thetas)
-        plan.require_training_memory(problem, space.team, capacity, terms)
-        with blaming(problem.origin):
-            self._greedy = Greedy(full, problem.box, points, problem.file.training, capacity)
-        self._earlier_solve_seconds = self._seconds_per_vector = 0.0
+        settings, footprint = problem.file.training, Footprint.of(full, problem.file.training)
+        least = max(
+            field_dimension(problem, len(points)), len(history.steps), len(history.adjoint_steps)
+        )
+        require_training_memory(problem, team, footprint, least)
+        self._builder = builder = Builder(
+            full, problem.box, settings, room_for(problem, team, footprint, least)
+        )
+        joined = np.reshape(history.joined, (-1, len(problem.box)))
+        training_set = TrainingSet(team, problem.box, np.vstack([points, joined]))
+        self._tolerances = output_tolerances(problem)
+        self._field = Greedy(builder, training_set, settings)
+        self._outputs = OutputGreedy(
+            builder, training_set, *self._tolerances, settings.max_output_dimension
+        )
+        self._earlier_solve_seconds = self._saving_seconds = 0.0
         self._no_bound_reason = "training stopped before its constants were computed; resume it"
+        self.attainments: dict[str, Attainment] = {}
+        if history.steps and checkpoint is not None:
+            builder.restore(history, Restorer(transport, full, checkpoint, progress))
+            self._began -= history.steps[-1].seconds
+            self._earlier_solve_seconds = history.steps[-1].full_solve_seconds
 
     @property
     def seconds(self) -> dict[str, float]:
-        return {name: self._greedy.stopwatch.seconds[name] for name in _PHASES}
+        return {name: self._builder.stopwatch.seconds[name] for name in _PHASES}
 
     @property
-    def vectors(self) -> Floats:
-        """This rank's rows of the basis, (dimension, rows)."""
-        return self._greedy.basis.vectors
+    def is_short_of_memory(self) -> bool:
+        return self._builder.room.snapshots < self._problem.file.training.max_output_dimension
 
-    def restore(self, history: History) -> int:
-        """Take up the saved steps, and return their number."""
-        self._greedy.restore(history, self._saved_vectors(history))
-        for last in history.steps[-1:]:
-            self._began -= last.seconds
-            self._earlier_solve_seconds = last.full_solve_seconds
-        return len(history.steps)
+    @property
+    def _unknowns(self) -> tuple[list[Floats], list[Floats]]:
+        builder = self._builder
+        return (
+            builder.direct.unknowns,
+            builder.adjoint.unknowns if builder.history.corrected else [],
+        )
 
-    def _saved_vectors(self, history: History) -> Iterator[Floats]:
-        team, basis = self._space.team, self._greedy.basis
-        for index in range(len(history.steps)):
-            assert self._checkpoint is not None
-            saved = self._checkpoint.vector(index, self._space.rows)
-            vector = np.zeros(self._full.size) if saved is None else saved.ravel()
-            if not abs(team.dot(vector, basis.weigh(vector)) - 1) < 1e-11:
-                warn(f"saved basis vector {index + 1} is damaged, so training goes on before it")
-                history.truncate(index)
-                self._checkpoint.forget_from(index)
-                return
-            self._progress("resuming", (index + 1) / len(history.steps), f"m = {index + 1}")
-            yield vector
-
-    def finish(self, fingerprint: str) -> ModelRecord:
+    def finish(self, fingerprint: str) -> tuple[ModelRecord, HeldBasis]:
         try:
             reason = self._iterate()
         except StopEarly as stop:
             reason = stop.args[0]
-        return ModelRecord(
-            self._space.team.from_root(lambda: uuid.uuid4().hex),
-            self._problem.to_dict(),
-            self._problem.box,
-            self._space.mesh,
-            self._space.all_directions.table,
-            self._greedy.model,
-            self._greedy.history,
+        if names := self._problem.output_names:
+            self.attainments = dict(zip(names, self._outputs.attainments()[1:], strict=True))
+        outputs = {
+            name: {"tolerance": x.tolerance, "reached": number_or_none(x.reached), "met": x.met}
+            for name, x in self.attainments.items()
+        }
+        if reason == "output_tolerance" and not all(x.met for x in self.attainments.values()):
+            reason = "dependent_snapshot"
+        record = ModelRecord(
+            self._team.from_root(lambda: uuid.uuid4().hex),
             reason,
             fingerprint,
             self._no_bound_reason,
+            self._problem.to_dict(),
+            self._problem.box,
+            self._transport.space.mesh,
+            self._transport.space.all_directions.table,
+            self._builder.final_model(),
+            self._builder.history,
             self._full.interpolation,
+            outputs,
         )
+        return record, HeldBasis(*map(np.array, self._unknowns))
 
     def _iterate(self) -> str:
-        greedy = self._greedy
+        settings, history = self._problem.file.training, self._builder.history
         # One snapshot comes first, so that a stop during the certificate leaves a usable model.
-        if not greedy.history.steps:
-            greedy.begin()
-            self._after_step()
-        with greedy.stopwatch.phase("certificate"):
-            certificate = self._certificate()
-        self._no_bound_reason = certificate if isinstance(certificate, str) else ""
-        if isinstance(certificate, Certificate):
-            greedy.certify(certificate)
-        while (reason := self._space.team.from_root(greedy.goal_reached)) is None:
-            self._check_stop()
-            if reason := greedy.advance():
-                break
-            self._after_step()
+        if not history.steps:
+            with blaming(self._problem.origin):
+                self._field.begin()
+            self._after_step(*describe_step(self._problem, history))
+        self._certify()
+        has_goals, reason = self._tolerances[0].any(), None
+        if settings.goal == "field" or not has_goals:
+            reason = self._train_field()
+        self._check_estimates()
+        if has_goals and reason != "non_finite_indicator":
+            last = self._train_outputs()
+            reason = last if history.corrected or last != "output_tolerance" else reason or last
+        if settings.goal == "outputs" and has_goals and settings.tolerance is not None:
+            reason = last if (field := self._train_field()) == "tolerance" else field
+        assert reason is not None
         return reason
 
-    def _check_stop(self) -> None:
-        self._stop_rule.check(reserve=2 * self._seconds_per_vector * len(self.vectors))
+    def _train_field(self) -> str:
+        while (reason := self._field.goal_reached()) is None:
+            self._stop_rule.check(self._saving_seconds)
+            if reason := self._field.advance():
+                break
+            self._after_step(*describe_step(self._problem, self._builder.history))
+        return reason
 
-    def _after_step(self) -> None:
-        history, stopwatch = self._greedy.history, self._greedy.stopwatch
-        step = history.steps[-1]
-        step.seconds = clock() - self._began
-        step.full_solve_seconds = self._earlier_solve_seconds + stopwatch.seconds["full_solves"]
-        if self._checkpoint is not None:
-            with stopwatch.phase("checkpoint"):
-                began, vector = clock(), self.vectors[-1].reshape(self._space.shape)
-                starts = self._space.direction_starts
-                self._checkpoint.save_vector(len(self.vectors) - 1, vector, starts)
-                self._checkpoint.save_progress(history)
-                self._seconds_per_vector = clock() - began
-        self._stop_rule.has_progressed = True
-        self._progress("training", *describe_step(self._problem, history))
+    def _train_outputs(self) -> str:
+        history = self._builder.history
+        while True:
+            self._stop_rule.check(self._saving_seconds)
+            dimension = len(history.steps)
+            if reason := self._outputs.advance():
+                return reason
+            if len(history.steps) > dimension:
+                self._field.survey()
+            self._after_step(
+                *describe_output_step(self._problem, history, self._outputs.largest_excess)
+            )
 
-    def _certificate(self) -> Certificate | str:
-        if not self._problem.file.training.certify:
-            return "the model was trained with certify = false"
-        form = self._full.energy_form()
-        if isinstance(form, str):
-            return form
-        known = self._greedy.history.eigenvalues
-        analysis = StabilityAnalysis(
-            self._full, form, known, self._check_stop, self._after_constant
+    def _certify(self) -> None:
+        builder = self._builder
+        found: Certificate | str = "the model was trained with certify = false"
+        if self._problem.file.training.certify:
+            known = builder.history.eigenvalues
+
+            def after_constant() -> None:
+                self._save(
+                    "certifying", len(known) / (len(known) + 1), f"stability constant {len(known)}"
+                )
+
+            before_step = partial(self._stop_rule.check, self._saving_seconds)
+            with builder.stopwatch.phase("certificate"):
+                found = StabilityAnalysis(
+                    self._full, self._problem.box, known, before_step, after_constant
+                ).certificate()
+        self._no_bound_reason = found if isinstance(found, str) else ""
+        if isinstance(found, Certificate):
+            builder.certify(found)
+        self._field.survey()
+
+    def _check_estimates(self) -> None:
+        """Where a bound is missing, make the full solves that estimates are scaled by."""
+        builder, problem = self._builder, self._problem
+        lacks_bound = math.isnan(builder.history.steps[-1].largest_relative_bound)
+        is_wanted = problem.file.training.certify or bool(problem.file.output)
+        is_finite = not math.isnan(builder.history.steps[-1].largest_indicator)
+        if not (
+            is_wanted and is_finite and (lacks_bound or not self._full.output_terms.is_exact.all())
+        ):
+            return
+        for point in problem.box.random(CHECKS, _CHECK_SEED)[len(builder.history.checks) :]:
+            self._stop_rule.check(self._saving_seconds)
+            builder.check(point)
+            count = len(builder.history.checks)
+            self._save("checking", count / CHECKS, f"full solve {count} of {CHECKS}")
+
+    def _after_step(self, fraction: float, detail: str) -> None:
+        step, solving = (
+            self._builder.history.steps[-1],
+            self._builder.stopwatch.seconds["full_solves"],
         )
-        return analysis.certificate(self._problem.box)
+        step.seconds, step.full_solve_seconds = (
+            clock() - self._began,
+            self._earlier_solve_seconds + solving,
+        )
+        self._save("training", fraction, detail)
 
-    def _after_constant(self) -> None:
-        history = self._greedy.history
+    def _save(self, task: str, fraction: float, detail: str) -> None:
+        """Keep a finished piece of work, and report it."""
         if self._checkpoint is not None:
-            self._checkpoint.save_progress(history)
+            stopwatch = self._builder.stopwatch
+            with stopwatch.phase("checkpoint"):
+                self._checkpoint.save(self._builder.history, self._unknowns)
+            self._saving_seconds = 2 * stopwatch.seconds["checkpoint"]  # The model holds no more.
         self._stop_rule.has_progressed = True
-        count = len(history.eigenvalues)
-        self._progress("certifying", count / (count + 1), f"stability constant {count}")
+        self._progress(task, fraction, detail)

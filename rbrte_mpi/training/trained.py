@@ -1,24 +1,85 @@
 """What training leaves, and what predictions and studies work with."""
 
+import os
+from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from rbrte_mpi.arguments import whole_number
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, row_norms
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
+from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.reduced_model import ReducedModel
-from rbrte_mpi.storage.model_file import FileBasis, ModelRecord, StoredBasis
+from rbrte_mpi.storage.model_file import FileBasis, HeldBasis, ModelRecord, write_model
+
+if TYPE_CHECKING:
+    from rbrte_mpi.problem.problem import Problem
+    from rbrte_mpi.training.full_model import TransportModel
 
 
 class Trained:
-    """A model's record with its basis. Nothing here is collective."""
+    """A model's record with its basis. Only `save` and `vectors` are collective."""
 
-    def __init__(self, record: ModelRecord, basis: StoredBasis) -> None:
-        self.record, self.basis = record, basis
+    def __init__(self, record: ModelRecord, basis: HeldBasis | FileBasis, team: Team) -> None:
+        self.record, self._basis, self._team = record, basis, team
         self.path = basis.path if isinstance(basis, FileBasis) else None
         self._by_dimension = {record.reduced.dimension: record.reduced}
 
     @cached_property
+    def problem(self) -> "Problem":
+        from rbrte_mpi.problem.loading import stored_problem
+
+        origin = f"the problem in {os.path.basename(self.path)}" if self.path else "problem"
+        return stored_problem(self.record.problem, origin)
+
+    @cached_property
+    def _unknowns(self) -> Floats:
+        return (self._basis.held() if isinstance(self._basis, FileBasis) else self._basis).direct
+
+    @property
+    def _old_basis(self) -> FileBasis | None:
+        is_old = self.record.old_triangle is not None
+        return self._basis if is_old and isinstance(self._basis, FileBasis) else None
+
+    @cached_property
     def scalar_fluxes(self) -> Floats:
-        return self.basis.scalar_fluxes()
+        """Of the snapshots, (dimension, cells, moments)."""
+        if self._old_basis is not None:
+            return self._old_basis.old_scalar_fluxes()
+        mesh = self.record.mesh
+        return self._unknowns[:, : mesh.cells * mesh.moments].reshape(-1, mesh.cells, mesh.moments)
+
+    def vectors(self, transport: "TransportModel") -> Iterator[Floats]:
+        """This rank's rows of each snapshot in turn."""
+        for index, step in enumerate(self.record.history.steps):
+            if self._old_basis is None:
+                yield transport.regenerate(step.parameters, self._unknowns[index])
+                continue
+            vector = self._old_basis.old_vector(index, transport.space.rows).ravel()
+            length = row_norms(self.record.reduced.norm_factor.T)[index]
+            if not abs(transport.space.team.norm(vector) - length) < 1e-10 * length:
+                raise InputError(f"{self.path}: the file is damaged (basis vector {index + 1})")
+            yield vector
+
+    def angular_flux(self, weights: Floats) -> Floats:
+        """(directions, cells, moments) of a combination of the first snapshots."""
+        from rbrte_mpi.training.full_model import open_transport
+
+        with open_transport(self.problem, Team()) as transport:
+            pairs = zip(weights, self.vectors(transport), strict=False)
+            return transport.space.unscaled(sum(weight * vector for weight, vector in pairs))
+
+    def save(self, path: FilePath) -> None:
+        def write() -> None:
+            check_output(path, HDF5_SUFFIXES)
+            if isinstance(self._basis, FileBasis):
+                self._basis.copy_to(path)
+            else:
+                write_model(path, self.record, self._basis)
+
+        with self._team.together():
+            self._team.from_root(write)
 
     def reduced(self, dimension: int | None = None) -> ReducedModel:
         """The model of the first `dimension` basis vectors; by default of all."""

@@ -1,19 +1,24 @@
 """Cross sections as block-diagonal matrices, and the right-hand side of a solve."""
 
 import copy
+import math
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.integration import INTEGRATION_ERROR
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.transport.medium_kernel import multiplication
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.streaming import add_streaming
 
 _LARGEST = 1e150
 _FLAT = 4e-15  # Higher moments this small against the mean are round-off.
@@ -49,13 +54,14 @@ class CrossSection:
     def is_zero(self) -> bool:
         return not self.moments.any()
 
-    def restricted(self, cells: slice) -> "CrossSection":
-        """The same field on a range of cells, for `times`."""
+    def restricted(self, cells: slice | Integers) -> "CrossSection":
+        """The same field on some cells, for `times`."""
         part = copy.copy(self)
         part.means, part.block_of = self.means[cells], self.block_of[cells]
         return part
 
-    def _multiply(self, values: Floats, shares: Floats, offset: Floats) -> Floats:
+    def times_deviation(self, values: Floats, shares: Floats, offset: Floats) -> Floats:
+        """σ (values[j] - shares[j] · offset) for each row j of (rows, cells, moments)."""
         result = np.empty_like(values)
         multiply = multiplication(self.mesh.moments)
         multiply(self.means, self.block_of, self.blocks, values, shares, offset, result)
@@ -66,14 +72,14 @@ class CrossSection:
         if not values.size:
             return values.copy()
         rows = values.reshape(-1, len(self.means), self.mesh.moments)
-        return self._multiply(rows, np.zeros(len(rows)), rows[0]).reshape(values.shape)
+        return self.times_deviation(rows, np.zeros(len(rows)), rows[0]).reshape(values.shape)
 
     def collide(self, kind: str, space: PhaseSpace, vector: Floats) -> Floats:
         """A flat angular flux's loss: σ f by absorption, σ (f - ρ) by scattering. Collective."""
         flux = vector.reshape(space.shape)
         if kind == "absorption":
             return self.times(flux).ravel()
-        return self._multiply(flux, space.root_weights, space.direction_sum(flux)).ravel()
+        return self.times_deviation(flux, space.root_weights, space.direction_sum(flux)).ravel()
 
     def dense_blocks(self, cells: slice) -> Floats:
         blocks = self.means[cells, None, None] * np.eye(self.mesh.moments)
@@ -119,9 +125,39 @@ class Medium:
     scattering: CrossSection
     absorption: CrossSection
 
+    @classmethod
+    def combining(
+        cls, mesh: Mesh, collisions: Sequence[tuple[str, CrossSection]], factors: Floats
+    ) -> "Medium":
+        shape = mesh.cells, math.prod(cross_section_sizes(mesh))
+        moments = {"scattering": np.zeros(shape), "absorption": np.zeros(shape)}
+        for (kind, section), factor in zip(collisions, factors, strict=True):
+            moments[kind] += factor * section.moments
+        return cls(*(CrossSection(mesh, total) for total in moments.values()))
+
     @cached_property
     def total(self) -> CrossSection:
         return CrossSection(self.scattering.mesh, self.scattering.moments + self.absorption.moments)
+
+    def collide(self, space: PhaseSpace, vector: Floats, source: Floats | None = None) -> Floats:
+        """The loss by collisions, less an isotropic source, in few passes. Collective."""
+        flux = vector.reshape(space.shape)
+        mean = space.direction_sum(flux)
+        result = self.total.times_deviation(flux, space.root_weights, mean)
+        isotropic = self.absorption.times(mean)
+        if source is not None:
+            isotropic -= source * space.root_areas[:, None]
+        for row, root in zip(result, space.root_weights if isotropic.any() else (), strict=False):
+            row += root * isotropic
+        return result
+
+    def residual(self, space: PhaseSpace, flux: Floats, load: "Load") -> Floats:
+        """A f - b. Collective."""
+        result = self.collide(space, flux, load.source)
+        add_streaming(space, flux, result)
+        for side, traces in load.inflows.items():
+            space.add_boundary_term(result, -traces, side, outgoing=False)
+        return result if load.angular is None else np.subtract(result, load.angular, out=result)
 
 
 @dataclass(frozen=True)
@@ -131,6 +167,18 @@ class Load:
     source: Floats | None = None  # (cells, moments)
     inflows: dict[int, Floats] = field(default_factory=dict)  # (directions, faces, moments)
     angular: Floats | None = None  # Scaled like an angular flux.
+
+    @classmethod
+    def combining(cls, loads: Sequence["Load"], factors: Floats) -> "Load":
+        """Of sources and inflows."""
+        source: Any = None
+        inflows: dict[int, Any] = defaultdict(float)
+        for load, factor in zip(loads, factors, strict=True):
+            if load.source is not None:
+                source = factor * load.source + (0 if source is None else source)
+            for side, traces in load.inflows.items():
+                inflows[side] += factor * traces
+        return cls(source, dict(inflows))
 
     def vector(self, space: PhaseSpace) -> Floats:
         """b in A f = b."""

@@ -3,6 +3,8 @@
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.cache import kernel
 
@@ -37,3 +39,19 @@ def multiplication(moments: int) -> Any:
                     result[j, cell, k] = product
 
     return multiply
+
+
+@cache
+def gathering(moments: int) -> Any:
+    @kernel
+    def gather(
+        cells: Integers, values: Floats, shares: Floats, offset: Floats, result: Floats
+    ) -> None:
+        """result[j] = (values[j] - shares[j] · offset)[cells]."""
+        for j in range(len(values)):
+            for place in range(len(cells)):
+                cell = np.uint64(cells[place])
+                for k in range(moments):
+                    result[j, place, k] = values[j, cell, k] - shares[j] * offset[cell, k]
+
+    return gather

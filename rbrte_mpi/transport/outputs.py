@@ -1,8 +1,11 @@
 """The quantities that users ask for, all linear in the angular flux, and the particle balance."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field
@@ -23,27 +26,49 @@ class Functional:
     weights: Floats | None = None
     sides: tuple[int, ...] = ()
 
-    def value(self, space: PhaseSpace, flux: Floats, rho: Floats) -> float:
-        """Collective."""
-        if self.weights is not None:
-            return float(np.vdot(self.weights, rho))
-        return float(sum(space.flow(space.trace(flux, side), side, True) for side in self.sides))
 
-    def gross_value(self, space: PhaseSpace, flux: Floats, rho: Floats) -> float:
-        """The value if nothing in it cancelled. Collective."""
-        if self.weights is not None:
-            return float(np.vdot(np.abs(self.weights), np.abs(rho)))
-        return sum(space.flow(np.abs(space.trace(flux, s)), s, True) for s in self.sides)
+class Readout:
+    """Many functionals at once. All methods but `representer` are collective."""
 
-    def norm(self, space: PhaseSpace) -> float:
-        """The largest value on a flux of norm 1. Collective."""
-        if self.weights is not None:
-            return float(np.linalg.norm(self.weights / space.root_areas[:, None]))
-        representer = np.zeros(space.shape)
-        for side in self.sides:
+    def __init__(self, space: PhaseSpace, functionals: Iterable[Functional]) -> None:
+        self._space, size = space, space.mesh.cells * space.mesh.moments
+        rows, sides = [], []
+        for functional in functionals:
+            weights = (1, size) if functional.weights is None else functional.weights.reshape(1, -1)
+            rows.append(scipy.sparse.csr_matrix(weights))
+            sides.append([side in functional.sides for side in space.mesh.sides])
+        self._weights, self._sides = scipy.sparse.vstack(rows, "csr"), np.array(sides)
+
+    def _leakages(self, flux: Floats, magnitude: Callable[[Floats], Floats]) -> Floats:
+        space, flows = self._space, np.zeros(self._sides.shape[1])
+        for side in np.flatnonzero(self._sides.any(axis=0)):
+            flows[side] = space.flow(magnitude(space.trace(flux, side)), side, True)
+        return self._sides @ flows
+
+    def values(self, flux: Floats) -> tuple[Floats, Floats]:
+        """Each value, and what it would be if nothing in it cancelled."""
+        rho = self._space.scalar_flux(flux).ravel()
+        net = self._weights @ rho + self._leakages(flux, np.positive)
+        return net, abs(self._weights) @ np.abs(rho) + self._leakages(flux, np.abs)
+
+    def representer(self, index: int) -> Floats:
+        """The angular flux whose product with another is this functional's value."""
+        space = self._space
+        weights = self._weights[index].toarray().reshape(space.shape[1:])
+        flux = space.isotropic(weights / space.mesh.areas[:, None])
+        for side in np.flatnonzero(self._sides[index]):
             one = np.eye(space.mesh.sizes[1 - side // 2])[0]
-            space.add_boundary_term(representer, one, side, outgoing=True)
-        return space.team.norm(representer)
+            space.add_boundary_term(flux, one, side, outgoing=True)
+        return flux
+
+    @cached_property
+    def norms(self) -> Floats:
+        """The largest value of each on a flux of norm 1."""
+        inverse_areas = np.repeat(1 / self._space.mesh.areas, self._space.mesh.moments)
+        norms = np.sqrt(self._weights.power(2) @ inverse_areas)
+        for index in np.flatnonzero(self._sides.any(axis=1)):
+            norms[index] = self._space.team.norm(self.representer(index))
+        return norms
 
 
 class Output:
@@ -91,7 +116,7 @@ def balance(
         "source": 0.0 if load.source is None else float(areas @ load.source[:, 0]),
         "inflow": float(sum(space.flow(t, side, False) for side, t in load.inflows.items())),
         "absorption": float(areas @ medium.absorption.times(rho)[:, 0]),
-        "leakage": Functional(sides=tuple(space.open_sides)).value(space, flux, rho),
+        "leakage": float(sum(space.flow(space.trace(flux, s), s, True) for s in space.open_sides)),
     }
     mismatch = terms["source"] + terms["inflow"] - terms["absorption"] - terms["leakage"]
     return {**terms, "error": abs(mismatch) / (load.strength(space) or 1)}

@@ -6,6 +6,7 @@ Euclidean norm is the L2 norm over space and angle. Scalar fluxes and traces are
 
 import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,9 @@ class PhaseSpace:
         """The space of the adjoint problem: each direction turned around, in its place."""
         other = copy.copy(self)
         other.directions = replace(self.directions, velocities=-self.directions.velocities)
+        other.all_directions = replace(
+            self.all_directions, velocities=-self.all_directions.velocities
+        )
         return other
 
     @property
@@ -84,13 +88,19 @@ class PhaseSpace:
             np.array([self.direction_sum(flux, v) for v in velocities]) / self.root_areas[:, None]
         )
 
+    def unscaled(self, flux: Any) -> Floats:
+        """The plain moments of each direction, (directions, cells, moments)."""
+        return (
+            flux.reshape(self.shape) / self.root_weights[:, None, None] / self.root_areas[:, None]
+        )
+
     def isotropic(self, moments: Floats) -> Floats:
         """The angular flux that is this function in every direction."""
         return self.root_weights[:, None, None] * (moments * self.root_areas[:, None])
 
-    def unweighted(self, vector: Floats) -> Floats:
-        """A flat flux times the matrix of the inner product in which all directions count alike."""
-        factors = self.directions.multiplicities / self.directions.weights
+    def unweighted(self, vector: Floats, power: float) -> Floats:
+        """A flat flux times a power of the matrix of the product that weighs directions alike."""
+        factors = (self.directions.multiplicities / self.directions.weights) ** power
         return (factors[:, None, None] * vector.reshape(self.shape)).ravel()
 
     def speeds(self, side: int, outgoing: bool) -> Floats:

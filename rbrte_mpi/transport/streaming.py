@@ -1,5 +1,6 @@
 """The upwind streaming operator D, reflection included, as sparse matrices on one direction."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,8 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature
+from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.stream_kernel import axis_derivative
 
 
 def _lift(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
@@ -56,14 +59,6 @@ class Streaming:
             if side in self._reflections:
                 yield rows, directions.mirrors[axis, rows], speeds[rows], self._reflections[side]
 
-    def apply(self, directions: Quadrature, flux: Floats) -> Floats:
-        """D f. With the directions reversed it is Dᵀ f."""
-        result = np.zeros_like(flux)
-        for rows, columns, speeds, spatial in self.pieces(directions):
-            for row, column, speed in zip(rows, columns, speeds, strict=True):
-                result[row] += speed * (spatial @ flux[column].ravel()).reshape(flux.shape[1:])
-        return result
-
     def assemble(self, directions: Quadrature, functions: Floats | None = None) -> csr_matrix:
         """D on all of `directions`, or its projection on the rows of `functions` in angle."""
         blocks = []
@@ -75,7 +70,29 @@ class Streaming:
             blocks.append(scipy.sparse.kron(csr_matrix(angular), spatial, "csr"))
         return sum(blocks[1:], blocks[0])
 
-    def norm_bound(self) -> float:
-        """At least ‖D‖: speeds are below 1, and the transpose of each piece is among them."""
-        matrices = [*self.derivatives, *self._reflections.values()]
-        return float(sum(abs(matrix).sum(axis=1).max() for matrix in matrices))
+
+def add_streaming(space: PhaseSpace, flux: Floats, result: Floats) -> None:
+    """Add D f to `result`, without a matrix. In the reversed space it is Dᵀ f."""
+    mesh, directions = space.mesh, space.directions
+    for axis in range(mesh.dimension):
+        cells, moments = (
+            (math.prod(x[:axis]), x[axis], math.prod(x[axis + 1 :]))
+            for x in (mesh.shape, mesh.sizes)
+        )
+        shape = len(directions), *cells, mesh.moments
+        axis_derivative(*moments)(
+            directions.velocities[axis],
+            mesh.widths[axis] ** -0.5,
+            flux.reshape(shape),
+            result.reshape(shape),
+        )
+    for side in (side for side in mesh.sides if space.reflecting[side]):
+        mirrored = space.trace(flux, side)[directions.mirrors[side // 2]]
+        space.add_boundary_term(result.reshape(space.shape), -mirrored, side, outgoing=False)
+
+
+def streaming_norm(mesh: Mesh) -> float:
+    """At least ‖D‖, also with its entries' magnitudes: no speed is above 1."""
+    own, ends = np.abs(basis.upwind_matrix(mesh.degree + 1)), basis.normalisation(mesh.degree + 1)
+    row_sum = own.sum(axis=1).max() + ends.max() * ends.sum()
+    return float(row_sum * sum(1 / widths.min() for widths in mesh.widths[: mesh.dimension]))

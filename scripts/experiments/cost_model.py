@@ -11,7 +11,7 @@ import numpy as np
 from rbrte_mpi.cli.reports import table
 from rbrte_mpi.compiled.lanes import WIDTH
 from rbrte_mpi.parallel.tsqr import merge_triangles
-from rbrte_mpi.reduction.residual import pivoted_factor
+from rbrte_mpi.reduction.snapshots import pivoted_factor
 from rbrte_mpi.transport.sweep import BUNDLE
 
 from experiments import measurements
@@ -130,7 +130,7 @@ def fit(latency: float, bandwidth: float) -> Costs:
         warm_start=training["full_solves"] / STEPS / _solve(PAPER)["total"],
         factorisation_row=(training["factorization"] + training["checkpoint"]) / PAPER.rows(1),
         merge=best_time(lambda: merge_triangles(triangle, triangle), 50),
-        pivoting=best_time(lambda: pivoted_factor(triangle, STEPS), 50),
+        pivoting=best_time(lambda: pivoted_factor(triangle), 50),
         search_point=training["search"] / STEPS / POINTS,
         latency=latency,
         bandwidth=bandwidth,

@@ -10,8 +10,10 @@ from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction import variants
+from rbrte_mpi.reduction.builder import Builder, Room
+from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.greedy import Greedy
-from rbrte_mpi.reduction.reduced_model import ReducedModel
+from rbrte_mpi.reduction.search import TrainingSet
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.plan import training_points
@@ -19,10 +21,10 @@ from rbrte_mpi.training.plan import training_points
 from experiments.measurements import Settings, best_time
 
 RESIDUAL_FORMULAS = {
-    "PG-Res": ("pg-res", ReducedModel.residuals),
+    "PG-Res": ("pg-res", variants.factorised),
     "PG-Res, difference of squares": ("pg-res", variants.difference_of_squares),
     "PG-Res, orthogonal components": ("pg-res", variants.orthogonal_components),
-    "G-Res": ("g-res", ReducedModel.residuals),
+    "G-Res": ("g-res", variants.factorised),
     "G-Res, Gram matrix": ("g-res", variants.gram_matrix),
 }
 _PAPERS_SOLVER = {"solver.method": "source-iteration", "solver.dsa": "consistent"}
@@ -35,7 +37,8 @@ def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     found = {"ranges": model.parameters, "stopped_by": model.stopped_by, "training": model.history}
     if len(edges := trained(model).record.mesh.lines) == 1:
         found["x"] = ((edges[0][1:] + edges[0][:-1]) / 2).tolist()
-        found["basis"] = trained(model).scalar_fluxes[:5, :, 0].tolist()
+        weights = trained(model).reduced().space.weights(np.eye(model.dimension)[:5])
+        found["basis"] = (weights @ trained(model).scalar_fluxes[:, :, 0]).tolist()
     return found | {"test": rb.validate(model, count, _SEED)}
 
 
@@ -47,12 +50,12 @@ def variant_residuals(name: str, settings: Settings, count: int, label: str) -> 
     points, tests = training_points(problem, team), box.random(count, _SEED)
     with open_transport(problem, team) as transport:
         full = AffineTransport(transport)
-        greedy = Greedy(full, box, points, training, training.max_dimension, formula)
+        builder = Builder(full, box, training, Room(training.max_dimension))
+        greedy = Greedy(builder, TrainingSet(team, box, points), training, formula)
         greedy.begin()
         while True:
-            model = greedy.model
-            residuals.append(float(formula(model, tests, model.coefficients(tests)).max()))
-            if team.from_root(greedy.goal_reached) or greedy.advance():
+            residuals.append(float(formula(builder.model, Evaluation(builder.model, tests)).max()))
+            if greedy.goal_reached() or greedy.advance():
                 return residuals
 
 

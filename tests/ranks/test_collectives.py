@@ -9,7 +9,7 @@ from rbrte_mpi.parallel import team as team_module
 from rbrte_mpi.parallel.argmax import global_argmax
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.parallel.tsqr import GrowingTsqr
-from rbrte_mpi.reduction.residual import pivoted_factor
+from rbrte_mpi.reduction.snapshots import pivoted_factor
 
 
 def factorise(team, matrix, layout):

@@ -44,7 +44,7 @@ def test_reference_constants(name, size, constants):
         constants if name != "pin-cell" else [constants[i] for i in (0, 1, 3)]
     )  # One θ is constant.
     assert np.sqrt(ritz_values[: len(expected)]) == pytest.approx(expected, rel=1e-3)
-    used = trained(model).record.reduced.certificate.constants[0]
+    used = trained(model).record.reduced.certificate.energy.constants[0]
     assert (used[used > 0] >= expected).all()
 
 
@@ -67,7 +67,7 @@ def test_constants_against_dense_singular_values(boundary):
             *(np.linalg.norm(inverse @ p @ inverse.T, 2) ** 0.5 for p in parts),
         ]
     )
-    ratios = trained(model).record.reduced.certificate.constants[0] / exact
+    ratios = trained(model).record.reduced.certificate.energy.constants[0] / exact
     assert (ratios >= 1).all() and (ratios < 1.02).all()
     for point in box_points(model, 3):
         assert stability(model, [point]) >= np.linalg.norm(np.linalg.inv(operator(*point)), 2)
@@ -87,8 +87,8 @@ def test_the_adjoint_identity(sides, method):
         full = AffineTransport(model)
         u, v = np.random.default_rng(0).normal(size=(2, *model.space.shape))
         for term in range(len(full.operator_thetas)):
-            assert v.ravel() @ full.apply(term, u.ravel()) == pytest.approx(
-                u.ravel() @ full.apply(term, v.ravel(), True), rel=1e-11
+            assert v.ravel() @ full.direct.apply(term, u.ravel()) == pytest.approx(
+                u.ravel() @ full.adjoint.apply(term, v.ravel()), rel=1e-11
             )
         model.solver.prepare(model.data(np.array([2.0, 1.0]))[0])
         forward = model.solver.solve(Load(angular=u)).flux
@@ -164,7 +164,7 @@ def test_the_bound_holds_on_random_problems(seed):
 def test_anchors_keep_the_bound_sharp_over_three_decades():
     region = {"scattering": "s", "source": 1}
     model = rb.train(slab(region, parameters={"s": [0.1, 100]}, training={"max_dimension": 2}))
-    assert len(trained(model).record.reduced.certificate.anchors) > 1
+    assert len(trained(model).record.reduced.certificate.energy.anchors) > 1
     for s in np.geomspace(0.1, 100, 13):
         fields = (lambda x, s=s: s + 0 * x), (lambda x: 0 * x), (lambda x: 0 * x)
         exact = np.linalg.norm(
@@ -217,8 +217,8 @@ def test_an_output_bound_is_attained_by_some_flux():
     """A functional's norm is the length of its values on the unit vectors."""
     with open_transport(rb.load_problem(room(), {"mesh.nx": 2, "mesh.ny": 3}), Team()) as model:
         full = AffineTransport(model)
-        values = np.array([full.outputs(unit) for unit in np.eye(full.size)])
-    np.testing.assert_allclose(full.output_norms, np.linalg.norm(values, axis=0), rtol=1e-12)
+        values = np.array([full.outputs(unit)[0] for unit in np.eye(full.size)])
+    np.testing.assert_allclose(full.output_terms.norms, np.linalg.norm(values, axis=0), rtol=1e-12)
 
 
 def test_no_number_is_given_where_the_assumptions_fail(room_model):
@@ -228,12 +228,22 @@ def test_no_number_is_given_where_the_assumptions_fail(room_model):
     ):
         bounds = room_model.predict([[2, 1], [-1, 1]]).error_bound
     assert np.isnan(bounds).tolist() == [False, True]
-    with pytest.warns(rb.RbrteWarning, match="no form as a sum of non-negative terms"):
-        model = rb.train(
-            slab({"absorption": "(x - mu)**2", "source": 1}, parameters={"mu": [0, 1]})
+
+
+@pytest.mark.parametrize("absorption", ["(x - mu)**2", "0.1 + (x - mu)**2"])
+def test_terms_of_no_one_sign_have_the_general_bound(absorption):
+    region = {"absorption": absorption, "scattering": 2, "source": 1}
+    model = rb.train(slab(region, parameters={"mu": [0, 1]}))
+    assert_bounded(model)
+    for mu in (0, 0.3, 1):
+        offset = 0.1 * absorption.startswith("0.1")
+        fields = (
+            (lambda x: 2 + 0 * x),
+            (lambda x, a=offset, mu=mu: a + (x - mu) ** 2),
+            np.zeros_like,
         )
-    with pytest.warns(rb.RbrteWarning, match="non-negative terms"):
-        assert np.isnan(model.predict([0.3]).error_bound).all()
+        operator = assemble([np.linspace(0, 1, 11)], 1, directions(4), *fields).weighted()
+        assert 1 <= stability(model, [[mu]])[0] / np.linalg.norm(np.linalg.inv(operator), 2) < 6
 
 
 def test_training_to_a_tolerance():

@@ -6,10 +6,10 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.api.model import trained
-from rbrte_mpi.parallel import tsqr
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction import variants
-from rbrte_mpi.reduction.least_squares import AffineLeastSquares
+from rbrte_mpi.reduction.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
 
@@ -18,9 +18,9 @@ from support.reference import GREEDY
 
 
 def basis_of(model):
-    return np.array(
-        [trained(model).basis.vector(index).ravel() for index in range(model.dimension)]
-    )
+    with open_transport(model.problem, Team()) as transport:
+        snapshots = np.array(list(trained(model).vectors(transport)))
+    return trained(model).reduced().space.weights(np.eye(model.dimension)) @ snapshots
 
 
 @contextmanager
@@ -29,13 +29,13 @@ def full_size(model):
     with open_transport(model.problem, Team()) as transport:
         full, basis = AffineTransport(transport), basis_of(model)
         images = np.array(
-            [[full.apply(q, u) for u in basis] for q in range(len(full.operator_thetas))]
+            [[full.direct.apply(q, u) for u in basis] for q in range(len(full.operator_thetas))]
         )
-        loads = np.array([full.load(q) for q in range(len(full.load_thetas))])
+        loads = np.array([full.direct.load(q) for q in range(len(full.load_thetas))])
 
         def system(point):
             operator, load = trained(model).record.reduced.thetas(np.array([point]))
-            return np.tensordot(operator[0], images, 1).T, load[0] @ loads
+            return np.tensordot(operator[0], images, 1).T, load[0, 0] @ loads
 
         yield system, full
 
@@ -77,34 +77,33 @@ def test_the_variant_residuals_stagnate_where_ours_does_not():
             ]
         )
     assert true.max() < 3e-9
-    for formula in (type(reduced).residuals, variants.orthogonal_components):
-        np.testing.assert_allclose(formula(reduced, points, coefficients), true, atol=1e-12)
+    found = Evaluation(reduced, points)
+    for formula in (variants.factorised, variants.orthogonal_components):
+        np.testing.assert_allclose(formula(reduced, found), true, atol=1e-12)
     early = reduced.truncated(5)
+    coarse = Evaluation(early, points[4:])
     for formula in (variants.difference_of_squares, variants.gram_matrix):
-        assert formula(reduced, points, coefficients).max() > 20 * true.max()
-        coarse = early.coefficients(points[4:])
-        np.testing.assert_allclose(
-            formula(early, points[4:], coarse), early.residuals(points[4:], coarse), rtol=1e-4
-        )
-    np.testing.assert_allclose(
-        variants.WithoutDataVectors(early).system.solve(*early.thetas(points[4:])),
-        coarse,
-        atol=1e-9,
-    )
+        assert formula(reduced, found).max() > 20 * true.max()
+        np.testing.assert_allclose(formula(early, coarse), coarse.residuals, rtol=1e-4)
+    solutions = variants.WithoutDataVectors(early).system.solve(*early.thetas(points[4:]))
+    np.testing.assert_allclose(solutions[:, 0], coarse.coefficients, atol=1e-9)
 
 
 @pytest.mark.parametrize("inner_product", ["weighted", "euclidean"])
 @pytest.mark.parametrize("method", METHODS)
 def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_product):
     training = {"method": method, "inner_product": inner_product, "points": 7, "max_dimension": 9}
+    training["output_tolerance"] = 0
     model = rb.train(room(training=training, angles={"azimuthal": 4, "polar": 5}))
     basis, point = basis_of(model), [1.3, 2.2]
     with full_size(model) as (system, full):
-        tested = np.array([full.weigh(u) for u in basis]) if inner_product == "euclidean" else basis
-        np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-13)
+        tested = (
+            np.array([full.weigh(u, 1) for u in basis]) if inner_product == "euclidean" else basis
+        )
+        np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
-        exact = full.solve(np.array(point), None)[0]
-        last_pick = full.solve(np.array(picks(model)[-1]), None)[0]
+        exact = full.direct.solve(np.array(point), None, None).vector
+        last_pick = full.direct.solve(np.array(picks(model)[-1]), None, None).vector
     for m in (1, 4, 9):
         if method.startswith("g"):
             expected = np.linalg.solve(tested[:m] @ images[:, :m], tested[:m] @ load)
@@ -128,10 +127,14 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
     )
 
 
-def test_the_basis_stays_orthonormal_down_to_round_off():
-    basis = basis_of(rb.train(example("two-material", spectral_ratio=0)))
-    assert len(basis) > 25
-    np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-13)
+def test_the_factor_is_that_of_the_snapshots_down_to_round_off():
+    model = rb.train(example("two-material", spectral_ratio=0))
+    with open_transport(model.problem, Team()) as transport:
+        snapshots = np.transpose(list(trained(model).vectors(transport)))
+    expected = np.abs(np.linalg.qr(snapshots, mode="r"))
+    assert model.dimension > 25
+    found = trained(model).reduced().space.triangle
+    np.testing.assert_allclose(found.diagonal(), expected.diagonal(), atol=1e-14 * found[0, 0])
 
 
 def test_pg_residuals_never_grow(room_model):
@@ -152,7 +155,7 @@ def test_a_snapshot_is_reproduced_with_its_outputs_and_field(room_model):
 
 def test_a_truncated_model_is_the_model_trained_that_far(room_model):
     shorter, points = (
-        rb.train(room(training={"points": 9, "max_dimension": 5})),
+        rb.train(room(training={"points": 9, "max_dimension": 5, "output_tolerance": 0})),
         box_points(room_model, 5),
     )
     for name in ("coefficients", "residual", "error_bound"):
@@ -164,25 +167,23 @@ def test_a_truncated_model_is_the_model_trained_that_far(room_model):
         )
 
 
-@pytest.mark.parametrize("rows", [6, 13])
-def test_the_compiled_solver_agrees_with_lapack(rows):
+@pytest.mark.parametrize("rows", [[6], [13], [3, 9, 4]])
+def test_the_compiled_solvers_agree_with_lapack(rows):
     random = np.random.default_rng(rows)
-    system = AffineLeastSquares(random.normal(size=(3, rows, 6)), random.normal(size=(2, rows)))
-    thetas = random.normal(size=(21, 3)), random.normal(size=(21, 2))
+    shapes = [((2, 3), (2, count, 6), (2, count)) for count in rows]
+    blocks = [Block(*(random.normal(size=shape) for shape in block)) for block in shapes]
+    system = AffineSystem(blocks, np.ones(3) if sum(rows) > 6 else None)
+    thetas = random.normal(size=(21, 3)), random.normal(size=(21, 1, 2))
     np.testing.assert_allclose(
         system.solve(*thetas, compiled=True), system.solve(*thetas), rtol=1e-9
     )
 
 
-def test_uncertified_g_l1_never_factorises(monkeypatch):
+def test_certifying_changes_no_pick():
     certified = rb.train(small("lattice", method="g-l1", max_dimension=6))
-    monkeypatch.delattr(tsqr.GrowingTsqr, "__init__")
     model = rb.train(small("lattice", method="g-l1", max_dimension=6, certify=False))
     assert picks(model) == picks(certified)
-    assert (
-        np.isnan(model.predict([1, 9]).residual).all()
-        and np.isnan(model.predict([1, 9]).error_bound).all()
-    )
+    assert np.isnan(model.predict([1, 9]).error_bound).all()
 
 
 def test_the_enhanced_indicator_picks_the_worst_of_its_candidates():
@@ -191,7 +192,7 @@ def test_the_enhanced_indicator_picks_the_worst_of_its_candidates():
     )
     grid = np.stack(np.meshgrid(np.linspace(1, 2, 5), np.linspace(5, 6, 5)), -1).reshape(-1, 2)
     grid = np.array([point for point in grid.tolist() if point not in picks(model)[:2]])
-    triangle = trained(model).record.history.triangle[:2, :2]
+    triangle = trained(model).record.reduced.space.triangle[:2, :2]
     l1 = np.abs(np.linalg.solve(triangle, model.predict(grid, 2).coefficients.T)).sum(axis=0)
     candidates = grid[np.argsort(-l1)[:4]]
     errors = [

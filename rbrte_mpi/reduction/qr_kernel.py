@@ -5,6 +5,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.cache import inlined, kernel
 from rbrte_mpi.compiled.lanes import WIDTH, load, signed_root, spread, store
+from rbrte_mpi.compiled.memory import aligned_empty
 
 
 @inlined
@@ -34,7 +35,7 @@ def _product(work: Floats, left: int, right: int, length: int):  # type: ignore[
 
 
 @kernel
-def solve_batch(
+def _solve_batch(
     matrices: Floats,  # (terms, columns · rows), column after column.
     loads: Floats,  # (terms, rows)
     matrix_thetas: Floats,  # (count, terms)
@@ -68,3 +69,13 @@ def solve_batch(
         for lane in range(min(WIDTH, count - first)):
             for k in range(columns):
                 solutions[first + lane, k] = work[right + k * WIDTH + lane]
+
+
+def solve_by_qr(matrices: Floats, loads: Floats, thetas: Floats, load_thetas: Floats) -> Floats:
+    """(count, columns). The arguments are as in `_solve_batch`."""
+    solutions = np.empty((len(thetas), matrices.shape[1] // loads.shape[1]))
+    work = aligned_empty(((matrices.shape[1] + loads.shape[1]) * WIDTH,))
+    _solve_batch(
+        *map(np.ascontiguousarray, (matrices, loads, thetas, load_thetas)), work, solutions
+    )
+    return solutions

@@ -1,0 +1,260 @@
+"""Grow a reduced model, one snapshot of either kind at a time."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from rbrte_mpi.arrays import EPSILON, Floats
+from rbrte_mpi.problem.expressions.evaluation import tabulate
+from rbrte_mpi.problem.expressions.tree import Expression
+from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.problem.schema import TrainingTable
+from rbrte_mpi.reduction.certificate import Certificate
+from rbrte_mpi.reduction.couplings import Couplings
+from rbrte_mpi.reduction.estimator import Estimator, field_factor, output_factors
+from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.history import AdjointStep, Check, History, Step
+from rbrte_mpi.reduction.protocol import FullModel, Snapshot
+from rbrte_mpi.reduction.reduced_model import ReducedModel
+from rbrte_mpi.reduction.snapshots import Snapshots
+from rbrte_mpi.timing import Stopwatch
+
+CHECKS = 32
+_NOISE_MARGIN = 4
+_RECENT_PICKS = 8  # Whose errors scale the field's estimate, beyond the checked dimensions.
+
+
+@dataclass(frozen=True)
+class Room:
+    """How many vectors there is memory for."""
+
+    snapshots: int  # Of each kind.
+    copies: int = 0  # Of each kind, as whole vectors.
+
+
+def _spectral_ratio(triangle: Floats, norm: str) -> float:
+    values = scipy.linalg.svdvals(triangle)
+    return float(values[-1] / (values.sum() if norm == "nuclear" else scipy.linalg.norm(values)))
+
+
+class Builder:
+    """`model` follows every change. All methods are collective."""
+
+    def __init__(
+        self, full: FullModel, box: ParameterBox, settings: TrainingTable, room: Room
+    ) -> None:
+        self.full, self.box, self.room, self._settings = full, box, room, settings
+        self._is_galerkin = settings.method.startswith("g")
+        powers = (0.5, 1.0)[: 1 + self._is_galerkin] * (settings.inner_product == "euclidean")
+        self.history, self.stopwatch = History(), Stopwatch()
+        self._certificate: Certificate | None = None
+        self._outputs: list[tuple[Floats, Floats]] = []
+        self._typical = self._thetas(box.centre)
+        with self.stopwatch.phase("factorization"):
+            self.direct = Snapshots(
+                full, full.direct, room.snapshots, len(full.load_thetas), powers
+            )
+            self.direct.require_loads(range(len(full.load_thetas)))
+
+    @cached_property
+    def adjoint(self) -> Snapshots:
+        loads = len(self.full.output_terms.owners)
+        return Snapshots(self.full, self.full.adjoint, self.room.snapshots, loads)
+
+    @cached_property
+    def _couplings(self) -> Couplings:
+        couplings = Couplings(self.full, self.room.snapshots, self.room.copies)
+        for step, unknowns in zip(self.history.steps, self.direct.unknowns, strict=False):
+            vector = self.full.direct.regenerate(step.parameters, None, unknowns)
+            couplings.add_direct(step.parameters, Snapshot(vector, unknowns))
+        return couplings
+
+    def _thetas(self, point: Floats, of: Sequence[Expression] | None = None) -> Floats:
+        return tabulate(
+            self.full.operator_thetas if of is None else of, self.box.names, point[None]
+        )[0]
+
+    def _changed(self) -> None:
+        self.__dict__.pop("model", None)
+
+    @cached_property
+    def model(self) -> ReducedModel:
+        """Not collective."""
+        full, direct, correction = self.full, self.direct, None
+        with self.stopwatch.phase("factorization"):
+            if self.history.adjoint_steps:
+                space, terms = self.adjoint.space(self._typical), self.adjoint.load_terms
+                correction = self._couplings.correction(self.history.corrected, terms, space)
+            values, sizes = np.transpose(self._outputs, (1, 2, 0))
+            model = ReducedModel(
+                self.box.names,
+                full.operator_thetas,
+                full.load_thetas,
+                full.output_terms,
+                full.operator_norms,
+                full.solver_error,
+                full.output_error,
+                direct.space(self._typical),
+                values,
+                sizes,
+                direct.norm_factor(),
+                direct.galerkin_system() if self._is_galerkin else None,
+                self._certificate,
+                correction,
+            )
+            return replace(model, estimator=self._estimator([model]))
+
+    def final_model(self) -> ReducedModel:
+        """With estimates for every dimension. Not collective."""
+        dimensions = range(1, self.model.dimension + 1)
+        return replace(self.model, estimator=self._estimator(map(self.model.truncated, dimensions)))
+
+    def certify(self, certificate: Certificate) -> None:
+        self._certificate = certificate
+        self._changed()
+
+    def solve(self, point: Floats, output: int | None = None) -> Snapshot:
+        """The direct problem, or an output's adjoint, starting from the model's own solution."""
+        start = None
+        if output is None and len(self.direct):
+            start = Evaluation(self.model, point[None]).weights[0] @ self.direct.unknowns
+        elif output in self.history.corrected:
+            weights = Evaluation(self.model, point[None]).adjoint_weights[0]
+            start = weights[self.history.corrected.index(output)] @ self.adjoint.unknowns
+        is_usable = self.full.team.min(start is not None and np.isfinite(start).all())
+        with self.stopwatch.phase("full_solves"):
+            equation = self.full.direct if output is None else self.full.adjoint
+            return equation.solve(point, output, start if is_usable else None)
+
+    def error_of_model(self, point: Floats, snapshot: Snapshot) -> float:
+        with self.stopwatch.phase("factorization"):
+            self.direct.offer(snapshot.vector)
+            error = self._offered_error(point)
+            self.direct.withdraw()
+        return error
+
+    def _offered_error(self, point: Floats) -> float:
+        return self.full.team.max(
+            self.direct.distances(Evaluation(self.model, point[None]).weights)[0]
+        )
+
+    def _offer(self, snapshots: Snapshots, snapshot: Snapshot, errors: list[float]) -> float | None:
+        """The solve's error; or None, and no offer, if the vector adds only such errors."""
+        snapshots.offer(snapshot.vector)
+        *coordinates, remainder = column = snapshots.triangle[:, -1]
+        error = max(snapshot.error, 2 * EPSILON) * float(scipy.linalg.norm(column))
+        weights = scipy.linalg.solve_triangular(snapshots.triangle[:-1, :-1], coordinates)
+        if self.full.team.min(remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors)):
+            return error
+        snapshots.withdraw()
+        return None
+
+    def add_direct(self, point: Floats, snapshot: Snapshot) -> bool:
+        """Whether the snapshot was new enough to be added."""
+        steps, before = self.history.steps, self.model if len(self.direct) else None
+        with self.stopwatch.phase("factorization"):
+            error = self._offer(self.direct, snapshot, [step.snapshot_error for step in steps])
+            if error is None:
+                return False
+            if before is not None:
+                steps[-1].training_error = self._offered_error(point)
+                steps[-1].training_residual = float(Evaluation(before, point[None]).residuals[0])
+            ratio = _spectral_ratio(self.direct.triangle, self._settings.spectral_norm)
+            steps.append(Step(point, self.full.team.max(ratio), error, snapshot.sweeps))
+            self._accept_direct(point, snapshot, is_coupled=bool(self.history.adjoint_steps))
+        return True
+
+    def _accept_direct(self, point: Floats, snapshot: Snapshot, is_coupled: bool) -> None:
+        self.direct.accept(
+            snapshot, self._thetas(point), self._thetas(point, self.full.load_thetas)
+        )
+        self._outputs.append(self.full.outputs(snapshot.vector))
+        if is_coupled:
+            self._couplings.add_direct(point, snapshot)
+        self._changed()
+
+    def _correct(self, output: int) -> None:
+        self.adjoint.require_loads(np.flatnonzero(self.full.output_terms.owners == output).tolist())
+        self._changed()
+
+    def add_adjoint(self, point: Floats, output: int, snapshot: Snapshot, excess: float) -> bool:
+        """Whether the model gained: by the snapshot, or by correcting this output from now on."""
+        history, is_new_output = self.history, output not in self.history.corrected
+        with self.stopwatch.phase("factorization"):
+            if is_new_output:
+                self._correct(output)
+            error = self._offer(
+                self.adjoint, snapshot, [x.snapshot_error for x in history.adjoint_steps]
+            )
+            if error is not None:
+                self._accept_adjoint(point, output, snapshot)
+                step = AdjointStep(point, output, error, snapshot.sweeps, len(self.direct), excess)
+                history.adjoint_steps.append(step)
+        if is_new_output and history.adjoint_steps:
+            history.corrected.append(output)
+        return error is not None or (is_new_output and bool(history.adjoint_steps))
+
+    def _accept_adjoint(self, point: Floats, output: int, snapshot: Snapshot) -> None:
+        terms = self.full.output_terms
+        load_thetas = self._thetas(point, terms.thetas) * (terms.owners == output)
+        self.adjoint.accept(snapshot, self._thetas(point), load_thetas)
+        self._couplings.add_adjoint(point, output, snapshot)
+        self._changed()
+
+    def restore(self, history: History, saved: Callable[[int, int | None], Snapshot]) -> None:
+        """Take up an earlier run. `saved(index, output)` gives a snapshot of either kind."""
+        self.history = history
+        with self.stopwatch.phase("factorization"):
+            for index, step in enumerate(history.steps):
+                self.direct.offer((snapshot := saved(index, None)).vector)
+                self._accept_direct(step.parameters, snapshot, is_coupled=False)
+            for output in history.corrected:
+                self._correct(output)
+            for index, other in enumerate(history.adjoint_steps):
+                self.adjoint.offer((snapshot := saved(index, other.output)).vector)
+                self._accept_adjoint(other.parameters, other.output, snapshot)
+
+    def check(self, point: Floats) -> None:
+        """Set a full solve beside the model at every dimension, for the estimates."""
+        with self.stopwatch.phase("full_solves"):
+            vector, outputs = self.full.true_outputs(point)
+        weights = np.zeros((len(self.direct),) * 2)
+        for row, model in zip(weights, self._nested, strict=True):
+            row[: model.dimension] = Evaluation(model, point[None]).weights[0]
+        with self.stopwatch.phase("factorization"):
+            self.direct.offer(vector)
+            self.history.checks.append(Check(point, outputs, self.direct.distances(weights)))
+            self.direct.withdraw()
+        if len(self.history.checks) == CHECKS:
+            del self._nested
+            self._changed()
+
+    @cached_property
+    def _nested(self) -> list[ReducedModel]:
+        return [self.model.truncated(dimension) for dimension in range(1, len(self.direct) + 1)]
+
+    def _estimator(self, models: Iterable[ReducedModel]) -> Estimator | None:
+        if len(checks := self.history.checks) < CHECKS:
+            return None
+        points, outputs = (
+            np.array([x.parameters for x in checks]),
+            np.array([x.outputs for x in checks]),
+        )
+        checked, rows = min(len(x.errors) for x in checks), []
+        for model in models:
+            found, m = Evaluation(model, points), model.dimension
+            pairs = [(x.training_error, x.training_residual) for x in self.history.steps[:m]]
+            errors, residuals = np.transpose(pairs[-_RECENT_PICKS:])
+            if m <= checked:
+                errors = np.array([x.errors[m - 1] for x in checks])
+                residuals = found.residual_bounds
+            else:
+                residuals = residuals + np.median(found.residual_bounds - found.residuals)
+            factors = output_factors(
+                np.abs(found.outputs - outputs), found.output_indicators, np.abs(outputs)
+            )
+            rows.append((field_factor(errors, residuals), factors))
+        return Estimator(*map(np.array, zip(*rows, strict=True)))

@@ -1,0 +1,168 @@
+"""The normal equations of many points, one in each vector lane.
+
+Work arrays hold one vector of lanes for each entry, and offsets into them count entries.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.compiled.cache import helper, inlined, kernel
+from rbrte_mpi.compiled.lanes import WIDTH, load, local_lanes, signed_root, spread, store
+
+PANEL = 8  # Rows of a matrix that are summed side by side, which hides an addition's latency.
+ACCURATE = 1e-29  # The square of a solution's estimated relative error.
+_MOST_REFINEMENTS = 4
+
+
+@inlined
+def _at(work: Floats, entry: int) -> Any:
+    return load(work, entry * WIDTH)
+
+
+@inlined
+def _put(work: Floats, entry: int, value: Any) -> None:
+    store(work, entry * WIDTH, value)
+
+
+@inlined
+def _aligned(entries: int) -> Floats:
+    padded = np.empty((entries + PANEL + 1) * WIDTH)
+    return padded[-np.int64(padded.ctypes.data) // 8 % WIDTH :]
+
+
+@helper
+def _multiply(panels: Floats, start: int, rows: int, columns: int, x: Floats, y: Floats) -> int:
+    """y = M x, with spare entries up to a whole panel. Returns where the matrix ends."""
+    sums = local_lanes(PANEL)
+    for row in range(0, rows, PANEL):
+        for k in range(PANEL):
+            sums[k] = spread(0.0)
+        for column in range(columns):
+            value = _at(x, column)
+            for k in range(PANEL):
+                sums[k] += panels[np.uint64(start + k)] * value
+            start += PANEL
+        for k in range(PANEL):
+            _put(y, row + k, sums[k])
+    return start
+
+
+@inlined
+def _dot(left: Floats, first: int, right: Floats, second: int, length: int) -> Any:
+    even = odd = spread(0.0)
+    for k in range(0, length - 1, 2):
+        even += _at(left, first + k) * _at(right, second + k)
+        odd += _at(left, first + k + 1) * _at(right, second + k + 1)
+    if length % 2:
+        even += _at(left, first + length - 1) * _at(right, second + length - 1)
+    return even + odd
+
+
+@helper
+def _factorise(lower: Floats, size: int) -> None:
+    """Cholesky's factor of a triangle packed by rows, with the reciprocals of its diagonal."""
+    for j in range(size):  # By columns, whose entries do not wait for each other.
+        pivot_row = j * (j + 1) // 2
+        square = _at(lower, pivot_row + j) - _dot(lower, pivot_row, lower, pivot_row, j)
+        reciprocal = 1.0 / signed_root(square, spread(1.0))
+        _put(lower, pivot_row + j, reciprocal)
+        for i in range(j + 1, size):
+            row = i * (i + 1) // 2
+            _put(
+                lower,
+                row + j,
+                (_at(lower, row + j) - _dot(lower, row, lower, pivot_row, j)) * reciprocal,
+            )
+
+
+@helper
+def _substitute(lower: Floats, size: int, x: Floats) -> None:
+    for i in range(size):
+        row = i * (i + 1) // 2
+        _put(x, i, (_at(x, i) - _dot(lower, row, x, 0, i)) * _at(lower, row + i))
+    for i in range(size - 1, -1, -1):
+        row = i * (i + 1) // 2
+        value = _at(x, i) * _at(lower, row + i)
+        _put(x, i, value)
+        for j in range(i):
+            _put(x, j, _at(x, j) - _at(lower, row + j) * value)
+
+
+@kernel
+def solve_normal_equations(
+    grams: Floats,  # Panels, as the next three: (packed entries, pairs).
+    crossed: Floats,  # (dimension, slots · load terms)
+    blocks: Floats,  # For each block, [loads, matrices] and then the matrices' transpose.
+    inverse: Floats,  # R⁻¹
+    pairs: Integers,  # (pairs, 2)
+    slots: Integers,  # Of each block's matrices in turn.
+    shapes: Integers,  # (blocks, 2): matrices and rows.
+    weights: Floats,  # (count, slots)
+    load_thetas: Floats,  # (count, loads, load terms)
+    solutions: Floats,  # (count, loads, dimension)
+    errors: Floats,  # (count,): each load's squared relative error is added to it.
+) -> None:
+    count, loads, size = solutions.shape
+    distinct, terms, entries = weights.shape[1], load_thetas.shape[2], size * (size + 1) // 2
+    longest = max(len(pairs), distinct * terms, terms + shapes[:, 0].max() * size)
+    phi, theta, lower = _aligned(distinct), _aligned(terms), _aligned(entries)
+    x, step, residual = _aligned(size), _aligned(size), _aligned(shapes[:, 1].max())
+    products, images, ratios = _aligned(longest), _aligned(longest), _aligned(2)
+    for first in range(0, count, WIDTH):
+        for lane in range(WIDTH):
+            for slot in range(distinct):
+                phi[slot * WIDTH + lane] = weights[min(first + lane, count - 1), slot]
+        for pair in range(len(pairs)):
+            _put(products, pair, _at(phi, pairs[pair, 0]) * _at(phi, pairs[pair, 1]))
+        _multiply(grams, 0, entries, len(pairs), products, lower)
+        _factorise(lower, size)
+
+        for which in range(loads):
+            for lane in range(WIDTH):
+                for p in range(terms):
+                    theta[p * WIDTH + lane] = load_thetas[min(first + lane, count - 1), which, p]
+            for slot in range(distinct):
+                for p in range(terms):
+                    _put(products, slot * terms + p, _at(phi, slot) * _at(theta, p))
+            _multiply(crossed, 0, size, distinct * terms, products, x)
+            _substitute(lower, size, x)
+
+            for refinement in range(_MOST_REFINEMENTS):
+                start = done = 0
+                for i in range(size):
+                    _put(step, i, spread(0.0))
+                for p in range(terms):
+                    _put(products, p, _at(theta, p))
+                for block in range(len(shapes)):
+                    matrices, rows = shapes[block, 0], shapes[block, 1]
+                    for k in range(matrices):
+                        weight = 0.0 - _at(phi, slots[done + k])
+                        for i in range(size):
+                            _put(products, terms + k * size + i, weight * _at(x, i))
+                    start = _multiply(
+                        blocks, start, rows, terms + matrices * size, products, residual
+                    )
+                    start = _multiply(blocks, start, matrices * size, rows, residual, images)
+                    for k in range(matrices):
+                        weight = _at(phi, slots[done + k])
+                        for i in range(size):
+                            _put(step, i, _at(step, i) + weight * _at(images, k * size + i))
+                    done += matrices
+                _substitute(lower, size, step)
+                for i in range(size):
+                    _put(x, i, _at(x, i) + _at(step, i))
+                # Each step shrinks the error by about the relative size of the first.
+                change = _dot(step, 0, step, 0, size) / (_dot(x, 0, x, 0, size) + 1e-307)
+                if not refinement:
+                    _put(ratios, 1, change)
+                _put(ratios, 0, change * _at(ratios, 1))
+                if ratios[:WIDTH].max() <= ACCURATE:
+                    break
+
+            _multiply(inverse, 0, size, size, x, step)
+            for lane in range(min(WIDTH, count - first)):
+                errors[first + lane] += ratios[lane]
+                for i in range(size):
+                    solutions[first + lane, which, i] = step[i * WIDTH + lane]

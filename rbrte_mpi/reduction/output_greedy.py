@@ -1,0 +1,160 @@
+"""The greedy loop for outputs: solve both problems where one is furthest from its tolerance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.reduction.builder import Builder
+from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.search import TrainingSet, measured
+
+UNRESOLVED = 0.1  # A margin above this share of its value leaves no digit to trust.
+_NEAR_FLOOR = 8.0  # A margin within this factor of its floor is not worth another snapshot.
+_NEAR_ZERO = 1e-3  # Of an output that changes sign, against its largest size.
+_MOST_FAILURES = 3  # Picks in a row that add nothing.
+
+
+@dataclass(frozen=True)
+class Attainment:
+    """How an output stands, over the training set and fresh points."""
+
+    tolerance: float
+    reached: float  # The largest margin over value; NaN if there is no margin.
+    worst: list[float]  # The point at which `reached` was found.
+    points: int
+    missed: int  # Points at which the tolerance does not hold.
+    at_floor: int  # Those of them at which more snapshots would not help.
+    unresolved: int
+
+    @property
+    def met(self) -> bool:
+        return not self.tolerance or not (self.missed or math.isnan(self.reached))
+
+
+class OutputGreedy:
+    """Like `Greedy`. The tolerances have an entry for each output; 0 asks for nothing."""
+
+    def __init__(
+        self,
+        builder: Builder,
+        training_set: TrainingSet,
+        relative: Floats,
+        absolute: Floats,
+        max_dimension: int,
+    ) -> None:
+        self._builder, self._set, self._team = builder, training_set, builder.full.team
+        self._relative, self._absolute = relative, absolute
+        self._limit = min(max_dimension, builder.room.snapshots)
+        self._least_sizes, self.largest_excess = 0 * relative, math.nan
+
+    def _sizes(self, values: Floats) -> Floats:
+        return np.maximum(np.abs(values), self._least_sizes)
+
+    def _excess(self, values: Floats, margins: Floats, floors: Floats) -> Floats:
+        """Each margin over what is asked, or over what can be had."""
+        asked = np.maximum(self._relative * self._sizes(values), self._absolute)
+        with np.errstate(all="ignore"):
+            excess = margins / np.maximum(
+                asked, np.where(floors > asked / 2, _NEAR_FLOOR * floors, 0)
+            )
+        return np.where((self._relative > 0) & (margins > 0), excess, 0)
+
+    @staticmethod
+    def _table(found: Evaluation) -> Floats:
+        return np.stack([found.outputs, found.output_margins, found.output_floors], axis=1)
+
+    def _score(self, found: Evaluation) -> Floats:
+        return self._excess(*self._table(found).swapaxes(0, 1)).max(axis=1)
+
+    def _survey(self) -> Floats:
+        """(3, own points, outputs)."""
+        values, margins, _ = table = measured(
+            self._builder.model, self._set.own, self._table
+        ).swapaxes(0, 1)
+        # Where an output is sure to pass through zero, no bound can be small against its value.
+        sure = np.where(np.abs(values) > margins, values, 0)
+        extremes = np.array([sure.max(axis=0, initial=0), -sure.min(axis=0, initial=0)])
+        above, below = np.max(self._team.gather_objects(extremes), axis=0)
+        self._least_sizes = _NEAR_ZERO * np.maximum(above, below) * (above > 0) * (below > 0)
+        self._least_sizes *= self._absolute == 0
+        return table
+
+    def _open_excesses(self) -> Floats:
+        """(own points, outputs), with -inf where nothing is to be done."""
+        excesses, history = self._excess(*self._survey()), self._builder.history
+        for output in {int(row[0]) for row in history.served}:
+            tried = [row[1:] for row in history.served if row[0] == output]
+            excesses[self._set.distances(tried) <= 1e-12, output] = 0
+        self.largest_excess = self._team.max(excesses.max(initial=0))
+        return np.where(excesses > 1, excesses, -np.inf)
+
+    def _pick(self) -> tuple[Floats, int] | None:
+        builder = self._builder
+        with builder.stopwatch.phase("search"):
+            picks = self._set.best(self._open_excesses())
+            if not picks and self._set.admits_failures(builder.model, self._score, builder.history):
+                picks = self._set.best(self._open_excesses())
+        return picks[0] if picks else None
+
+    def advance(self) -> str | None:
+        """Add a vector of either kind or of both, or give the reason why none is added."""
+        builder, history = self._builder, self._builder.history
+        for _ in range(_MOST_FAILURES):
+            if (pick := self._pick()) is None:
+                return "output_tolerance"
+            point, output = pick
+            has_room = [
+                len(steps) < self._limit for steps in (history.steps, history.adjoint_steps)
+            ]
+            if not any(has_room):
+                return "max_dimension"
+            history.served.append([output, *point.tolist()])
+            is_known = any((step.parameters == point).all() for step in history.steps)
+            gains = has_room[0] and not is_known and builder.add_direct(point, builder.solve(point))
+            if has_room[1]:
+                adjoint = builder.solve(point, output)
+                gains |= builder.add_adjoint(point, output, adjoint, self.largest_excess)
+            if gains:
+                return None
+        return "dependent_snapshot" if all(has_room) else "max_dimension"
+
+    def attainments(self) -> list[Attainment]:
+        model, team = self._builder.model, self._team
+        with self._builder.stopwatch.phase("search"):
+            table = self._survey()
+            fresh, _ = self._set.fresh(model, self._score, self._builder.history.fresh_rounds)
+            fresh = fresh[team.share(len(fresh))]
+            more = measured(model, fresh, self._table).swapaxes(0, 1)
+        points = np.vstack([self._set.own, fresh])
+        values, margins, floors = np.concatenate([table, more], axis=1)
+        with np.errstate(all="ignore"):
+            sizes = np.maximum(
+                self._sizes(values), np.nan_to_num(self._absolute / self._relative, posinf=0)
+            )
+            ratios = np.where(margins == 0, 0, margins / sizes)
+        misses = (ratios > self._relative) & (self._relative > 0)
+        flags = [
+            np.ones_like(misses),
+            misses,
+            misses & (self._excess(values, margins, floors) <= 1),
+        ]
+        flags.append(margins > np.maximum(UNRESOLVED * self._sizes(values), self._absolute))
+        counts = team.sum(np.sum(flags, axis=1)).astype(int).T.tolist()
+        ranked = np.vstack([np.zeros(ratios.shape[1]), np.nan_to_num(ratios, nan=np.inf)])
+        worst = np.vstack([self._builder.box.centre, points])[ranked.argmax(axis=0)]
+        tops, places = map(
+            np.array, zip(*team.gather_objects((ranked.max(axis=0), worst)), strict=True)
+        )
+        return [
+            Attainment(
+                float(tolerance),
+                float(top.max()) if top.max() < np.inf else math.nan,
+                place[top.argmax()].tolist(),
+                *count,
+            )
+            for tolerance, top, count, place in zip(
+                self._relative, tops.T, counts, places.swapaxes(0, 1), strict=True
+            )
+        ]

@@ -1,0 +1,51 @@
+"""Make the snapshots of an earlier run again, from what its checkpoint or model holds."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import warn
+from rbrte_mpi.reduction.protocol import Equation, Snapshot
+from rbrte_mpi.training.affine_model import AffineTransport
+from rbrte_mpi.training.checkpoint import Checkpoint
+from rbrte_mpi.training.full_model import TransportModel
+from rbrte_mpi.training.progress import Progress
+
+
+class Restorer:
+    """Call it as `Builder.restore` does. Collective."""
+
+    def __init__(
+        self,
+        transport: TransportModel,
+        full: AffineTransport,
+        checkpoint: Checkpoint,
+        progress: Progress,
+    ) -> None:
+        self._transport, self._full = transport, full
+        self._checkpoint, self._progress = checkpoint, progress
+        self._old_unknowns: list[Floats] = []
+
+    def _guess_from_format_1(self, index: int, triangle: Floats) -> Floats:
+        """That format kept the orthonormal basis, of which a snapshot is a combination."""
+        space, unknowns = self._transport.space, self._transport.solver.unknowns
+        vector = self._checkpoint.old_vector(index, space.rows)
+        if vector is None or vector.shape != space.shape or not np.isfinite(vector).all():
+            vector = np.zeros(space.shape)
+        self._old_unknowns.append(unknowns.joined(unknowns.from_flux(vector)))
+        return triangle[: index + 1, index] @ self._old_unknowns
+
+    def __call__(self, index: int, output: int | None) -> Snapshot:
+        saved, is_adjoint = self._checkpoint.saved, output is not None
+        steps: Sequence[Any] = saved.history.adjoint_steps if is_adjoint else saved.history.steps
+        equation: Equation = self._full.adjoint if is_adjoint else self._full.direct
+        name, point = f"{'adjoint ' * is_adjoint}snapshot {index + 1}", steps[index].parameters
+        self._progress("resuming", (index + 1) / len(steps), name)
+        if saved.old_triangle is not None:
+            return equation.solve(point, None, self._guess_from_format_1(index, saved.old_triangle))
+        if (unknowns := self._checkpoint.unknowns(index, is_adjoint)) is None:
+            warn(f"saved {name} is damaged, so it is solved again")
+            return equation.solve(point, output, None)
+        return Snapshot(equation.regenerate(point, output, unknowns), unknowns)
