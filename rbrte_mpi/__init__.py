@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rbrte_mpi.problem.loading import load_problem
     from rbrte_mpi.problem.problem import Problem
     from rbrte_mpi.studies.calibration import calibrate
+    from rbrte_mpi.studies.many_solves import solve_many
     from rbrte_mpi.studies.uncertainty import uq
     from rbrte_mpi.studies.validation import validate
 
@@ -37,6 +38,7 @@ __all__ = [
     "load_problem",
     "plot",
     "solve",
+    "solve_many",
     "train",
     "uq",
     "validate",
@@ -52,6 +54,7 @@ _MODULES = {
     "load_problem": "problem.loading",
     "plot": "api.plotting",
     "solve": "api.solving",
+    "solve_many": "studies.many_solves",
     "train": "api.training",
     "uq": "studies.uncertainty",
     "validate": "studies.validation",

@@ -1,4 +1,4 @@
-"""The array types that annotations use."""
+"""Array types, the names of the axes, and norms that do not overflow."""
 
 import math
 from typing import Any
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 
+AXES = ("x", "y", "z")
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -23,3 +24,13 @@ def row_norms(rows: Floats) -> Floats:
 
 def number_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
+
+
+def named_by_group(name: str, field: Floats, axes: int) -> list[tuple[str, Floats]]:
+    """A field of so many axes. With one more in front: the sum over those groups, and then each."""
+    if field.ndim == axes:
+        return [(name, field)]
+    return [
+        (name, field.sum(axis=0)),
+        *((f"{name}_group_{g}", x) for g, x in enumerate(field, start=1)),
+    ]

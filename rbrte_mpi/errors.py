@@ -19,6 +19,10 @@ class InputError(RbrteError, ValueError):
     exit_status = 2
 
 
+class CriticalError(InputError):
+    """Fission keeps itself going, so there is no steady solution."""
+
+
 class ConvergenceError(RbrteError, RuntimeError):
     """A solve that did not reach its tolerance. The message says how far it got."""
 

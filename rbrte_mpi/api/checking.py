@@ -1,10 +1,12 @@
 """A problem's sizes, affine terms and memory, without solving it."""
 
+from contextlib import suppress
 from typing import Any
 
-from rbrte_mpi.errors import blaming, warn
+from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.solvers.solver import require_solvable
 from rbrte_mpi.training import plan
@@ -13,6 +15,22 @@ from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.memory import Footprint, field_dimension, training_bytes
 from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.sizes import Sizes
+
+_LARGEST_BATCH = 32  # Beyond it, a round holds many more snapshots than the model needs.
+
+
+def _library(problem: Problem) -> dict[str, Any] | None:
+    """All its materials; or, where its file is gone, those that the problem holds."""
+    entries = embedded_entries(problem.file.library_data or {})
+    with suppress(InputError):
+        entries = read_libraries(problem.file.library) if problem.file.library else entries
+    return {name: entry.describe() for name, entry in entries.items()} or None
+
+
+def _advice(sizes: Sizes, ranks: int) -> dict[str, int]:
+    """The batch that gives each team an efficient size, and the teams for it."""
+    batch = min(-(-ranks // sizes.efficient_ranks), _LARGEST_BATCH)
+    return {"batch": batch, "teams": plan.team_count(ranks, batch, None)}
 
 
 def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:
@@ -28,12 +46,15 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
     with open_transport(problem, team) as transport:
         medium, _ = transport.data(problem.box.centre)
         with blaming(problem.origin):
-            require_solvable(transport.space, medium)
+            require_solvable(medium)
         review_ranges(transport)
         full = AffineTransport(transport)
-        reason = full.inexactness if training.certify else "training.certify is false"
+        reason = full.no_bound_reason if training.certify else "training.certify is false"
         footprint = Footprint.of(full, training)
-    used = [theta.names for theta in (*full.operator_thetas, *full.load_thetas)]
+    used = [
+        theta.names
+        for theta in (*full.operator_thetas, *full.load_thetas, *full.output_terms.thetas)
+    ]
     for name in sorted(set(problem.box.names).difference(*used)):
         warn(f"the solution does not depend on the parameter {name}")
     points = len(plan.training_points(problem, team)) if len(problem.box) else 0
@@ -53,9 +74,12 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
     return {
         "title": problem.title,
         "parameters": problem.parameters,
-        "cells": [sum(counts) for counts in problem.cell_counts],
+        "cells": [sum(counts) for counts in problem.geometry.cell_counts],
         "degree": problem.file.mesh.degree,
-        "directions": sizes.unknowns // (sizes.cells * sizes.moments),
+        "directions": sizes.unfolded,
+        "groups": problem.geometry.groups,
+        "order": problem.geometry.order,
+        "library": _library(problem),
         "folded_directions": sizes.directions,
         "unknowns": sizes.unknowns,
         "solver": sizes.method,
@@ -71,5 +95,6 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
         "max_dimension": capacity,
         "ranks": ranks,
         "useful_ranks": sizes.useful_ranks,
+        "advice": _advice(sizes, ranks),
         "memory_per_rank": memory,
     }

@@ -22,12 +22,12 @@ if TYPE_CHECKING:
 class Model:
     """Get one from `train` or `load_model`. Every rank can predict with it on its own.
 
-    `resumed_from` and `seconds` describe the run of `train` that returned it.
+    `resumed_from`, `teams` and `seconds` describe the run of `train` that returned it.
     """
 
     def __init__(self, trained: Trained) -> None:
         self._trained, self._record = trained, trained.record
-        self.resumed_from = 0
+        self.resumed_from, self.teams = 0, 1
         self.seconds: dict[str, float] = {}
 
     def __repr__(self) -> str:

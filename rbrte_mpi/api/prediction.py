@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-import numpy as np
-
 from rbrte_mpi.api.prediction_tables import (
     Tables,
     columns_of,
@@ -106,20 +104,25 @@ class Prediction:
         return self._reduced.space.weights(self.coefficients[index])
 
     def scalar_flux_moments(self, index: int = 0) -> Floats:
-        """(cells, moments) at one of the points."""
-        fluxes = self._trained.scalar_fluxes[: self._reduced.dimension]
-        return np.tensordot(self._weights(index), fluxes, 1)
+        """(cells, moments) at one of the points. With groups, every field has their axis first."""
+        return self._trained.scalar_flux(self._weights(index), self._points[int(index)])
+
+    def edges(self, index: int = 0) -> tuple[Floats, ...]:
+        """The mesh lines along each axis, at one of the points."""
+        return self._trained.mesh_at(
+            self._points[whole_number(index, "the index", -len(self), len(self) - 1)]
+        ).lines
 
     def scalar_flux(self, index: int = 0) -> Floats:
-        """Cell means at one of the points, (nx,) or (nx, ny)."""
-        return self._trained.record.mesh.on_grid(self.scalar_flux_moments(index)[:, 0])
+        """Cell means at one of the points, with an axis for each of the mesh's."""
+        return self._trained.record.mesh.on_grid(self.scalar_flux_moments(index)[..., 0])
 
     def angular_flux(self, index: int = 0) -> Floats:
         """(directions, cells, moments) at one of the points, for all directions.
 
         It takes one sweep for each basis vector.
         """
-        return self._trained.angular_flux(self._weights(index))
+        return self._trained.angular_flux(self._weights(index), self._points[int(index)])
 
     def _columns(self, gradients: bool) -> Columns:
         columns = columns_of(self._tables, gradients)
@@ -135,5 +138,8 @@ class Prediction:
         """Write the scalar flux at every point as HDF5 or VTK. Not collective."""
         check_output(path, FIELD_SUFFIXES, [self._trained.path])
         write_fields(
-            path, self._columns(False), self._trained.record.mesh, self.scalar_flux_moments
+            path,
+            self._columns(False),
+            list(map(self._trained.mesh_at, self._points)),
+            self.scalar_flux_moments,
         )

@@ -1,5 +1,6 @@
 """What a full solve returns."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -21,11 +22,13 @@ def check_solution_format(path: FilePath, angular_flux: bool) -> None:
 class Solution:
     """A full solution. All but `angular_flux` and `directions` is the same on every rank.
 
-    Fields are cell means, of shape (nx,) in a slab and (nx, ny) in 2D.
+    Fields are cell means, with an axis for each of the mesh's. With groups, their axis is first.
     """
 
-    def __init__(self, record: SolutionRecord, space: PhaseSpace, flux: Floats) -> None:
-        self._record, self._space, self._flux = record, space, flux
+    def __init__(
+        self, record: SolutionRecord, space: PhaseSpace, angular_flux: Callable[[], Floats]
+    ) -> None:
+        self._record, self._space, self._angular_flux = record, space, angular_flux
         summary = record.summary
         self.parameters: dict[str, float] = summary["parameters"]
         self.norm: float = summary["norm"]
@@ -44,7 +47,7 @@ class Solution:
 
     @property
     def scalar_flux(self) -> Floats:
-        return self._record.mesh.on_grid(self._record.scalar_flux[:, 0])
+        return self._record.mesh.on_grid(self._record.scalar_flux[..., 0])
 
     @property
     def scalar_flux_moments(self) -> Floats:
@@ -58,13 +61,13 @@ class Solution:
 
     @property
     def directions(self) -> Floats:
-        """vx, vy and the weight of this rank's directions, (directions, 3)."""
+        """A row for each of this rank's: vx, vy, in 3D vz, and the weight. Beams come last."""
         return self._record.directions[self._space.rows]
 
     @cached_property
     def angular_flux(self) -> Floats:
-        """(directions, cells, moments) for this rank's directions."""
-        return self._space.unscaled(self._flux)
+        """(directions, cells, moments) for this rank's directions. It takes one sweep."""
+        return self._angular_flux()
 
     def to_dict(self) -> dict[str, Any]:
         """What `rbrte solve --json` prints."""

@@ -19,9 +19,9 @@ from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.tables.points import as_point
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.full_model import TransportModel, open_transport
-from rbrte_mpi.training.review import review_data, review_solution
 from rbrte_mpi.training.sizes import Sizes
-from rbrte_mpi.transport.outputs import balance
+from rbrte_mpi.training.summary import solve_and_summarise
+from rbrte_mpi.transport.phase_space import direction_table, plain_flux
 
 
 def solve(
@@ -50,60 +50,43 @@ def solve(
             "Use more nodes, or fewer cells or directions.",
         )
         with one_blas_thread():
-            began, communicated = clock(), team.stopwatch.seconds["communication"]
+            began = clock()
             with open_transport(problem, team) as model:
                 solution = _solve(model, point, guess)
-            solution.seconds["communication"] = (
-                team.stopwatch.seconds["communication"] - communicated
-            )
             solution.seconds["total"] = clock() - began
         solution.seconds.update(team.from_root(lambda: solution.seconds))
         return solution
 
 
 def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solution:
-    problem, space = model.problem, model.space
-    start = None
+    problem, start = model.problem, None
     if guess is not None:
-        start = model.solver.unknowns.from_scalar_flux(
-            _guessed_flux(guess, problem, point, space.mesh)
+        medium = model.data(point)[0]
+        start = model.solver.unknowns().from_scalar_flux(
+            medium, _guessed_flux(guess, problem, point, medium.space.mesh)
         )
-    review_data(model, [point])
-    reading = model.solve_for_outputs(point, start)
-    review_solution(model, reading)
-    solved, rho, flux = reading.solved, reading.rho, reading.solved.flux
-    outputs = {
-        o.name: value for o, value in zip(model.outputs, reading.values.tolist(), strict=True)
-    }
-    seconds = model.solver.stopwatch.seconds
-    summary = {
-        "parameters": problem.box.named(point),
-        "norm": space.team.norm(flux),
-        "flux_integral": outputs.pop("flux_integral"),
-        "outputs": outputs,
-        "balance": balance(space, reading.medium, reading.load, flux, rho),
-        "sweeps": solved.sweeps,
-        "diffusion_solver": solved.diffusion_solver,
-        "ranks": space.team.size,
-        "seconds": {"total": 0.0, "sweep": seconds["sweep"], "diffusion": seconds["diffusion"]},
-    }
-    table = space.all_directions.table
-    return Solution(
-        SolutionRecord(problem.to_dict(), summary, space.mesh, table, rho, space.current(flux)),
-        space,
-        flux,
+    reading, summary = solve_and_summarise(model, point, start)
+    space, cosines = reading.medium.space, model.coefficients.cosines(point)
+    groups = slice(None) if problem.has_groups else 0
+    fields = reading.rho[groups], reading.tally.current.swapaxes(0, 1)[groups]
+    record = SolutionRecord(
+        problem.to_dict(), summary, space.mesh, direction_table(space, cosines), *fields
     )
+    return Solution(record, space, lambda: plain_flux(space, cosines, reading.flux())[groups])
 
 
 def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> Floats:
-    other = trained(guess).record.mesh
     if set(guess.parameters) != set(problem.box.names):
         raise InputError(
             f"the model given as a guess has the parameters {', '.join(guess.parameters)}, but "
             f"{problem.origin} has {', '.join(problem.box.names) or 'none'}"
         )
+    named = problem.box.named(point)
+    other = trained(guess).mesh_at(np.array([named[name] for name in guess.parameters]))
     own, its = ([(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other))
     if other.dimension != mesh.dimension or not np.allclose(own, its, rtol=1e-9, atol=0):
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")
-    moments = guess.predict(problem.box.named(point)).scalar_flux_moments(0)
-    return transfer(np.nan_to_num(moments, posinf=0, neginf=0), other, mesh)
+    moments = guess.predict(named).scalar_flux_moments(0).reshape(-1, other.cells, other.moments)
+    if len(moments) != problem.geometry.groups:
+        raise InputError(f"the model given as a guess has other groups than {problem.origin}")
+    return np.array([transfer(x, other, mesh) for x in np.nan_to_num(moments, posinf=0, neginf=0)])

@@ -15,6 +15,7 @@ from rbrte_mpi.reduction.history import EARLY_STOPS, History
 from rbrte_mpi.storage.model_file import FileBasis, write_model
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training import plan
+from rbrte_mpi.training.affine_model import open_affine
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory
@@ -34,12 +35,14 @@ def train(
     time_limit: float | None = None,
     should_stop: Callable[[], bool] | None = None,
     progress: Progress | None = None,
+    teams: int | None = None,
 ) -> Model:
     """Build a reduced model as the problem's [training] table says. Collective over `comm`.
 
     With `output`, every step is checkpointed and the model is saved there; `resume` then goes on
     from the checkpoint or the model, if there is one. Training ends early, with a usable model,
-    ahead of `time_limit` seconds or once `should_stop()` is true on any rank.
+    ahead of `time_limit` seconds or once `should_stop()` is true on any rank. A round's solves are
+    shared among `teams` of ranks, by default as many as pay.
     """
     team = Team.of(comm)
     optional(time_limit, "time_limit", numbers.Real, "a number of seconds")
@@ -56,12 +59,15 @@ def train(
         points = plan.training_points(problem, team)
         # Before the mesh exists.
         require_training_memory(problem, team, Footprint(), field_dimension(problem, len(points)))
+        teams = plan.fitting_teams(problem, team, problem.file.training.batch, teams)
         fingerprint = plan.fingerprint(problem, points)
         checkpoint = None if output is None else Checkpoint(team, output, problem, fingerprint)
         history = History() if checkpoint is None else checkpoint.open(resume)
         resumed_from, began = len(history.steps), clock()
-        with open_transport(problem, team) as full:
-            run = TrainingRun(full, points, history, checkpoint, stop_rule, progress or silent)
+        with open_transport(problem, team) as transport, open_affine(transport, teams) as full:
+            run = TrainingRun(
+                transport, full, points, history, checkpoint, stop_rule, progress or silent
+            )
             record, basis = run.finish(fingerprint)
         seconds = {"total": clock() - began, **run.seconds}
         if output is not None and checkpoint is not None:
@@ -74,5 +80,6 @@ def train(
             Trained(record, basis if output is None else FileBasis(output, record.identity), team)
         )
         model.resumed_from, model.seconds = resumed_from, team.from_root(lambda: seconds)
-        warn_of_shortfalls(record, run.attainments, run.is_short_of_memory)
+        model.teams = teams
+        warn_of_shortfalls(record, run.attainments, run.is_short_of_memory, problem.has_fission)
         return model

@@ -128,6 +128,7 @@ def build_parser() -> argparse.ArgumentParser:
         "metavar": "S",
         "help": "of the sampling (default: 0)",
     }
+    teams: Any = count | {"help": "of ranks that solve at once (default: as many as pay)"}
     picture: Any = {
         "dest": "output",
         "metavar": "PICTURE",
@@ -151,10 +152,13 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--ranks", **count, help="estimate the memory for this many ranks")
 
-    add = command("solve", "solve the full model once", "problem")
+    add = command("solve", "solve the full model, once or for a table", "problem")
     add("--mu", **mu, help="mu_s=1,mu_a=10 or 1,10 (default: the centre of the ranges)")
     add("-o", "--output", metavar="FILE", help="write the solution: .h5, .csv, .vtk or .vtr")
     add("--angular-flux", action="store_true", help="put the angular flux in the HDF5 file too")
+    add("--samples", metavar="TABLE", help="solve at every row; -o then writes a .csv or .h5 table")
+    add("--resume", action="store_true", help="keep the rows that an earlier run has finished")
+    add("--teams", **teams)
     add("--guess", metavar="MODEL", help="start from this reduced model's solution")
 
     add = command("train", "build a reduced model", "problem")
@@ -171,6 +175,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="stop with a usable model within 90s, 45m or HH:MM:SS",
     )
 
+    add("--teams", **teams)
     add = command("predict", "solve a reduced model", "model")
     add("--mu", **mu, help="one point: mu_s=1,mu_a=10 or 1,10")
     add("--samples", metavar="TABLE", help="many points: CSV, .npy or HDF5")
@@ -193,6 +198,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--count", **count, default=20, help="random test points (default: 20)")
     add("--seed", **seed)
 
+    add("--teams", **teams)
     add = command("uq", "compute statistics and Sobol indices of the outputs", "model")
     add(
         "--count", **count, default=8192, help="samples, rounded up to a power of 2 (default: 8192)"
@@ -233,6 +239,11 @@ def parse_arguments(words: list[str]) -> argparse.Namespace:
     arguments = build_parser().parse_args(joined.split("\0") if words else ["--help"])
     if arguments.command == "predict" and (arguments.mu is None) == (arguments.samples is None):
         raise InputError("predict needs either --mu or --samples (see 'rbrte predict --help')")
+    if arguments.command == "solve":
+        has_table = arguments.samples is not None
+        for flag in ("--mu", "--guess", "--angular-flux") if has_table else ("--resume", "--teams"):
+            if getattr(arguments, flag[2:].replace("-", "_")):
+                raise InputError(f"{flag} {'does not go with' if has_table else 'needs'} --samples")
     if arguments.command == "solve" and arguments.angular_flux and not arguments.output:
         raise InputError("--angular-flux needs an HDF5 file to write to: add -o FILE.h5")
     return arguments

@@ -83,8 +83,26 @@ def check(job: Job) -> Report:
     return _report(check(job.problem(), job.team, job.arguments.ranks), reports.check)
 
 
+def _solve_table(job: Job, problem: "Problem") -> Report:
+    from rbrte_mpi.studies.many_solves import solution_columns, solve_many
+
+    arguments = job.arguments
+    options = {name: getattr(arguments, name) for name in ("teams", "output", "resume")}
+    rows = solve_many(
+        problem, arguments.samples, comm=job.team, progress=job.console.progress, **options
+    )
+    written = [arguments.output] * (arguments.output is not None)
+    return Report(
+        lambda: [reports.as_json({"solutions": rows})],
+        lambda: reports.predict(solution_columns(problem, rows), written, "solution"),
+        rb.ConvergenceError.exit_status * any("error" in row for row in rows),
+    )
+
+
 def solve(job: Job) -> Report:
     arguments, problem = job.arguments, job.problem()
+    if arguments.samples is not None:
+        return _solve_table(job, problem)
     from rbrte_mpi.api.solution import SOLUTION_SUFFIXES, check_solution_format
 
     job.check_output(
@@ -114,6 +132,7 @@ def train(job: Job) -> Report:
         resume=arguments.resume,
         time_limit=None if limit is None else limit - (time.monotonic() - job.began),
         should_stop=job.should_stop,
+        teams=arguments.teams,
         progress=job.console.progress,
     )
     keys = (
@@ -121,6 +140,7 @@ def train(job: Job) -> Report:
         "adjoint_dimension",
         "stopped_by",
         "resumed_from",
+        "teams",
         "outputs",
         "history",
         "interpolation",
@@ -173,6 +193,7 @@ def validate(job: Job) -> Report:
         arguments.count,
         arguments.seed,
         comm=job.team,
+        teams=arguments.teams,
         progress=job.console.progress,
     )
     return _report(result, reports.validate)

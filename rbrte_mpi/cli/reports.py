@@ -77,16 +77,21 @@ def check(result: Result) -> str:
             "parameters": ", ".join(ranges) or None,
             "mesh": f"{' × '.join(map(str, result['cells']))} cells of degree {result['degree']}",
             "directions": f"{result['directions']}, enough for {result['useful_ranks']} ranks",
+            "groups": f"{result['groups']}, with scattering to order {result['order']}",
             "unknowns": f"{result['unknowns']:,}, solved by {result['solver']}",
             "operator terms": _terms("Q_A", result["operator_terms"]),
             "load terms": _terms("Q_b", result["load_terms"]),
         },
+        {f"material {name}": entry for name, entry in (result["library"] or {}).items()},
         _interpolation(result),
         {
             "outputs": ", ".join(result["outputs"]) or None,
             "training points": result["training_points"],
             "error bound": f"none: {reason}" if reason else "available",
             "memory per rank": f"{needs}, on {result['ranks']} rank(s)",
+            "advice": "training.batch = {batch}, which makes {teams} team(s)".format(
+                **result["advice"]
+            ),
         },
     )
 
@@ -159,14 +164,14 @@ def prediction_json(columns: "Columns") -> Iterator[str]:
     yield "]}"
 
 
-def predict(columns: "Columns", written: list[str]) -> Iterator[str]:
+def predict(columns: "Columns", written: list[str], what: str = "prediction") -> Iterator[str]:
     from rbrte_mpi.tables.csv_output import heading
 
     headings, count = list(map(heading, columns)), len(columns["norm",])
     if count == 1:
         yield pairs(dict(zip(headings, next(_rows(columns)), strict=True)))
     if written:
-        yield f"wrote {count:,} prediction(s) to {' and '.join(written)}"
+        yield f"wrote {count:,} {what}(s) to {' and '.join(written)}"
     elif count > 1:
         widths = [max(len(name), 14) for name in headings]
         for row in itertools.chain([headings], _rows(columns)):

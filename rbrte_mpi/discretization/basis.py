@@ -57,3 +57,13 @@ def nodal_moments(size: int) -> Floats:
     """Moments (rows) of the Lagrange polynomials on the Gauss–Lobatto points (columns)."""
     inner = legendre.Legendre.basis(size - 1).deriv().roots()
     return np.linalg.inv(values(size, (np.array([-1, *inner, 1]) + 1) / 2))
+
+
+def lifted(matrix: Floats, size: int, dimension: int, axis: int) -> Floats:
+    """A matrix on the moments along one axis, as one on all the moments of a cell."""
+    return np.kron(np.kron(np.eye(size**axis), matrix), np.eye(size ** (dimension - 1 - axis)))
+
+
+@cache
+def trace_matrix(size: int, dimension: int, side: int) -> Floats:
+    return lifted(traces(size)[side % 2][:, None], size, dimension, side // 2)

@@ -1,16 +1,18 @@
-"""A Cartesian mesh with its DG degree.
+"""A Cartesian mesh of one to three axes, with its DG degree.
 
-A slab is one row of cells of unit height that is constant in y, so one code serves both. Cell
-(i, j) has the number i · ny + j, and moment (kx, ky) the number kx · sizes[1] + ky.
+Cells and moments are numbered with the last axis running fastest. Side 2a + e is end e (0 low,
+1 high) of axis a, and its faces and their moments are numbered like the cells without that axis.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.arrays import EPSILON, Floats, Integers
+from rbrte_mpi.arrays import AXES, EPSILON, Floats, Integers
 from rbrte_mpi.discretization import basis
 
 
@@ -22,18 +24,18 @@ def _widths(edges: Floats) -> Floats:
     return (np.bincount(run, widths) / np.bincount(run))[run]
 
 
+def _product(factors: Sequence[Floats]) -> Floats:
+    return reduce(np.multiply.outer, factors, np.ones(())).ravel()
+
+
 class Mesh:
-    def __init__(self, edges: Sequence[Floats], degree: int) -> None:
-        """`edges` holds the mesh lines of x, and in 2D those of y."""
-        self.dimension = len(edges)
-        self.degree = degree
-        self.edges = (*edges, np.array([0.0, 1.0]))[:2]
-        self.widths = tuple(_widths(lines) for lines in self.edges)
-        self.shape = (len(self.widths[0]), len(self.widths[1]))
-        self.sizes = (degree + 1, degree + 1 if self.dimension == 2 else 1)
-        self.cells = self.shape[0] * self.shape[1]
-        self.moments = self.sizes[0] * self.sizes[1]
-        self.areas = np.outer(*self.widths).ravel()
+    def __init__(self, lines: Sequence[Floats], degree: int) -> None:
+        self.dimension, self.degree, self.lines = len(lines), degree, tuple(lines)
+        self.widths = tuple(map(_widths, lines))
+        self.shape = tuple(map(len, self.widths))
+        self.sizes = (degree + 1,) * self.dimension
+        self.cells, self.moments = math.prod(self.shape), math.prod(self.sizes)
+        self.volumes = _product(self.widths)
 
     @classmethod
     def graded(cls, breaks: list[list[float]], counts: list[list[int]], degree: int) -> "Mesh":
@@ -47,49 +49,48 @@ class Mesh:
 
     @property
     def sides(self) -> range:
-        """Side 2a + e is end e (0 low, 1 high) of axis a."""
         return range(2 * self.dimension)
 
-    @property
-    def lines(self) -> tuple[Floats, ...]:
-        """The mesh lines of the axes that the user stated."""
-        return self.edges[: self.dimension]
-
     def on_grid(self, by_cell: Floats) -> Floats:
-        """Reshape (..., cells) to (..., nx) for a slab, or (..., nx, ny)."""
-        return by_cell.reshape(*by_cell.shape[:-1], *self.shape[: self.dimension])
+        """Reshape (..., cells) to an axis for each of the mesh's."""
+        return by_cell.reshape(*by_cell.shape[:-1], *self.shape)
 
     def describe(self, cell: int) -> str:
         """The cell's centre, for messages."""
-        places = zip("xy", self.lines, np.unravel_index(cell, self.shape), strict=False)
+        places = zip(AXES, self.lines, np.unravel_index(cell, self.shape), strict=False)
         return ", ".join(f"{axis} = {x[i : i + 2].mean():.4g}" for axis, x, i in places)
 
     def largest_around(self, by_cell: Floats) -> Floats:
-        """For each cell, the largest value in it and in the cells that it touches."""
-        grid = by_cell.reshape(self.shape)
-        for axis in range(self.dimension):
+        """For each cell of (..., cells), the largest value in it and in those that it touches."""
+        grid = self.on_grid(by_cell)
+        for axis in range(-self.dimension, 0):
             index = np.arange(self.shape[axis])
             beside = (grid.take(index + step, axis, mode="clip") for step in (-1, 1))
             grid = reduce(np.maximum, beside, grid)
-        return grid.ravel()
+        return grid.reshape(by_cell.shape)
 
-    def by_axis(self, moments: Floats) -> Floats:
-        """Rearrange (cells, moments) to a matrix whose rows are the (cell, moment) pairs of x."""
-        blocks = moments.reshape(*self.shape, *self.sizes).transpose(0, 2, 1, 3)
-        return blocks.reshape(self.shape[0] * self.sizes[0], -1)
+    def by_axis(self, moments: Any) -> Any:
+        """Rearrange (cells, moments) to have an axis of (cell, moment) pairs for each axis."""
+        order = np.arange(2 * self.dimension).reshape(2, -1).T.ravel()
+        pairs = np.multiply(self.shape, self.sizes)
+        return moments.reshape(*self.shape, *self.sizes).transpose(order).reshape(pairs)
+
+    def layer(self, axis: int, index: int) -> Integers:
+        """The cells with this index along an axis."""
+        inner, outer = math.prod(self.shape[axis + 1 :]), math.prod(self.shape[:axis])
+        starts = (np.arange(outer) * self.shape[axis] + index) * inner
+        return np.add.outer(starts, np.arange(inner)).ravel()
 
     def side_cells(self, side: int) -> Integers:
-        axis, end = divmod(side, 2)
-        along = np.arange(self.shape[1 - axis])
-        layer = end * (self.shape[axis] - 1)
-        return layer * self.shape[1] + along if axis == 0 else along * self.shape[1] + layer
+        return self.layer(side // 2, side % 2 * (self.shape[side // 2] - 1))
 
-    def side_lengths(self, side: int) -> Floats:
-        return self.widths[1 - side // 2]
+    def face_areas(self, axis: int) -> Floats:
+        return _product(self.widths[:axis] + self.widths[axis + 1 :])
+
+    def face_shape(self, axis: int) -> tuple[int, int]:
+        """The faces of a plane across an axis, and the moments of each."""
+        return self.cells // self.shape[axis], self.moments // self.sizes[axis]
 
     def trace_matrix(self, side: int) -> Floats:
         """Takes a cell's moments (rows) to those of its trace on that side (columns)."""
-        axis, end = divmod(side, 2)
-        factors = [np.eye(size) for size in self.sizes]
-        factors[axis] = basis.traces(self.sizes[axis])[end][:, None]
-        return np.kron(*factors)
+        return basis.trace_matrix(self.degree + 1, self.dimension, side)

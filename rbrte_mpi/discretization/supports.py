@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization.integration import Integrals, integrate
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature
@@ -48,8 +48,8 @@ class CellSupport:
     """Moments are (cells, product of `sizes`)."""
 
     def __init__(self, mesh: Mesh, sizes: Sequence[int]) -> None:
-        self._lines = dict(zip("xy", mesh.lines, strict=False))
-        self._sizes = sizes[: mesh.dimension]
+        self._lines = dict(zip(AXES, mesh.lines, strict=False))
+        self._sizes = sizes
 
     def integrate(self, expression: Expression) -> Integrals:
         return integrate(expression, self._lines, self._sizes)
@@ -61,14 +61,15 @@ class CellSupport:
 class SideSupport:
     """Moments are (directions, faces, moments), and zero in the directions that do not enter."""
 
-    def __init__(self, mesh: Mesh, quadrature: Quadrature, side: int) -> None:
+    def __init__(self, mesh: Mesh, quadrature: Quadrature, side: int, rows: Any) -> None:
+        """Only the directions in the mask `rows` count."""
         self._axis, self._end = axis, end = divmod(side, 2)
-        self._names = "xy"[: mesh.dimension]
+        self._names = AXES[: mesh.dimension]
         self._fixed = {self._names[axis]: float(mesh.lines[axis][-end])}
         along = [other for other in range(mesh.dimension) if other != axis]
         self._lines = {self._names[a]: mesh.lines[a] for a in along}
         self._sizes = [mesh.sizes[a] for a in along]
-        self._incoming = quadrature.velocities[axis] * (1 - 2 * end) > 0
+        self._incoming = rows & (quadrature.velocities[axis] * (1 - 2 * end) > 0)
         entering = quadrature.velocities[:, self._incoming]
         self._velocities = {"v" + n: v for n, v in zip(self._names, entering, strict=False)}
 

@@ -1,5 +1,7 @@
 """Evaluate a DG function at points, and move it to another mesh."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse
 
@@ -10,9 +12,9 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.problem.expressions.edges import cut_at
 
 
-def _evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
+def evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
     """(points, cells · size) along one axis. On a mesh line it takes the mean of both sides."""
-    edges, size = mesh.edges[axis], mesh.sizes[axis]
+    edges, size = mesh.lines[axis], mesh.sizes[axis]
     slack = 1e-14 * np.abs(edges).max()
     sides = np.searchsorted(edges, points[:, None] + [-slack, slack]) - 1
     cell = np.clip(sides, 0, len(edges) - 2)
@@ -28,20 +30,18 @@ def _evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matri
     )
 
 
-def point_weights(mesh: Mesh, point: list[float]) -> Floats:
+def point_weights(mesh: Mesh, point: Sequence[float]) -> Floats:
     """(cells, moments) weights whose sum against a function's moments is its value at `point`."""
-    x, y = (*point, 0.5)[:2]
-    columns = [_evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate((x, y))]
+    columns = [evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate(point)]
     return apply_per_axis(columns, np.ones(1), mesh.sizes).reshape(mesh.cells, -1)
 
 
 def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
     """The L2 projection of (cells, moments) on `source` to `target`."""
     matrices = []
-    for axis in (0, 1):
-        lines = target.edges[axis]
+    for axis, lines in enumerate(target.lines):
         rule = AxisRule(
-            lines, cut_at(lines, source.edges[axis]), target.sizes[axis], stepwise=False
+            lines, cut_at(lines, source.lines[axis]), target.sizes[axis], stepwise=False
         )
-        matrices.append(rule.to_moments @ _evaluation(source, axis, rule.points))
+        matrices.append(rule.to_moments @ evaluation(source, axis, rule.points))
     return apply_per_axis(matrices, source.by_axis(moments), target.sizes).reshape(target.cells, -1)

@@ -18,5 +18,25 @@ def global_argmax(team: Team, values: Floats, start: int) -> int | None:
     largest = team.max(values.max(initial=-np.inf))
     if largest == -np.inf:
         return None
-    tied = np.flatnonzero(values >= largest - _TIE * abs(largest))
+    tied = np.flatnonzero(
+        values >= (largest - _TIE * abs(largest) if largest < np.inf else largest)
+    )
     return int(team.min(start + tied[0] if tied.size else np.inf))
+
+
+def global_largest(team: Team, values: Floats, start: int, count: int) -> list[tuple[int, float]]:
+    """Up to `count` indices with their values, as repeated argmaxes would give them. Collective."""
+    if count == 1:
+        index = global_argmax(team, values, start)
+        return [] if index is None else [(index, team.max(values.max(initial=-np.inf)))]
+    least = np.sort(values)[-count:][:1].max(initial=-np.inf)
+    own = np.flatnonzero((values > -np.inf) & (values >= least - _TIE * abs(least)))
+    indices, rivals = map(
+        np.concatenate, zip(*team.gather_objects((start + own, values[own])), strict=True)
+    )
+    found: list[tuple[int, float]] = []
+    alone = Team()
+    while len(found) < count and (place := global_argmax(alone, rivals, 0)) is not None:
+        found.append((int(indices[place]), float(rivals[place])))
+        rivals[place] = -np.inf
+    return found

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
-from rbrte_mpi.errors import ConvergenceError, InputError, RbrteError
+from rbrte_mpi.errors import ConvergenceError, CriticalError, InputError, RbrteError
 from rbrte_mpi.parallel.launch import start_mpi, world
 from rbrte_mpi.parallel.partition import batches, share
 from rbrte_mpi.timing import Stopwatch
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 MESSAGE_LENGTH = 2**24  # Doubles in one message: 128 MB, far below MPI's limit of 2 GB.
 _PATIENCE = 5.0  # Seconds that a failed rank waits for the roll call before `stranded` runs.
-_SHARED = "_known_to_all_ranks"
+_SHARED = "_known_to"  # The communicator whose ranks all raise this error.
 
 
 @cache
@@ -38,8 +38,8 @@ def _private_copy(comm: Any) -> Any:
     return comm.Get_attr(_private_key())
 
 
-def _portable(error: BaseException, rank: int) -> tuple[type[RbrteError], str]:
-    for kind in (InputError, ConvergenceError, RbrteError):
+def portable(error: BaseException, rank: int) -> tuple[type[RbrteError], str]:
+    for kind in (CriticalError, InputError, ConvergenceError, RbrteError):
         if isinstance(error, kind):
             return kind, str(error)
     return RbrteError, f"rank {rank} failed with {type(error).__name__}: {error}"
@@ -69,6 +69,12 @@ class Team:
             raise InputError(f"comm must be an mpi4py communicator, but is {comm!r:.60}")
         return comm if isinstance(comm, Team) else cls(world() if comm is None else comm)
 
+    def subteam(self, comm: Any) -> "Team":
+        """Of some of these ranks. It is collective over them."""
+        team = Team(comm, self._stranded)
+        team.stopwatch = self.stopwatch
+        return team
+
     def share(self, count: int) -> slice:
         """This rank's part of `count` items. Not collective."""
         return share(count, self.size, self.rank)
@@ -78,13 +84,13 @@ class Team:
         self.comm.Allreduce(self._mpi.IN_PLACE, first, op=self._mpi.MIN)
         if first[0] == self.size:
             return None
-        kind, message = self.comm.bcast(error and _portable(error, self.rank), root=int(first[0]))
+        kind, message = self.comm.bcast(error and portable(error, self.rank), root=int(first[0]))
         return kind(message)
 
     def roll_call(self) -> None:
         """Raise if any rank has failed. Call it before another library's collective."""
         if self.size > 1 and (failure := self._first_failure(None)):
-            setattr(failure, _SHARED, True)
+            setattr(failure, _SHARED, self.comm)
             raise failure
 
     @contextmanager
@@ -93,7 +99,7 @@ class Team:
         try:
             yield
         except Exception as error:
-            if self.size > 1 and not hasattr(error, _SHARED):
+            if self.size > 1 and getattr(error, _SHARED, None) is not self.comm:
                 self._announce(error)
             raise
         self.roll_call()
@@ -107,7 +113,7 @@ class Team:
             self._first_failure(error)
         finally:
             alarm.cancel()
-        setattr(error, _SHARED, True)
+        setattr(error, _SHARED, self.comm)
 
     @contextmanager
     def _communicating(self) -> Iterator[None]:
@@ -165,6 +171,21 @@ class Team:
                     self._mpi.IN_PLACE, [flat[part], (np.diff(within), within[:-1])]
                 )
         return whole
+
+    def fill_halo(self, whole: Floats, starts: Integers, width: int) -> None:
+        """Give this rank the `width` rows of `whole` on either side of its own, as in `join`."""
+        if self.size == 1:
+            return
+
+        def wanted(rank: int, owner: int) -> Floats:
+            low, high = starts[rank] - width, starts[rank + 1] + width
+            return whole[max(low, starts[owner]) : max(min(high, starts[owner + 1]), 0)]
+
+        with self._communicating():
+            others = [rank for rank in range(self.size) if rank != self.rank]
+            requests = [self.comm.Irecv(x, r) for r in others if (x := wanted(self.rank, r)).size]
+            requests += [self.comm.Isend(x, r) for r in others if (x := wanted(r, self.rank)).size]
+            self._mpi.Request.Waitall(requests)
 
     def gather_objects(self, value: T) -> list[T]:
         """Every rank's small object, on every rank."""

@@ -5,14 +5,13 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rbrte_mpi.arrays import Floats
-from rbrte_mpi.discretization import basis
+from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.discretization.transfer import evaluation
 from rbrte_mpi.errors import printable
 from rbrte_mpi.files.atomic import FilePath, replacing, suffix
 
@@ -56,38 +55,61 @@ def panels(
         figure.savefig(partial, format=suffix(path)[1:], dpi=dpi)
 
 
-def _subdivided(mesh: Mesh, moments: Floats) -> tuple[list[Floats], Floats]:
-    """Finer mesh lines, and the polynomials' values at the centres between them."""
-    lines, matrices = [], []
-    for axis, edges in enumerate(mesh.edges):
-        parts = int(np.clip(300 // mesh.shape[axis], 1, 8)) if mesh.sizes[axis] > 1 else 1
-        local = basis.values(mesh.sizes[axis], (np.arange(parts) + 0.5) / parts)
-        matrices.append(scipy.sparse.kron(scipy.sparse.identity(mesh.shape[axis]), local, "csr"))
-        lines.append(
-            np.interp(np.arange(parts * mesh.shape[axis] + 1) / parts, np.arange(len(edges)), edges)
+def _subdivided(
+    mesh: Mesh, moments: Floats, cut: tuple[int, float] | None
+) -> tuple[list[Floats], Floats]:
+    """Finer mesh lines, and the polynomials' values between them. `cut` fixes one coordinate."""
+    lines, values = [], mesh.by_axis(moments)
+    for axis, edges in enumerate(mesh.lines):
+        parts = int(np.clip(300 // mesh.shape[axis], 1, 8)) if mesh.degree else 1
+        fine = np.interp(
+            np.arange(parts * mesh.shape[axis] + 1) / parts, np.arange(len(edges)), edges
         )
-    return lines, (matrices[1] @ (matrices[0] @ mesh.by_axis(moments)).T).T
+        is_cut = cut is not None and cut[0] == axis
+        lines += [fine] * (not is_cut)
+        matrix = evaluation(
+            mesh, axis, np.array([cut[1]]) if cut and is_cut else (fine[1:] + fine[:-1]) / 2
+        )
+        values = (matrix @ values.reshape(matrix.shape[1], -1)).T  # Its axis moves to the back.
+    return lines, values.reshape([len(x) - 1 for x in lines])
 
 
-def fit_aspect(axes: Any, x: Floats, y: Floats) -> None:
+def fit_aspect(axes: Any, x: Floats, y: Floats, names: Sequence[str] = AXES) -> None:
     is_squarish = 1 / 4 <= np.ptp(x) / np.ptp(y) <= 4
-    axes.set(xlabel="x", ylabel="y", aspect="equal" if is_squarish else "auto")
+    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal" if is_squarish else "auto")
 
 
-def draw_field(axes: Any, lines: list[Floats], values: Floats, label: str, **colours: Any) -> None:
+def draw_field(
+    axes: Any,
+    lines: list[Floats],
+    values: Floats,
+    label: str,
+    names: Sequence[str] = AXES,
+    **colours: Any,
+) -> None:
     """(nx, ny) values between mesh lines, with a colour bar as high as the plot."""
     image = axes.pcolormesh(*lines, values.T, rasterized=True, **colours)
     axes.figure.colorbar(image, axes.inset_axes([1.03, 0, 0.04, 1]), label=label)
-    fit_aspect(axes, *lines)
+    fit_aspect(axes, lines[0], lines[1], names)
 
 
-def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats) -> None:
-    lines, values = _subdivided(mesh, moments)
+def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats, across: int = 2) -> None:
+    """Summed over any groups. In 3D it is the slice `across` an axis, through the largest mean."""
+    moments, cut, names = (
+        moments.reshape(-1, mesh.cells, mesh.moments).sum(axis=0),
+        None,
+        list(AXES),
+    )
+    if mesh.dimension == 3:
+        index = np.unravel_index(moments[:, 0].argmax(), mesh.shape)[across]
+        cut = across, float(mesh.lines[across][index : index + 2].mean())
+        axes.set_title(f"{names.pop(across)} = {cut[1]:.4g}")
+    lines, values = _subdivided(mesh, moments, cut)
     means, highest = moments[:, 0], values.max()
     lowest = max(np.quantile(np.abs(means), 0.002), 1e-14 * highest)
     is_log = highest > _LOG_FROM * np.quantile(np.abs(means), 0.1) and means.min() > -0.01 * highest
     if mesh.dimension == 1:
-        axes.plot((lines[0][1:] + lines[0][:-1]) / 2, values[:, 0])
+        axes.plot((lines[0][1:] + lines[0][:-1]) / 2, values)
         axes.set(xlabel="x", ylabel="scalar flux ρ", yscale="log" if is_log else "linear")
         axes.grid(alpha=0.3)
         if is_log:
@@ -95,7 +117,7 @@ def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats) -> None:
         return
     norm = LogNorm(lowest, highest) if is_log else None
     shown = np.maximum(values, lowest) if is_log else values
-    draw_field(axes, lines, shown, "scalar flux ρ", norm=norm, cmap="inferno")
+    draw_field(axes, lines, shown, "scalar flux ρ", names, norm=norm, cmap="inferno")
 
 
 def draw_decay(axes: Any, curves: Mapping[str, Sequence[float | None]], label: str = "") -> None:

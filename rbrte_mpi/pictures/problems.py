@@ -1,5 +1,6 @@
 """The picture of a problem: its regions, sides, outputs and coefficients."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.pictures.figures import (
     MOST_OUTPUTS,
@@ -18,31 +19,48 @@ from rbrte_mpi.pictures.figures import (
     panels,
     plain,
 )
+from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.evaluation import evaluate
-from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
+from rbrte_mpi.problem.expressions.tree import Expression, multiply, number
+from rbrte_mpi.problem.problem import Problem
 
 _MOST_REGIONS = 16  # In the legend.
 
 
-def _draw_sides(axes: Any, problem: Problem, x: Floats, y: Floats) -> list[Any]:
+def _draw_sides(
+    axes: Any, problem: Problem, shown: Sequence[int], x: Floats, y: Floats
+) -> list[Any]:
     """Returns one line of each kind, for the legend."""
-    lines = {}
-    for label, colour, sides in (
-        ("reflecting", "tab:blue", np.flatnonzero(problem.reflecting).tolist()),
-        ("inflow", "tab:red", list(problem.inflows)),
+    lines, surfaces = {}, list(enumerate(problem.geometry.surfaces))
+    for label, style, sides in (
+        ("reflecting", "C0-", [side for side, own in surfaces if own.is_mirror]),
+        (
+            "partly reflecting",
+            "C9-",
+            [side for side, own in surfaces if own.returns and not own.is_mirror],
+        ),
+        (
+            "inflow",
+            "C3--",
+            [x.side for x in problem.emissions if x.side is not None and not x.beam],
+        ),
+        ("beam", "C1:", [x.beam.side for x in problem.emissions if x.beam]),
     ):
-        for axis, end in (divmod(side, 2) for side in sides):
-            ends = [x[[0, -1]], y[[0, -1]]]
-            ends[axis] = ends[axis][[end, end]]
-            (lines[label],) = axes.plot(*ends, color=colour, lw=3, clip_on=False, label=label)
+        for axis, end in (divmod(side, 2) for side in sides if side // 2 in shown):
+            ends, place = [x[[0, -1]], y[[0, -1]]], shown.index(axis)
+            ends[place] = ends[place][[end, end]]
+            (lines[label],) = axes.plot(*ends, style, lw=3, clip_on=False, label=label)
     return list(lines.values())
 
 
-def _draw_outputs(axes: Any, problem: Problem) -> None:
-    for output in problem.file.output[:MOST_OUTPUTS]:
-        boxes = [[*box, 0.3, 0.7][:4] for box in output.boxes or []]
-        if output.at:
-            boxes = [np.repeat([*output.at, 0.5][:2], 2).tolist()]
+def _draw_outputs(axes: Any, problem: Problem, shown: Sequence[int]) -> None:
+    """In 3D, their shadows on the slice."""
+    for output in problem.requests[:MOST_OUTPUTS]:
+        boxes = [np.repeat(output.at, 2).tolist()] if output.at else output.boxes
+        rest = [0.5, 0.5] if output.at else [0.3, 0.7]
+        boxes = [
+            [*(box[2 * axis + end] for axis in shown for end in (0, 1)), *rest][:4] for box in boxes
+        ]
         for x0, x1, y0, y1 in boxes:
             style = "kx" if output.at else "k--"
             axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], style, lw=1, clip_on=False)
@@ -51,47 +69,92 @@ def _draw_outputs(axes: Any, problem: Problem) -> None:
             axes.annotate(plain(output.name), **place, ha="center", size=7)
 
 
-def _draw_regions(axes: Any, problem: Problem, lines: list[Floats], owners: Floats) -> None:
+def _draw_regions(
+    axes: Any, problem: Problem, shown: Sequence[int], lines: list[Floats], owners: Floats
+) -> None:
     palette = colormaps["Set3"]
     colours = [(1.0, 1.0, 1.0, 1.0), *(palette(i % palette.N) for i in range(len(problem.regions)))]
     names = ["void", *(plain(region.name) for region in problem.regions)]
     x, y = (*lines, np.array([0.0, 1.0]))[:2]
     scale = {"cmap": ListedColormap(colours), "vmin": -0.5, "vmax": len(colours) - 0.5}
     axes.pcolormesh(x, y, owners.reshape(len(x) - 1, -1).T, **scale, rasterized=True)
-    shown = np.unique(owners).astype(int)[:_MOST_REGIONS]
-    handles = [Patch(fc=colours[index], ec="grey", label=names[index]) for index in shown]
-    handles += _draw_sides(axes, problem, x, y)
-    _draw_outputs(axes, problem)
+    present = np.unique(owners).astype(int)[:_MOST_REGIONS]
+    handles = [Patch(fc=colours[index], ec="grey", label=names[index]) for index in present]
+    handles += _draw_sides(axes, problem, shown, x, y)
+    _draw_outputs(axes, problem, shown)
     if len(lines) == 2:
-        fit_aspect(axes, x, y)
+        fit_aspect(axes, x, y, [AXES[axis] for axis in shown])
     else:
         axes.set(xlabel="x", yticks=[])
-    axes.set_title("regions")
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+
+
+def _coefficients(problem: Problem) -> dict[str, Expression]:
+    """With groups, the means of the cross sections over them, and the sum of the sources."""
+    parts: dict[str, list[Expression]] = {"scattering": [], "absorption": []}
+    for process in problem.processes:
+        for theta, material in process.law:
+            means = material.scattering[0].sum(axis=1).mean(), material.absorption.mean()
+            for found, mean in zip(parts.values(), means, strict=True):
+                found.append(multiply(theta, number(mean), process.field))
+    parts["source"] = [
+        multiply(number(x.spectrum.sum()), x.field) for x in problem.emissions if x.side is None
+    ]
+    return {kind: ex.add(*terms) for kind, terms in parts.items()}
+
+
+def _view(
+    problem: Problem, across: int | None
+) -> tuple[list[int], list[Floats], dict[str, Any], str]:
+    """The axes of a slice, its pixels' lines, the variables there, and its name.
+
+    A slice lies where it shows the most changes of region.
+    """
+    breaks, variables = (
+        problem.geometry.breaks,
+        dict[str, Any](problem.box.named(problem.box.centre)),
+    )
+    name, shown = "", [axis for axis in range(len(breaks)) if axis != across]
+    if across is not None:
+        probes = [x[0] + np.ptp(x) * (np.arange(60) + 0.5) / 60 for x in breaks]
+        owners = evaluate(problem.owner, variables | dict(zip(AXES, np.ix_(*probes), strict=True)))
+        layers = np.moveaxis(np.broadcast_to(owners, (60,) * 3), across, 0)
+        changes = sum(np.count_nonzero(np.diff(layers, axis=axis), axis=(1, 2)) for axis in (1, 2))
+        variables[AXES[across]] = place = probes[across][np.argmax(changes)]
+        name = f" at {AXES[across]} = {place:.3g}"
+    lines = [
+        np.linspace(breaks[a][0], breaks[a][-1], 2001 if len(shown) == 1 else 421) for a in shown
+    ]
+    centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij")
+    return shown, lines, variables | {AXES[a]: x for a, x in zip(shown, centres, strict=True)}, name
 
 
 def draw_problem(path: FilePath, problem: Problem) -> None:
     """At the centre of the parameter box."""
-    pixels = 2000 if len(problem.breaks) == 1 else 420
-    lines: list[Floats] = [
-        np.linspace(breaks[0], breaks[-1], pixels + 1) for breaks in problem.breaks
+    views = [
+        _view(problem, across) for across in ((2, 1, 0) if len(problem.axes) == 3 else (None,))
     ]
-    centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij")
-    parameters = problem.box.named(problem.box.centre)
-    variables = {**parameters, **dict(zip(problem.coordinates, centres, strict=True))}
-    owners, *fields = (
-        np.broadcast_to(evaluate(expression, variables), centres[0].shape)
-        for expression in (problem.owner, *problem.fields.values())
-    )
-    title = caption(problem.title, parameters)
-    title += left_out(len(problem.file.output), MOST_OUTPUTS, "outputs are marked")
+
+    def sampled(expression: Expression, view: Any) -> Floats:
+        return np.broadcast_to(evaluate(expression, view[2]), [len(x) - 1 for x in view[1]])
+
+    owners = [sampled(problem.owner, view) for view in views]
+    title = caption(problem.title, problem.box.named(problem.box.centre))
+    title += left_out(len(problem.requests), MOST_OUTPUTS, "outputs are marked")
     title += left_out(len(np.unique(owners)), _MOST_REGIONS, "regions are named")
-    with panels(path, 4, title, columns=2, size=(5.2, 3.4)) as (first, *others):
-        _draw_regions(first, problem, lines, owners)
-        for axes, kind, values in zip(others, COEFFICIENTS, fields, strict=True):
-            axes.set(title=kind, xlabel="x")
+    with panels(path, len(views) + 3, title, columns=max(len(views), 2), size=(5.2, 3.4)) as every:
+        for axes, (shown, lines, _, name), owner in zip(every, views, owners, strict=False):
+            _draw_regions(axes, problem, shown, lines, owner)
+            axes.set_title(f"regions{name}")
+        _, lines, variables, name = views[0]
+        for axes, (kind, field) in zip(every[-3:], _coefficients(problem).items(), strict=True):
+            over = (", mean of the groups", ", all groups")[kind == "source"] * (
+                problem.geometry.groups > 1
+            )
+            values = sampled(field, views[0])
+            axes.set(title=kind + over + name, xlabel="x")
             if len(lines) == 1:
-                axes.plot(centres[0], values)
+                axes.plot(variables["x"], values)
             else:
                 low, high = min(values.min(), 0), max(values.max(), 0) or 1
                 draw_field(axes, lines, values, "", cmap="Blues", vmin=low, vmax=high)

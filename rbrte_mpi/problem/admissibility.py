@@ -14,8 +14,7 @@ from rbrte_mpi.problem.expressions.edges import cut_at, find_edges
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.splitting import blocks
 from rbrte_mpi.problem.expressions.tree import ONE, Expression
-from rbrte_mpi.problem.problem import COEFFICIENTS, Problem
-from rbrte_mpi.problem.schema import SIDES
+from rbrte_mpi.problem.problem import Problem
 
 _BUDGET = 2_000_000  # Values of one short expression.
 
@@ -107,27 +106,20 @@ def _check_poles(problem: Problem, expression: Expression) -> None:
 
 
 def _check_region(problem: Problem, index: int, places: dict[str, Floats]) -> None:
-    region, table = problem.regions[index], problem.file.region[index]
-    for kind in COEFFICIENTS:
-        expression = region.coefficients[kind]
-        if expression.is_number and (expression.value >= 0 or kind == "source"):
+    for stated in problem.regions[index].coefficients:
+        expression, scale = stated.expression, stated.scale
+        if expression.is_number and (expression.value >= 0 or stated.may_be_negative):
             continue
-        key, largest = f"region[{index}].{kind}", 0.0
-        is_spatial = not expression.names.isdisjoint(problem.coordinates)
+        is_spatial = not expression.names.isdisjoint(places)
         names = expression.names | (problem.owner.names if problem.regions_move else frozenset())
         cost = expression.size + problem.owner.size * problem.regions_move
         variables = _probes(problem, names | set(places) if is_spatial else names, places, cost)
         values = evaluate(expression, variables)
         if problem.regions_move:
             values = np.where(evaluate(problem.owner, variables) == index + 1, values, 0)
-        if kind == "absorption" and table.total is not None:
-            key = f"region[{index}].total minus scattering"
-            scattering = region.coefficients["scattering"]
-            largest = evaluate(scattering, _probes(problem, scattering.names, places)).max(
-                initial=0
-            )
-        with blaming(key):
-            require_usable(values, variables, kind == "source", largest)
+        largest = evaluate(scale, _probes(problem, scale.names, places)).max(initial=0)
+        with blaming(stated.key):
+            require_usable(values, variables, stated.may_be_negative, largest)
             _check_poles(problem, expression)
 
 
@@ -141,6 +133,7 @@ def check_admissible(problem: Problem) -> None:
                 "regions, which replace earlier ones"
             )
         _check_region(problem, index, places[index])
-    for side, inflow in problem.inflows.items():
-        with blaming(f"boundary.{SIDES[side]}.inflow"):
-            _check_poles(problem, inflow)
+    for emission in problem.emissions:
+        if emission.side is not None:
+            with blaming(emission.key):
+                _check_poles(problem, emission.field)

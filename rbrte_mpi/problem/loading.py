@@ -15,6 +15,7 @@ from rbrte_mpi.errors import InputError, blaming, suggestion
 from rbrte_mpi.files.text import read_text
 from rbrte_mpi.problem.admissibility import check_admissible
 from rbrte_mpi.problem.catalog import example_names, example_path
+from rbrte_mpi.problem.libraries.embedding import embedded
 from rbrte_mpi.problem.overrides import override
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import ProblemFile, table_at
@@ -47,7 +48,7 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
         for key, value in overrides.items():
             with blaming(key):
                 override(data, key, _plain_copy(value))
-        problem = Problem(_validate(data), origin)
+        problem = Problem(embedded(_validate(data)), origin)
         check_admissible(problem)
     return problem
 
@@ -87,6 +88,10 @@ def _read(name: str) -> dict[str, Any]:
     training = data.get("training")
     if isinstance(training, dict) and isinstance(training.get("file"), str):
         training["file"] = str(path.parent.absolute() / training["file"])
+    if isinstance(library := data.get("library"), str):
+        data["library"] = str(path.parent.absolute() / library)
+    for name, own in library.items() if isinstance(library, dict) else ():
+        data["library"][name] = str(path.parent.absolute() / own) if isinstance(own, str) else own
     return data
 
 
@@ -129,6 +134,8 @@ def _explain(fault: Any, data: Any) -> str:
         cause = str(fault["ctx"]["error"])
     elif kind == "list_type" and path[-1] in ("region", "output"):
         cause = f"write [[{path[-1]}]], with two brackets"
+    elif path[0] == "library":
+        key, cause = ".library", "expected a path, or a table of names and paths"
     elif kind == "model_type":
         cause = "expected a table of keys"
     elif path[0] == "parameters" and path[2:] == ("range",):

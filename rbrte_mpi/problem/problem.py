@@ -1,25 +1,62 @@
-"""A checked problem, with each coefficient as one expression over the whole domain."""
+"""A checked problem, with each coefficient as one expression over the whole reference domain."""
 
+import itertools
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rbrte_mpi.errors import InputError, blaming
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError, suggestion
 from rbrte_mpi.problem.consistency import check_consistency
 from rbrte_mpi.problem.expressions import tree as ex
-from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, multiply, number
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, number
 from rbrte_mpi.problem.geometry import Geometry
+from rbrte_mpi.problem.libraries.embedding import embedded_entries
+from rbrte_mpi.problem.libraries.library import Entry
+from rbrte_mpi.problem.outputs import read_output
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.problem.schema import SIDES, OutputTable, ProblemFile, RegionTable
-
-COEFFICIENTS = ("scattering", "absorption", "source")
+from rbrte_mpi.problem.phases import scattering_order
+from rbrte_mpi.problem.regions import Law, Material, Region
+from rbrte_mpi.problem.schema import SIDES, ProblemFile, SideTable
+from rbrte_mpi.problem.scope import Scope, spectra
+from rbrte_mpi.problem.surfaces import Beam, beam_directions, read_beam, read_surface
 
 
 @dataclass(frozen=True)
-class Region:
-    name: str
-    inside: Expression
-    coefficients: dict[str, Expression]
+class Process:
+    """A way to collide. `key` names its field in messages."""
+
+    kind: str
+    key: str
+    field: Expression
+    law: Law
+
+
+@dataclass(frozen=True)
+class Emission:
+    """A source or an inflow: a field times a factor for each group."""
+
+    key: str
+    field: Expression
+    spectrum: Floats
+    side: int | None = None
+    beam: Beam | None = None  # If it is one, the field is the current that arrives.
+
+
+def _count_groups(file: ProblemFile, library: Mapping[str, Entry]) -> int:
+    counts = {
+        f"'{name}' has": len(x.total)
+        for name, entry in library.items()
+        for x in entry.temperatures.values()
+    }
+    counts |= {"the key groups says": file.groups} if file.groups else {}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{who} {count}" for who, count in counts.items())
+        raise InputError(f"library: the numbers of groups differ: {listed}")
+    return next(iter(counts.values()), 1)
 
 
 class Problem:
@@ -30,35 +67,56 @@ class Problem:
 
     def __init__(self, file: ProblemFile, origin: str) -> None:
         check_consistency(file)
-        self.file = file
-        self.origin = origin
+        self.file, self.origin = file, origin
         self.box = ParameterBox(file.model_dump(include={"parameters"})["parameters"])
-        mesh = file.mesh
-        self.breaks = [mesh.x] if mesh.y is None else [mesh.x, mesh.y]
-        self.cell_counts = [
-            counts * (len(breaks) - 1) if len(counts) == 1 else counts
-            for breaks, counts in zip(self.breaks, (mesh.nx, mesh.ny or []), strict=False)
+        library = embedded_entries(file.library_data or {})
+        self.has_groups = bool(file.groups or library)  # Fields then have an axis for them.
+        scope = Scope(self.box, file.mesh, _count_groups(file, library))
+        self.axes, self.advice = scope.axes, scope.advice
+        self.moves = any(axis.moves for axis in self.axes)
+        self.regions = [
+            Region(index, table, scope, library) for index, table in enumerate(file.region)
         ]
-        self.coordinates = ("x", "y")[: len(self.breaks)]
-        self.regions = [self._region(index, table) for index, table in enumerate(file.region)]
-        self.fields = {
-            kind: self.by_region([region.coefficients[kind] for region in self.regions])
-            for kind in COEFFICIENTS
-        }
         # The field that is 1 in the first region, 2 in the second, and so on.
-        self.owner = self.by_region([number(index + 1) for index in range(len(self.regions))])
-        self.regions_move = not self.owner.names.isdisjoint(self.box.names)
-        sides = [getattr(file.boundary, side) for side in SIDES]
-        self.reflecting = tuple(bool(side and side.reflecting) for side in sides)
-        self.geometry = Geometry(
-            self.breaks, self.cell_counts, mesh.degree, file.angles, self.reflecting
+        self.owner = self.by_region(
+            {index: number(index + 1) for index in range(len(self.regions))}
         )
-        velocities = tuple("v" + axis for axis in self.coordinates)
-        self.inflows = {
-            index: self._parse(side.inflow, f"boundary.{SIDES[index]}.inflow", velocities)
-            for index, side in enumerate(sides)
-            if side and side.inflow is not None
-        }
+        self.regions_move = not self.owner.names.isdisjoint(self.box.names)
+        sides = [
+            getattr(file.boundary, name) or SideTable() for name in SIDES[: 2 * len(self.axes)]
+        ]
+        keys = [f"boundary.{name}" for name in SIDES]
+        surfaces = tuple(read_surface(table, keys[side], scope) for side, table in enumerate(sides))
+        beams = [read_beam(table, side, keys[side], scope) for side, table in enumerate(sides)]
+        counts = [getattr(file.mesh, f"n{axis.name}") for axis in self.axes]
+        self.geometry = geometry = Geometry(
+            [axis.breaks for axis in self.axes],
+            [
+                n * len(x.stretches) if len(n) == 1 else n
+                for x, n in zip(self.axes, counts, strict=True)
+            ],
+            file.mesh.degree,
+            file.angles,
+            surfaces,
+            beam_directions(list(filter(None, beams)), surfaces),
+            scope.groups,
+            scattering_order(file.angles, max(region.order for region in self.regions)),
+        )
+        self.processes, self.emissions = self._processes(), self._sources()
+        velocities = tuple(f"v{name}" for name in scope.coordinates)
+        for side, (table, beam) in enumerate(zip(sides, beams, strict=True)):
+            inflows = scope.by_group(table.inflow, f"{keys[side]}.inflow", velocities)
+            for kind, fields, own in (
+                ("inflow", inflows, None),
+                ("beam", beam.currents if beam else [], beam),
+            ):
+                self.emissions += [
+                    Emission(f"{keys[side]}.{kind}", *x, side, own) for x in spectra(fields).items()
+                ]
+        self.requests = [
+            read_output(table, f"output[{index}]", scope, geometry.cell_counts, self._mask)
+            for index, table in enumerate(file.output)
+        ]
 
     @property
     def title(self) -> str:
@@ -80,52 +138,51 @@ class Problem:
     def __repr__(self) -> str:
         return f"<Problem {self.title or self.origin!r}>"
 
-    def by_region(self, values: list[Expression]) -> Expression:
-        """The field that has these values in the regions, and is zero outside them all."""
-        pairs = zip(reversed(self.regions), reversed(values), strict=True)
-        return build("where", *(x for region, value in pairs for x in (region.inside, value)), ZERO)
+    def by_region(self, values: Mapping[int, Expression]) -> Expression:
+        """The field that has these values in the regions of these numbers, and is else zero."""
+        order = range(len(self.regions) - 1, min(values, default=0) - 1, -1)
+        pairs = ((self.regions[index].inside, values.get(index, ZERO)) for index in order)
+        return build("where", *itertools.chain(*pairs), ZERO)
 
-    def weight(self, output: OutputTable) -> Expression | None:
-        """The field against which an output integrates ρ, unless it is of another kind."""
-        if output.kind in ("point", "leakage"):
-            return None
-        support = self._in_boxes(output.boxes)
-        if output.region is not None:
-            support = self.by_region([number(t.name == output.region) for t in self.file.region])
-        absorbs = output.kind == "absorption"
-        return multiply(support, self.fields["absorption"]) if absorbs else support
+    def _mask(self, name: str) -> Expression:
+        names = [table.name for table in self.file.region]
+        if name not in names:
+            raise InputError(f"unknown region '{name}'; {suggestion(name, filter(None, names))}")
+        return self.by_region({index: ONE for index, own in enumerate(names) if own == name})
 
-    def _parse(self, text: str, key: str, more_names: tuple[str, ...] = ()) -> Expression:
-        with blaming(key):
-            return parse(text, (*self.box.names, *self.coordinates, *more_names))
+    def _processes(self) -> list[Process]:
+        """Regions with the same law share one."""
+        found: dict[Any, tuple[str, Law, dict[int, Expression]]] = {}
+        for index, region in enumerate(self.regions):
+            for kind, own, law in region.laws(self.geometry.order):
+                key = kind, *((theta, material.key) for theta, material in law)
+                values = found.setdefault(key, (kind, law, {}))[2]
+                values[index] = ex.add(values.get(index, ZERO), own)
+        counts = Counter(kind for kind, _, _ in found.values())
+        processes = [
+            Process(
+                kind,
+                kind + f" of {self.regions[min(values)].name}" * (counts[kind] > 1),
+                self.by_region(values),
+                law,
+            )
+            for kind, law, values in found.values()
+        ]
+        return sorted(processes, key=lambda process: process.kind != "scattering")
 
-    def _in_boxes(self, boxes: list[list[float]] | None) -> Expression:
-        def inside(box: list[float]) -> Expression:
-            limits = [
-                build((">=", "<=")[index % 2], ex.name("xy"[index // 2]), number(limit))
-                for index, limit in enumerate(box)
-            ]
-            return build("and", *limits)
+    def _sources(self) -> list[Emission]:
+        found: dict[bytes, dict[int, Expression]] = {}
+        for index, region in enumerate(self.regions):
+            for own, spectrum in spectra(region.sources).items():
+                found.setdefault(spectrum.tobytes(), {})[index] = own
+        return [
+            Emission("source", self.by_region(x), np.frombuffer(key)) for key, x in found.items()
+        ]
 
-        return ONE if boxes is None else build("or", *map(inside, boxes))
+    @property
+    def materials(self) -> list[Material]:
+        return [material for process in self.processes for _, material in process.law]
 
-    def _region(self, index: int, table: RegionTable) -> Region:
-        def value(key: str) -> Expression:
-            text = getattr(table, key)
-            return ZERO if text is None else self._parse(text, f"region[{index}].{key}")
-
-        coefficients = {kind: value(kind) for kind in COEFFICIENTS}
-        if table.total is not None:
-            coefficients["absorption"] = _difference(value("total"), coefficients["scattering"])
-        inside = self._in_boxes(table.boxes) if table.where is None else value("where")
-        if not inside.is_number and not any(node.is_condition for node in inside.walk()):
-            raise InputError(f"region[{index}].where: expected a condition, such as x*x + y*y < 1")
-        return Region(table.name or f"region[{index}]", inside, coefficients)
-
-
-def _difference(total: Expression, scattering: Expression) -> Expression:
-    """Exactly zero where the two differ only in the last digits of a factor, as 0.3 and 3*0.1."""
-    (whole, shape), (part, other_shape) = ex.coefficient(total), ex.coefficient(scattering)
-    if shape == other_shape and abs(whole - part) <= 1e-15 * abs(whole):
-        return ZERO
-    return ex.subtract(total, scattering)
+    @property
+    def has_fission(self) -> bool:
+        return any(material.production.any() for material in self.materials)

@@ -1,5 +1,7 @@
 """The keys of a problem file, their types and their defaults."""
 
+import math
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
@@ -11,7 +13,8 @@ from pydantic import (
     model_validator,
 )
 
-SIDES = ("left", "right", "bottom", "top")  # Side 2a + e is end e of axis a.
+SIDES = ("left", "right", "bottom", "top", "back", "front")  # Side 2a + e is end e of axis a.
+MOST_GROUPS = 2000
 _FIELD_DIMENSION, _OUTPUT_DIMENSION = 60, 150
 
 
@@ -27,12 +30,61 @@ def _formula(value: Any) -> str:
     raise ValueError("expected a number, or an expression in quotes")
 
 
+def _value(value: Any) -> float | str:
+    """A number stays one, so that a large table of them is never parsed."""
+    try:
+        number = float(_formula(value))
+    except ValueError:
+        return _formula(value)
+    if not math.isfinite(number):
+        raise ValueError(f"expected a finite number, but got {value!r:.60}")
+    return number
+
+
+def _by_group(value: Any, depth: int = 1) -> Any:
+    """One value for all groups, a list, or a table by group number."""
+
+    def entry(item: Any) -> Any:
+        is_nested = depth > 1 and isinstance(item, list | tuple | dict)
+        return _by_group(item) if is_nested else _value(item)
+
+    if isinstance(value, list | tuple):
+        return [entry(item) for item in value]
+    if isinstance(value, dict):
+        return {str(group): entry(item) for group, item in value.items()}
+    return _formula(value)
+
+
+def _phase(value: Any) -> Any:
+    if _lower_case(value) in ("isotropic", "rayleigh"):
+        return value.lower()
+    if isinstance(value, dict) and list(value) == ["henyey_greenstein"]:
+        return {"henyey_greenstein": _value(value["henyey_greenstein"])}
+    moments = value.get("legendre") if isinstance(value, dict) and len(value) == 1 else None
+    if isinstance(moments, list | tuple) and moments:
+        return {"legendre": [_value(moment) for moment in moments]}
+    raise ValueError(
+        'expected "isotropic", "rayleigh", { henyey_greenstein = g } or { legendre = [1, ...] }, '
+        f"but got {value!r:.60}"
+    )
+
+
+def _mixture(value: Any) -> Any:
+    if isinstance(value, dict) and value:
+        return {str(name): _formula(factor) for name, factor in value.items()}
+    if not isinstance(value, str):
+        raise ValueError("expected a material's name, or a table of names and their factors")
+    return value
+
+
 def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple | dict) else [value]
 
 
 def _boxes(value: Any) -> Any:
-    is_one_box = isinstance(value, list | tuple) and value and isinstance(value[0], int | float)
+    is_one_box = (
+        isinstance(value, list | tuple) and value and isinstance(value[0], int | float | str)
+    )
     return [value] if is_one_box else value
 
 
@@ -54,7 +106,12 @@ Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=10**12)]
 Counts = Annotated[list[Count], BeforeValidator(_listed)]
 Numbers = Annotated[list[Number], BeforeValidator(_listed)]
 Formula = Annotated[str, BeforeValidator(_formula)]
-Boxes = Annotated[list[list[Number]], BeforeValidator(_boxes), Field(min_length=1)]
+Value = Annotated[Any, BeforeValidator(_value)]  # A float, or an expression's text.
+Values = Annotated[list[Value], BeforeValidator(_listed)]
+Breaks = Annotated[list[Value], Field(min_length=2)]
+ByGroup = Annotated[Any, BeforeValidator(_by_group)]
+Transfers = Annotated[Any, BeforeValidator(partial(_by_group, depth=2))]
+Boxes = Annotated[list[list[Value]], BeforeValidator(_boxes), Field(min_length=1)]
 Word = BeforeValidator(_lower_case)
 
 
@@ -89,10 +146,12 @@ class ParameterTable(Table):
 
 
 class MeshTable(Table):
-    x: Annotated[list[Number], Field(min_length=2)]
+    x: Breaks
     nx: Counts
-    y: Annotated[list[Number], Field(min_length=2)] | None = None
+    y: Breaks | None = None
     ny: Counts | None = None
+    z: Breaks | None = None
+    nz: Counts | None = None
     degree: Annotated[int, BeforeValidator(_plain), Field(ge=0, le=3)] = 1
 
 
@@ -100,22 +159,40 @@ class AnglesTable(Table):
     azimuthal: Annotated[Count, Field(le=100_000)] | None = None
     polar: Annotated[Count, Field(le=10_000)]
     rule: Annotated[Literal["gauss-legendre", "double-gauss"], Word] = "gauss-legendre"
+    order: Annotated[int, BeforeValidator(_plain), Field(ge=0, le=10_000)] | None = None
 
 
 class RegionTable(Table):
-    alternatives = (("absorption", "total"), ("boxes", "where"))
+    alternatives = (("absorption", "total"), ("boxes", "where"), ("material", "total"))
     name: str | None = None
     boxes: Boxes | None = None
     where: Formula | None = None
-    scattering: Formula = "0"
-    absorption: Formula | None = None
-    total: Formula | None = None
-    source: Formula = "0"
+    scattering: Transfers = "0"
+    phase: Annotated[Any, BeforeValidator(_phase)] | None = None
+    absorption: ByGroup | None = None
+    total: ByGroup | None = None
+    source: ByGroup = "0"
+    nu_fission: ByGroup | None = None
+    chi: ByGroup | None = None
+    material: Annotated[Any, BeforeValidator(_mixture)] | None = None
+    temperature: Value | None = None
 
 
 class SideTable(Table):
-    alternatives = (("inflow", "reflecting"),)
-    inflow: Formula | None = None
+    alternatives = (
+        *(
+            (key, "reflecting")
+            for key in ("inflow", "beam", "diffuse", "specular", "refractive_index")
+        ),
+        ("cosine", "direction"),
+    )
+    inflow: ByGroup | None = None
+    beam: ByGroup | None = None
+    cosine: Value | None = None
+    direction: Values | None = None
+    diffuse: Value | None = None
+    specular: Value | None = None
+    refractive_index: Annotated[Number, Field(gt=0, le=100)] | None = None
     reflecting: bool = False
 
 
@@ -127,16 +204,24 @@ class BoundaryTable(Table):
     right: Side | None = None
     bottom: Side | None = None
     top: Side | None = None
+    back: Side | None = None
+    front: Side | None = None
 
 
 class OutputTable(Table):
     alternatives = (("boxes", "region"),)
     name: Annotated[str, Field(min_length=1)]
-    kind: Annotated[Literal["mean", "integral", "absorption", "point", "leakage"], Word] = "mean"
+    kind: Annotated[
+        Literal["mean", "integral", "absorption", "point", "leakage", "escape", "current"], Word
+    ] = "mean"
     boxes: Boxes | None = None
     region: str | None = None
-    at: Numbers | None = None
-    side: Annotated[Literal["left", "right", "bottom", "top"], Word] | None = None
+    at: Values | None = None
+    side: Annotated[Literal["left", "right", "bottom", "top", "back", "front"], Word] | None = None
+    plane: Annotated[dict[str, Value], Field(min_length=1, max_length=1)] | None = None
+    sense: Annotated[Literal["+", "-", "net"], Word] | None = None
+    groups: Annotated[Counts, Field(min_length=1)] | None = None
+    weights: Values | None = None
     tolerance: Annotated[Number, Field(ge=0)] | None = None
     absolute_tolerance: Annotated[Number, Field(ge=0)] | None = None
 
@@ -162,6 +247,7 @@ class TrainingTable(Table):
     output_tolerance: Annotated[Number, Field(ge=0)] = 1e-3
     goal: Annotated[Literal["field", "outputs"], Word] = "field"
     tolerance: Annotated[Number, Field(gt=0)] | None = None
+    batch: Annotated[Count, Field(le=1024)] = 1
     candidates: Annotated[Count, Field(le=1000)] = 1
     inner_product: Annotated[Literal["weighted", "euclidean"], Word] = "weighted"
     certify: bool = True
@@ -186,6 +272,11 @@ class TrainingTable(Table):
 class ProblemFile(Table):
     title: str = ""
     parameters: Annotated[dict[str, ParameterTable], Field(max_length=500)] = {}
+    groups: Annotated[Count, Field(le=MOST_GROUPS)] | None = None
+    library: str | dict[str, str] | None = None
+    library_data: dict[str, Any] | None = (
+        None  # What is used of it, so that it is not needed again.
+    )
     mesh: MeshTable
     angles: AnglesTable
     region: Annotated[list[RegionTable], Field(min_length=1)]

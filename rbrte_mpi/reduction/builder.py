@@ -1,11 +1,12 @@
 """Grow a reduced model, one snapshot of either kind at a time."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import blas
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.problem.expressions.evaluation import tabulate
@@ -17,7 +18,7 @@ from rbrte_mpi.reduction.couplings import Couplings
 from rbrte_mpi.reduction.estimator import Estimator, field_factor, output_factors
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.history import AdjointStep, Check, History, Step
-from rbrte_mpi.reduction.protocol import FullModel, Snapshot
+from rbrte_mpi.reduction.protocol import Equation, FullModel, Seed, Snapshot
 from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.reduction.snapshots import Snapshots
 from rbrte_mpi.timing import Stopwatch
@@ -38,6 +39,17 @@ class Room:
 def _spectral_ratio(triangle: Floats, norm: str) -> float:
     values = scipy.linalg.svdvals(triangle)
     return float(values[-1] / (values.sum() if norm == "nuclear" else scipy.linalg.norm(values)))
+
+
+def _combined(weights: Floats, vectors: Sequence[Floats]) -> Floats:
+    total = np.zeros(len(vectors[0]))
+    for weight, vector in zip(weights, vectors, strict=True):
+        blas.daxpy(vector, total, a=weight)
+    return total
+
+
+def _equation(model: FullModel, output: int | None) -> Equation:
+    return model.direct if output is None else model.adjoint
 
 
 class Builder:
@@ -69,7 +81,7 @@ class Builder:
         couplings = Couplings(self.full, self.room.snapshots, self.room.copies)
         for step, unknowns in zip(self.history.steps, self.direct.unknowns, strict=False):
             vector = self.full.direct.regenerate(step.parameters, None, unknowns)
-            couplings.add_direct(step.parameters, Snapshot(vector, unknowns))
+            couplings.add_direct(step.parameters, Snapshot(vector, Seed(unknowns)))
         return couplings
 
     def _thetas(self, point: Floats, of: Sequence[Expression] | None = None) -> Floats:
@@ -105,6 +117,12 @@ class Builder:
                 self._certificate,
                 correction,
             )
+            if len(full.measure_thetas) > 1 or full.measure_thetas[0].names:
+                model = replace(
+                    model,
+                    measure_thetas=full.measure_thetas,
+                    measure_factors=direct.measure_factors(),
+                )
             return replace(model, estimator=self._estimator([model]))
 
     def final_model(self) -> ReducedModel:
@@ -116,18 +134,35 @@ class Builder:
         self._certificate = certificate
         self._changed()
 
-    def solve(self, point: Floats, output: int | None = None) -> Snapshot:
-        """The direct problem, or an output's adjoint, starting from the model's own solution."""
+    def _start(self, point: Floats, output: int | None) -> Floats | None:
         start = None
         if output is None and len(self.direct):
-            start = Evaluation(self.model, point[None]).weights[0] @ self.direct.unknowns
+            start = _combined(Evaluation(self.model, point[None]).weights[0], self.direct.unknowns)
         elif output in self.history.corrected:
             weights = Evaluation(self.model, point[None]).adjoint_weights[0]
-            start = weights[self.history.corrected.index(output)] @ self.adjoint.unknowns
-        is_usable = self.full.team.min(start is not None and np.isfinite(start).all())
+            start = _combined(weights[self.history.corrected.index(output)], self.adjoint.unknowns)
+        return start if start is not None and np.isfinite(start).all() else None
+
+    def _grown(self, point: Floats, output: int | None, seed: Seed) -> Snapshot:
         with self.stopwatch.phase("full_solves"):
-            equation = self.full.direct if output is None else self.full.adjoint
-            return equation.solve(point, output, start if is_usable else None)
+            return Snapshot(
+                _equation(self.full, output).regenerate(point, output, seed.unknowns), seed
+            )
+
+    def solve(self, requests: Sequence[tuple[Floats, int | None]]) -> Iterator[Snapshot]:
+        """At each point, the direct problem or an output's adjoint, from the model's own solution.
+
+        All are solved at once, and then each vector is made when it is asked for.
+        """
+
+        def job(point: Floats, output: int | None, model: FullModel) -> Seed:
+            start = self._start(point, output)
+            is_usable = model.team.min(start is not None)
+            return _equation(model, output).solve(point, output, start if is_usable else None)
+
+        with self.stopwatch.phase("full_solves"):
+            seeds = self.full.share([partial(job, *request) for request in requests])
+        return (self._grown(*request, seed) for request, seed in zip(requests, seeds, strict=True))
 
     def error_of_model(self, point: Floats, snapshot: Snapshot) -> float:
         with self.stopwatch.phase("factorization"):
@@ -145,25 +180,30 @@ class Builder:
         """The solve's error; or None, and no offer, if the vector adds only such errors."""
         snapshots.offer(snapshot.vector)
         *coordinates, remainder = column = snapshots.triangle[:, -1]
-        error = max(snapshot.error, 2 * EPSILON) * float(scipy.linalg.norm(column))
+        error = max(snapshot.seed.error, 2 * EPSILON) * float(scipy.linalg.norm(column))
         weights = scipy.linalg.solve_triangular(snapshots.triangle[:-1, :-1], coordinates)
         if self.full.team.min(remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors)):
             return error
         snapshots.withdraw()
         return None
 
-    def add_direct(self, point: Floats, snapshot: Snapshot) -> bool:
-        """Whether the snapshot was new enough to be added."""
+    def add_direct(self, point: Floats, snapshot: Snapshot, least_ratio: float = -1) -> bool:
+        """Whether it was added: it must be new enough, and keep the spectral ratio that high."""
         steps, before = self.history.steps, self.model if len(self.direct) else None
         with self.stopwatch.phase("factorization"):
             error = self._offer(self.direct, snapshot, [step.snapshot_error for step in steps])
             if error is None:
                 return False
+            ratio = self.full.team.max(
+                _spectral_ratio(self.direct.triangle, self._settings.spectral_norm)
+            )
+            if ratio <= least_ratio:
+                self.direct.withdraw()
+                return False
             if before is not None:
                 steps[-1].training_error = self._offered_error(point)
                 steps[-1].training_residual = float(Evaluation(before, point[None]).residuals[0])
-            ratio = _spectral_ratio(self.direct.triangle, self._settings.spectral_norm)
-            steps.append(Step(point, self.full.team.max(ratio), error, snapshot.sweeps))
+            steps.append(Step(point, ratio, error, snapshot.seed.sweeps))
             self._accept_direct(point, snapshot, is_coupled=bool(self.history.adjoint_steps))
         return True
 
@@ -191,7 +231,9 @@ class Builder:
             )
             if error is not None:
                 self._accept_adjoint(point, output, snapshot)
-                step = AdjointStep(point, output, error, snapshot.sweeps, len(self.direct), excess)
+                step = AdjointStep(
+                    point, output, error, snapshot.seed.sweeps, len(self.direct), excess
+                )
                 history.adjoint_steps.append(step)
         if is_new_output and history.adjoint_steps:
             history.corrected.append(output)
@@ -217,10 +259,16 @@ class Builder:
                 self.adjoint.offer((snapshot := saved(index, other.output)).vector)
                 self._accept_adjoint(other.parameters, other.output, snapshot)
 
-    def check(self, point: Floats) -> None:
-        """Set a full solve beside the model at every dimension, for the estimates."""
+    def check(self, points: Floats) -> None:
+        """Set full solves beside the model at every dimension, for the estimates."""
         with self.stopwatch.phase("full_solves"):
-            vector, outputs = self.full.true_outputs(point)
+            found = self.full.share(
+                [partial(lambda x, model: model.true_outputs(x), x) for x in points]
+            )
+        for point, (seed, outputs) in zip(points, found, strict=True):
+            self._check(point, self._grown(point, None, seed).vector, outputs)
+
+    def _check(self, point: Floats, vector: Floats, outputs: Floats) -> None:
         weights = np.zeros((len(self.direct),) * 2)
         for row, model in zip(weights, self._nested, strict=True):
             row[: model.dimension] = Evaluation(model, point[None]).weights[0]

@@ -34,6 +34,7 @@ class EnergyBound:
     anchors: Floats  # (anchors, parts): w at each anchor.
     constants: Floats  # (anchors, 1 + parts): C₀ and the C_p, with their margins.
     is_pooled: bool = False  # The C_p come from one constant for all parts.
+    one_way_norms: Floats | None = None
 
     def factors(self, thetas: Floats) -> Floats:
         values = part_weights(self.weights, thetas)
@@ -41,6 +42,11 @@ class EnergyBound:
             factors = 1 / np.abs((values @ self.coercivity.T).min(axis=1))
         for anchor, constants in zip(self.anchors, self.constants, strict=True):
             factors = np.fmin(factors, anchored_factors(values, anchor, constants, self.is_pooled))
+        if self.one_way_norms is not None:  # A⁻¹ = A₀⁻¹ - A₀⁻¹ N A₀⁻¹
+            with np.errstate(invalid="ignore"):
+                factors = np.fmax(
+                    factors, factors + factors**2 * (np.abs(thetas) @ self.one_way_norms)
+                )
         return np.where((values >= 0).all(axis=1), factors, np.inf)
 
 

@@ -27,7 +27,7 @@ class _Side:
     def append(self, point: Floats, output: int | None, snapshot: Snapshot) -> None:
         if len(self) < len(self._kept):
             self._kept[len(self)] = snapshot.vector
-        self._recipes.append((point, output, snapshot.unknowns))
+        self._recipes.append((point, output, snapshot.seed.unknowns))
 
     def products(self, vectors: Floats) -> Floats:
         """(vectors, snapshots), over this rank's rows."""

@@ -1,11 +1,13 @@
 """A reduced model at a batch of points. Each quantity is computed when it is first asked for."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.problem.expressions.evaluation import tabulate
+from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.reduction.affine_system import AffineSystem
 from rbrte_mpi.reduction.correction import Correction
 from rbrte_mpi.reduction.reduced_model import ReducedModel
@@ -37,8 +39,27 @@ class Evaluation:
         return self._model.space.weights(self.coefficients)
 
     @cached_property
-    def norms(self) -> Floats:
+    def _plain_norms(self) -> Floats:
         return row_norms(self.coefficients @ self._model.norm_factor.T)
+
+    @cached_property
+    def _root_measures(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(
+                tabulate(self._model.measure_thetas or [ONE], self._model.parameters, self._points)
+            )
+
+    @cached_property
+    def norms(self) -> Floats:
+        if (factors := self._model.measure_factors) is None:
+            return self._plain_norms
+        return row_norms(
+            self._root_measures * row_norms(self.coefficients @ factors.swapaxes(1, 2)).T
+        )
+
+    def _field_errors(self, factors: Any) -> Floats:
+        scales = self._root_measures.max(axis=1)
+        return factors * scales * self.residual_bounds + self._model.solver_error * self.norms
 
     @cached_property
     def residuals(self) -> Floats:
@@ -73,15 +94,14 @@ class Evaluation:
 
     @cached_property
     def error_bounds(self) -> Floats:
-        return self._stability * self.residual_bounds + self._model.solver_error * self.norms
+        return self._field_errors(self._stability)
 
     @cached_property
     def error_estimates(self) -> Floats:
         """Only where there is no bound."""
         estimator = self._model.estimator
         factor = np.nan if estimator is None else estimator.field_factors[-1]
-        estimates = factor * self.residual_bounds + self._model.solver_error * self.norms
-        return np.where(np.isnan(self._stability), estimates, np.nan)
+        return np.where(np.isnan(self._stability), self._field_errors(factor), np.nan)
 
     @cached_property
     def _output_thetas(self) -> Floats:
@@ -129,6 +149,8 @@ class Evaluation:
         if model.correction is not None:
             corrections = self.adjoint_weights @ self._tested_residuals[..., None]
             values[:, model.correction.outputs] += corrections[..., 0]
+        if model.output_terms.offsets:
+            values += tabulate(model.output_terms.offsets, model.parameters, self._points)
         return values
 
     @cached_property
@@ -140,6 +162,8 @@ class Evaluation:
         functional_norms = terms.add_up(sizes * terms.norms)
         indicators, noise = functional_norms * self.residual_bounds[:, None], 0 * functional_norms
         cancelled = terms.add_up(sizes * (np.abs(self.weights) @ model.output_sizes.T))
+        if terms.offsets:
+            cancelled += np.abs(tabulate(terms.offsets, model.parameters, self._points))
         if (correction := model.correction) is not None:
             chosen, weights = correction.outputs, self.adjoint_weights
             own_noise = correction.space.noise(
@@ -154,7 +178,7 @@ class Evaluation:
                 self._operator_norms, self.load_thetas[:, 0], self.weights
             )
             cancelled[:, chosen] += (np.abs(weights) @ tested[..., None])[..., 0]
-        by_norm = model.solver_error * functional_norms * self.norms[:, None]
+        by_norm = model.solver_error * functional_norms * self._plain_norms[:, None]
         solver = np.minimum(by_norm, model.output_error * np.abs(self.outputs))
         return indicators, noise, ROUND_OFF * cancelled + solver
 
@@ -200,7 +224,7 @@ class Evaluation:
     def gradients(self) -> Floats:
         """(count, outputs, d): the exact derivatives of `outputs`."""
         model, correction = self._model, self._model.correction
-        slopes, load_slopes, output_slopes = model.slopes(self._points)
+        slopes, load_slopes, output_slopes, offset_slopes = model.slopes(self._points)
         changes = model.system.sensitivities(
             self.thetas, self.load_thetas, self.coefficients[:, None], slopes, load_slopes[:, None]
         )
@@ -208,6 +232,8 @@ class Evaluation:
         by_term = self._output_thetas[:, None] * (changes @ model.output_matrix.T)
         by_term += output_slopes.swapaxes(1, 2) * (self.weights @ model.output_matrix.T)[:, None]
         gradients = model.output_terms.add_up(by_term).swapaxes(1, 2)
+        if model.output_terms.offsets:
+            gradients += offset_slopes
         if correction is None:
             return gradients
         adjoint_changes = self._adjoint_system.sensitivities(

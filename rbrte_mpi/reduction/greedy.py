@@ -1,6 +1,7 @@
 """The greedy loop: add the solution that the current reduced model gets most wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,11 +46,16 @@ class Greedy:
         self._team, self._uses_l1 = builder.full.team, settings.method.endswith("l1")
 
     def begin(self) -> None:
-        """Add the first vector. If its solution is zero, start where the load is largest."""
+        """Add the first round. If its solutions are zero, start where the load is largest."""
         builder, full = self._builder, self._builder.full
         if not full.load_thetas:
             raise InputError(_NO_SOURCE)
-        if self._try([np.array(self._settings.first or builder.box.centre)]):
+        points = [np.array(self._settings.first or builder.box.centre)]
+        while len(points) < self._room() and (
+            far := self._best(self._set.distances(points), tried=points)
+        ):
+            points += far
+        if self._try(points):
             return
         terms = range(len(full.load_thetas))
         gram = full.team.sum(
@@ -61,8 +67,8 @@ class Greedy:
             raise InputError(_NO_SOURCE)
 
     def advance(self) -> str | None:
-        """Add one vector, or give the reason why none can be added."""
-        points = self._best(self._indicators, self._settings.candidates)
+        """Add one round of vectors, or give the reason why none can be added."""
+        points = self._best(self._indicators, max(self._room(), self._settings.candidates))
         if not points:
             return "training_set"
         # No residual is larger than the pick's. The L1 indicator says less: it can pick a multiple
@@ -80,7 +86,7 @@ class Greedy:
             return "tolerance"
         if steps[-1].spectral_ratio <= settings.spectral_ratio:
             return "spectral_ratio"
-        if len(steps) >= min(settings.max_dimension, self._builder.room.snapshots):
+        if self._room() <= 0:
             return "max_dimension"
         return "non_finite_indicator" if np.isnan(steps[-1].largest_indicator) else None
 
@@ -112,24 +118,36 @@ class Greedy:
             self.survey()
         return not fails
 
-    def _distances(self) -> Floats:
-        history = self._builder.history
-        return self._set.distances([*history.skipped, *(step.parameters for step in history.steps)])
+    def _room(self) -> int:
+        """For the next round."""
+        limit = min(self._settings.max_dimension, self._builder.room.snapshots)
+        return min(self._settings.batch, limit - len(self._builder.history.steps))
 
-    def _best(self, values: Floats, count: int = 1) -> list[Floats]:
+    def _distances(self, tried: Sequence[Floats] = ()) -> Floats:
+        history = self._builder.history
+        return self._set.distances(
+            [*history.skipped, *(step.parameters for step in history.steps), *tried]
+        )
+
+    def _best(self, values: Floats, count: int = 1, tried: Sequence[Floats] = ()) -> list[Floats]:
         """Of the points that have not been tried."""
         with self._builder.stopwatch.phase("search"):
-            values = np.where(self._distances() > 1e-12, values, -np.inf)
-            return [point for point, _ in self._set.best(values[:, None], count)]
+            values = np.where(self._distances(tried) > 1e-12, values, -np.inf)[:, None]
+            if self._settings.batch == 1 or count == 1:
+                return [point for point, _ in self._set.best(values, count)]
+            return [point for point, _ in self._set.best_batch(self._builder.model, values, count)]
 
     def _try(self, points: list[Floats]) -> bool:
-        """Add the solution, among those at the points, that the model gets most wrong."""
-        builder = self._builder
-        solved = ((point, builder.solve(point)) for point in points)
-        rank = (lambda pair: builder.error_of_model(*pair)) if len(points) > 1 else (lambda _: 0)
-        point, snapshot = max(solved, key=rank)
-        if not builder.add_direct(point, snapshot):
-            builder.history.skipped.append(point.tolist())
-            return False
-        self.survey()
-        return True
+        """Add the solutions at a batch, or that candidate's which the model gets most wrong."""
+        builder, added = self._builder, 0
+        solved: Iterable[Any] = zip(points, builder.solve([(x, None) for x in points]), strict=True)
+        if self._settings.candidates > 1 and len(points) > 1:
+            solved = [max(solved, key=lambda pair: builder.error_of_model(*pair))]
+        for point, snapshot in solved:
+            # Only a round's worst point can show that the spectral ratio is reached.
+            if builder.add_direct(point, snapshot, self._settings.spectral_ratio if added else -1):
+                added += 1
+                self.survey()
+            elif not added:
+                builder.history.skipped.append(point.tolist())
+        return added > 0

@@ -1,6 +1,7 @@
 """The greedy loop for outputs: solve both problems where one is furthest from its tolerance."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,9 +44,10 @@ class OutputGreedy:
         relative: Floats,
         absolute: Floats,
         max_dimension: int,
+        batch: int = 1,
     ) -> None:
         self._builder, self._set, self._team = builder, training_set, builder.full.team
-        self._relative, self._absolute = relative, absolute
+        self._relative, self._absolute, self._batch = relative, absolute, batch
         self._limit = min(max_dimension, builder.room.snapshots)
         self._least_sizes, self.largest_excess = 0 * relative, math.nan
 
@@ -90,35 +92,41 @@ class OutputGreedy:
         self.largest_excess = self._team.max(excesses.max(initial=0))
         return np.where(excesses > 1, excesses, -np.inf)
 
-    def _pick(self) -> tuple[Floats, int] | None:
+    def _picks(self) -> list[tuple[Floats, int]]:
         builder = self._builder
         with builder.stopwatch.phase("search"):
-            picks = self._set.best(self._open_excesses())
+            picks = self._set.best_batch(builder.model, self._open_excesses(), self._batch)
             if not picks and self._set.admits_failures(builder.model, self._score, builder.history):
-                picks = self._set.best(self._open_excesses())
-        return picks[0] if picks else None
+                picks = self._set.best_batch(builder.model, self._open_excesses(), self._batch)
+        return picks
 
-    def advance(self) -> str | None:
-        """Add a vector of either kind or of both, or give the reason why none is added."""
+    def advance(self, after_direct: Callable[[], None]) -> str | None:
+        """Add a round of vectors of both kinds, or give the reason why none is added."""
         builder, history = self._builder, self._builder.history
         for _ in range(_MOST_FAILURES):
-            if (pick := self._pick()) is None:
+            if not (picks := self._picks()):
                 return "output_tolerance"
-            point, output = pick
-            has_room = [
-                len(steps) < self._limit for steps in (history.steps, history.adjoint_steps)
+            rooms = [
+                max(self._limit - len(steps), 0) for steps in (history.steps, history.adjoint_steps)
             ]
-            if not any(has_room):
+            if not any(rooms):
                 return "max_dimension"
-            history.served.append([output, *point.tolist()])
-            is_known = any((step.parameters == point).all() for step in history.steps)
-            gains = has_room[0] and not is_known and builder.add_direct(point, builder.solve(point))
-            if has_room[1]:
-                adjoint = builder.solve(point, output)
-                gains |= builder.add_adjoint(point, output, adjoint, self.largest_excess)
+            history.served += [[output, *point.tolist()] for point, output in picks[: max(rooms)]]
+            new = [
+                (x, None)
+                for x, _ in picks
+                if not any((step.parameters == x).all() for step in history.steps)
+            ]
+            requests, gains = [*new[: rooms[0]], *picks[: rooms[1]]], False
+            for (point, output), snapshot in zip(requests, builder.solve(requests), strict=True):
+                if output is not None:
+                    gains |= builder.add_adjoint(point, output, snapshot, self.largest_excess)
+                elif builder.add_direct(point, snapshot):
+                    gains = True
+                    after_direct()
             if gains:
                 return None
-        return "dependent_snapshot" if all(has_room) else "max_dimension"
+        return "dependent_snapshot" if all(rooms) else "max_dimension"
 
     def attainments(self) -> list[Attainment]:
         model, team = self._builder.model, self._team
@@ -142,7 +150,9 @@ class OutputGreedy:
         ]
         flags.append(margins > np.maximum(UNRESOLVED * self._sizes(values), self._absolute))
         counts = team.sum(np.sum(flags, axis=1)).astype(int).T.tolist()
-        ranked = np.vstack([np.zeros(ratios.shape[1]), np.nan_to_num(ratios, nan=np.inf)])
+        ranked = np.vstack(
+            [np.zeros(ratios.shape[1]), np.nan_to_num(ratios, nan=np.inf, posinf=1e300)]
+        )
         worst = np.vstack([self._builder.box.centre, points])[ranked.argmax(axis=0)]
         tops, places = map(
             np.array, zip(*team.gather_objects((ranked.max(axis=0), worst)), strict=True)

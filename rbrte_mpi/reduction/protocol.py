@@ -6,7 +6,7 @@ Every method is collective.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from rbrte_mpi.problem.expressions.tree import Expression
 # (vector, relative tolerance, adjoint) to the solution.
 Inverse = Callable[[Floats, float, bool], Floats]
 Operator = Callable[[Floats], Floats]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,22 @@ class Zone:
 
     rows: int  # On this rank.
     mix: Floats  # (operator terms, columns)
+    measure: int = 0  # Its place in `FullModel.measure_thetas`.
+
+
+@dataclass(frozen=True)
+class Seed:
+    """What a solve leaves."""
+
+    unknowns: Floats  # A few numbers, the same on all ranks, from which the vector follows.
+    error: float = 0.0  # An estimate, relative.
+    sweeps: int = 0
 
 
 @dataclass(frozen=True)
 class Snapshot:
     vector: Floats
-    unknowns: Floats  # A few numbers, the same on all ranks, from which `vector` follows.
-    error: float = 0.0  # An estimate, relative.
-    sweeps: int = 0
+    seed: Seed
 
 
 class Equation(Protocol):
@@ -57,7 +66,7 @@ class Equation(Protocol):
 
     def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float: ...
 
-    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Snapshot:
+    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Seed:
         """`start` is a guess of the unknowns, which are linear in the vector."""
 
     def regenerate(self, point: Floats, output: int | None, unknowns: Floats) -> Floats:
@@ -65,17 +74,22 @@ class Equation(Protocol):
 
 
 class EnergyForm(Protocol):
-    """A(μ) = D + Σ w_p(μ) P_p, with each P_p and the symmetric part of D positive semidefinite."""
+    """A(μ) = A₀ + N, where A₀ = D + Σ w_p(μ) L_p R_p and (A₀ v, v) ≥ Σ w_p ‖R_p v‖².
+
+    A semidefinite part has L = R. N passes one way only, so that (A₀⁻¹ N)² = 0.
+    """
 
     weights: Floats  # (parts, operator terms): w = weights @ θ. It is non-negative in the box.
-    part_norms: Floats  # At least ‖P_p‖.
-    coercivity: Floats  # (rows, parts): (A v, v) ≥ min(coercivity @ w) ‖v‖².
+    part_norms: Floats  # At least ‖L_p‖².
+    coercivity: Floats  # (rows, parts): (A₀ v, v) ≥ min(coercivity @ w) ‖v‖².
+    one_way_norms: Floats  # ‖N‖ ≤ |θ| @ one_way_norms.
+    has_fixed_rest: bool  # If D varies too, only the coercivity is of use.
 
     def combination(self, factors: Floats) -> Operator:
-        """Σ factor_p P_p."""
+        """Σ factor_p L_p L_pᵀ, or more."""
 
     def inverse(self, weights: Floats) -> Inverse:
-        """The solver for these w, until the next solver is asked for or anything is solved."""
+        """The solver of A₀ for these w, until another is asked for or anything is solved."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +101,7 @@ class OutputTerms:
     thetas: Sequence[Expression]
     norms: Floats  # ‖ℓ‖ of each term.
     is_exact: Any  # For each output, whether its terms are, so that it can be bounded.
+    offsets: Sequence[Expression] = ()  # For each output, if any has one: a part without f.
 
     def add_up(self, by_term: Floats) -> Floats:
         """From terms to outputs, along the last axis."""
@@ -99,14 +114,19 @@ class FullModel(Protocol):
     """Operator term 0 has θ = 1."""
 
     team: Team
+    teams: int  # How many jobs `share` runs at once.
     size: int  # This rank's rows.
     operator_thetas: Sequence[Expression]
     load_thetas: Sequence[Expression]
+    measure_thetas: Sequence[Expression]  # The true norm's square weighs each zone's by one.
     output_terms: OutputTerms
     operator_norms: Floats  # At least ‖A_q‖.
     solver_error: float  # What a solve may leave, relative to the norm.
     output_error: float  # What it may leave of an output, relative to that output.
-    inexactness: str  # Why the terms are not those of the true operator and load; else empty.
+
+    @property
+    def no_bound_reason(self) -> str:
+        """Why there can be none, such as terms that are not those of the true problem; or empty."""
 
     @property
     def direct(self) -> Equation: ...
@@ -117,8 +137,11 @@ class FullModel(Protocol):
     def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
         """ℓ(vector) of each term, and its size if nothing in it cancelled."""
 
-    def true_outputs(self, point: Floats) -> tuple[Floats, Floats]:
+    def true_outputs(self, point: Floats) -> tuple[Seed, Floats]:
         """A solution of the true problem, and each of its outputs, right to its own size."""
+
+    def share(self, jobs: Sequence[Callable[["FullModel"], T]]) -> list[T]:
+        """Each job's small result. A job may be given a copy of this model on fewer ranks."""
 
     def weigh(self, vector: Floats, power: float) -> Floats:
         """Times a power of the matrix of the inner product that is called "euclidean"."""
@@ -135,4 +158,4 @@ class FullModel(Protocol):
     def energy_form(self) -> EnergyForm | None: ...
 
     def envelope(self, spreads: Floats) -> tuple[Operator, Operator] | None:
-        """Symmetric L and R such that Σ t_q A_q = L K R with ‖K‖ ≤ 1, if all |t_q| ≤ spread_q."""
+        """L Lᵀ and RᵀR, where Σ t_q A_q = L K R with ‖K‖ ≤ 1 if all |t_q| ≤ spread_q."""

@@ -36,6 +36,8 @@ class ReducedModel:
     certificate: Certificate | None = None
     correction: Correction | None = None
     estimator: Estimator | None = None
+    measure_thetas: Sequence[Expression] = ()  # If the true norm varies; with their norm factors.
+    measure_factors: Floats | None = None
 
     @property
     def dimension(self) -> int:
@@ -71,15 +73,23 @@ class ReducedModel:
         return self.system.solve(*self.thetas(points), compiled)[:, 0]
 
     def slopes(self, points: Floats) -> list[Floats]:
-        """Derivatives of the θ's of the operator, the load and the outputs: (count, terms, d)."""
-        shape = len(points), -1, len(self.parameters)
-        return [tabulate(d, self.parameters, points).reshape(shape) for d in self._derivatives]
+        """Derivatives of the three kinds of θ's, and of the offsets: (count, terms, d)."""
+        count = len(self.parameters)
+        return [
+            tabulate(d, self.parameters, points).reshape(len(points), len(d) // count, count)
+            for d in self._derivatives
+        ]
 
     @cached_property
     def _derivatives(self) -> list[list[Expression]]:
         from rbrte_mpi.problem.expressions.derivative import derivative
 
-        groups = self.operator_thetas, self.load_thetas, self.output_terms.thetas
+        groups = (
+            self.operator_thetas,
+            self.load_thetas,
+            self.output_terms.thetas,
+            self.output_terms.offsets,
+        )
         return [
             [derivative(t, name) for t in group for name in self.parameters] for group in groups
         ]
@@ -95,6 +105,9 @@ class ReducedModel:
             output_matrix=self.output_matrix[:, first],
             output_sizes=self.output_sizes[:, first],
             norm_factor=self.norm_factor[first, first],
+            measure_factors=None
+            if self.measure_factors is None
+            else self.measure_factors[:, first, first],
             galerkin=self.galerkin and self.galerkin.truncated(dimension),
             correction=self.correction and self.correction.truncated(dimension),
             estimator=self.estimator

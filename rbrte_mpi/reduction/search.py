@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.argmax import global_argmax
+from rbrte_mpi.arrays import Floats, row_norms
+from rbrte_mpi.parallel.argmax import global_largest
 from rbrte_mpi.parallel.partition import batches, offsets
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.parameters import ParameterBox
@@ -16,6 +16,7 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 
 Measure = Callable[[Evaluation], Floats]  # A row for each point.
 
+_CANDIDATES = 64  # For each point of a batch.
 _FRESH_POINTS = 4096
 _MOST_JOINING = 256
 _CLIMBS = (0.1, 0.03, 0.01)  # Steps from the worst fresh points, as fractions of the ranges.
@@ -34,6 +35,18 @@ def largest(team: Team, values: Floats) -> float:
     """Over all ranks, and NaN if a value is not finite. Collective."""
     found = team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
     return found if np.isfinite(found) else np.nan
+
+
+def _pivots(vectors: Floats, count: int) -> list[int]:
+    """The first row, and then each time the one with most left outside the span of those taken."""
+    taken = [0]
+    while len(taken) < min(count, len(vectors)):
+        last = vectors[taken[-1]] / (np.linalg.norm(vectors[taken[-1]]) or 1)
+        vectors = vectors - np.outer(vectors @ last, last)
+        lengths = row_norms(vectors)
+        lengths[taken] = -1
+        taken.append(int(np.argmax(lengths >= (1 - 1e-4) * lengths.max())))  # Ties go to the first.
+    return taken
 
 
 class TrainingSet:
@@ -67,15 +80,40 @@ class TrainingSet:
 
         Entries of -inf are ruled out.
         """
-        columns, flat = values.shape[1], values.flatten()
-        start, picks = self._share.start * columns, []
-        for _ in range(count):
-            if (index := global_argmax(self._team, flat, start)) is None:
-                break
-            picks.append((self.points[index // columns], index % columns))
-            if start <= index < start + len(flat):
-                flat[index - start] = -np.inf
-        return picks
+        return [pick[:2] for pick in self._ranked(values, count)]
+
+    def _ranked(self, values: Floats, count: int) -> list[tuple[Floats, int, float]]:
+        columns = values.shape[1]
+        found = global_largest(self._team, values.ravel(), self._share.start * columns, count)
+        return [(self.points[index // columns], index % columns, value) for index, value in found]
+
+    def best_batch(
+        self, model: ReducedModel, values: Floats, count: int
+    ) -> list[tuple[Floats, int]]:
+        """Like `best`, but with points that do not make up for each other.
+
+        They are the pivots of a QR of the worst points' residuals, each scaled to its value.
+        """
+        if count == 1:
+            return self.best(values)
+        tops = np.where(
+            np.arange(values.shape[1]) == values.argmax(axis=1)[:, None], values, -np.inf
+        )
+        if not (picks := self._ranked(tops, _CANDIDATES * count)):
+            return []
+        found, system = Evaluation(model, np.array([pick[0] for pick in picks])), model.space.system
+        assert system is not None
+        parts = (
+            x.residuals(found.thetas, found.load_thetas, found.coefficients[:, None])
+            for x in system.blocks
+        )
+        vectors = np.hstack([part[:, 0] for part in parts])
+        sizes = (
+            np.array([pick[2] for pick in picks]) / picks[0][2] if 0 < picks[0][2] < np.inf else 1
+        )
+        with np.errstate(all="ignore"):
+            vectors = np.nan_to_num(vectors * (sizes / row_norms(vectors))[:, None])
+        return [picks[index][:2] for index in self._team.from_root(lambda: _pivots(vectors, count))]
 
     def _everywhere(self, model: ReducedModel, points: Floats, measure: Measure) -> Floats:
         own = measured(model, points[self._team.share(len(points))], measure)

@@ -9,6 +9,7 @@ of the images that remain, is block diagonal by zones. A TSQR of each zone's col
 gives its column-pivoted factorisation, and takes one vector of memory for each snapshot.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -49,7 +50,7 @@ class _ZoneFactor:
     """Each snapshot has the zone's own columns, and then `extra` ones for another inner product."""
 
     def __init__(self, zone: Zone, snapshots: int, loads: int, extra: int) -> None:
-        self.mix, self.width = zone.mix, zone.mix.shape[1] + extra
+        self.mix, self.measure, self.width = zone.mix, zone.measure, zone.mix.shape[1] + extra
         self.tsqr = GrowingTsqr(zone.rows, snapshots * self.width + loads)
         self.starts: list[int] = []  # Each snapshot's first column.
         self.loads: dict[int, int] = {}  # The column of each load term that is not zero here.
@@ -63,11 +64,14 @@ class _ZoneFactor:
         padded = np.pad(self.triangle, ((0, 0), (0, 1)))
         return padded[:, [self.loads.get(term, -1) for term in terms]]
 
-    def images(self) -> tuple[Floats, Floats]:
-        """The fewest matrices, (slots, rows, snapshots), that give every term's, and their mix."""
+    def images(self, by_term: bool = False) -> tuple[Floats, Floats]:
+        """The fewest matrices, (slots, rows, snapshots), that give every term's, and their mix.
+
+        `by_term` asks for one matrix for each term, so that zones can share a block.
+        """
         terms, used = self.mix.any(axis=1), self.mix.any(axis=0)
         columns = self.columns()[: len(used)]
-        if terms.sum() < used.sum():
+        if by_term or terms.sum() <= used.sum():
             return np.tensordot(self.mix[terms], columns, 1), np.eye(len(terms))[terms]
         return columns[used], self.mix.T[used]
 
@@ -145,7 +149,7 @@ class Snapshots:
         self._slacks.append(residual + ROUND_OFF * size)
         self._thetas.append(thetas)
         self._load_thetas.append(load_thetas)
-        self.unknowns.append(snapshot.unknowns)
+        self.unknowns.append(snapshot.seed.unknowns)
 
     def distances(self, weights: Floats) -> Floats:
         """From the offered vector to F λ, for each row of (count, snapshots) weights."""
@@ -162,8 +166,10 @@ class Snapshots:
     def space(self, typical_thetas: Floats) -> ReducedSpace:
         """Not collective, as all ranks hold the triangles."""
         groups: dict[bytes, tuple[Floats, list[Floats]]] = {}
-        for zone in self._zones:  # Zones with the same weights share one block.
-            images, mix = zone.images()
+        acting = [zone.mix.any(axis=1) for zone in self._zones]
+        alike = Counter(terms.tobytes() for terms in acting)
+        for zone, terms in zip(self._zones, acting, strict=True):  # Equal weights share one block.
+            images, mix = zone.images(by_term=alike[terms.tobytes()] >= terms.sum() ** 2)
             columns = np.hstack([zone.load_columns(self.load_terms), *images])
             groups.setdefault(mix.tobytes(), (mix, []))[1].append(columns)
         blocks = []
@@ -181,6 +187,15 @@ class Snapshots:
     def norm_factor(self) -> Floats:
         """Upper triangular, with ‖U c‖ = ‖norm_factor c‖."""
         return _divided(self.plain_triangle, self.triangle) if self._powers else np.eye(len(self))
+
+    def measure_factors(self) -> Floats:
+        """(measures, dimension, dimension): like `norm_factor`, for the zones of each measure."""
+        parts: list[list[Floats]] = [
+            [np.zeros((len(self), len(self)))] for _ in self._full.measure_thetas
+        ]
+        for zone in self._zones:
+            parts[zone.measure].append(zone.columns()[0])
+        return _divided(np.array([_upper_factor(np.vstack(part)) for part in parts]), self.triangle)
 
     def galerkin_system(self) -> AffineSystem:
         terms = len(self._thetas[0])

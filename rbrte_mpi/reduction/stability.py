@@ -1,13 +1,15 @@
 """Choose the anchors of a certificate, and compute their constants with adjoint solves."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import ConvergenceError, InputError
+from rbrte_mpi.errors import ConvergenceError, CriticalError, InputError
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.certificate import (
@@ -21,7 +23,7 @@ from rbrte_mpi.reduction.lanczos import largest_eigenvalue
 from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse, Operator
 
 MAX_ANCHORS = 16
-MAX_BOXES = 64  # That are tried.
+MAX_BOXES = 128  # That are tried.
 _POOR = 3.0  # A bound this many times its anchor's own C₀ calls for another anchor.
 _NEAR_ZERO = 0.01  # A weight this far below its largest may reach 0 between two probes.
 _MOST_SEPARATE_PARTS = 4  # More share one constant, so that the cost does not grow with them.
@@ -44,6 +46,30 @@ def _unchanged(vector: Floats) -> Floats:
     return vector
 
 
+@dataclass(frozen=True)
+class _Norm:
+    """‖outer^½ A⁻¹ inner^½‖. The parts are made on whichever copy of the model takes the job."""
+
+    key: str
+    inverse: Callable[[FullModel], Inverse]
+    tolerance: float = _SOLVE_TOLERANCE
+    sides: Callable[[FullModel], tuple[Operator, Operator | None]] = lambda _: (_unchanged, None)
+
+
+def _form(model: FullModel) -> EnergyForm:
+    form = model.energy_form()
+    assert form is not None
+    return form
+
+
+def _envelope(
+    spreads: Floats, left: bool, right: bool, model: FullModel
+) -> tuple[Operator, Operator | None]:
+    envelope = model.envelope(spreads)
+    assert envelope is not None
+    return envelope[0] if left else _unchanged, envelope[1] if right else None
+
+
 class StabilityAnalysis:
     """`known` holds each finished eigenvalue and its residual, so that a stopped run loses little.
 
@@ -61,48 +87,57 @@ class StabilityAnalysis:
     ) -> None:
         self._full, self._box, self._known = full, box, known
         self._before_step, self._after_eigenvalue = before_step, after_eigenvalue
-        self._start = cache(full.random_vector)
+        self._prepared: tuple[Any, Any, Any] = None, None, None
         self._reason = "its terms are not of a kind for which a bound is known"
         self._probes = np.vstack([box.probes(256), box.from_unit(_probe_fractions(len(box)))])
 
     def _thetas(self, points: Floats) -> Floats:
         return tabulate(self._full.operator_thetas, self._box.names, points)
 
-    def _norm(
-        self,
-        key: str,
-        inverse: Callable[[], Inverse],
-        tolerance: float,
-        inner: Operator = _unchanged,
-        outer: Operator = _unchanged,
-    ) -> float:
-        """‖outer A⁻¹ inner^½‖, for symmetric `inner` and `outer`."""
+    def _eigenvalue(self, norm: _Norm, model: FullModel) -> tuple[float, float]:
+        if self._prepared[:2] != (norm.inverse, model):
+            self._prepared = norm.inverse, model, norm.inverse(model)
+        inverse, (inner, outer) = self._prepared[2], norm.sides(model)
 
         def operator(vector: Floats) -> Floats:
-            self._before_step()
-            adjoint = inverse()(outer(vector), tolerance, True)
-            return outer(inverse()(inner(adjoint), tolerance, False))
+            if model is self._full:
+                self._before_step()
+            return inverse(inner(inverse(vector, norm.tolerance, True)), norm.tolerance, False)
 
-        if key not in self._known:
-            self._known[key] = largest_eigenvalue(self._full.team, operator, self._start())
+        return largest_eigenvalue(model.team, operator, model.random_vector(), outer)
+
+    def _norms(self, *norms: _Norm) -> list[float]:
+        missing = [norm for norm in norms if norm.key not in self._known]
+        for batch in batches(len(missing), self._full.teams):
+            self._before_step()
+            found = self._full.share([partial(self._eigenvalue, norm) for norm in missing[batch]])
+            self._known |= {
+                norm.key: pair for norm, pair in zip(missing[batch], found, strict=True)
+            }
             self._after_eigenvalue()
-        return (_MARGIN * sum(self._known[key])) ** 0.5
+        return [(_MARGIN * sum(self._known[norm.key])) ** 0.5 for norm in norms]
 
     def _energy_constants(self, form: EnergyForm, anchor: Floats, varying: Floats) -> Floats:
         """`varying` is each part's largest weight, or 0 if that is constant."""
-        inverse, constants = cache(partial(form.inverse, anchor)), np.zeros(1 + len(anchor))
-        constants[0] = self._norm(_label("inverse", anchor), inverse, _SOLVE_TOLERANCE)
+        own = _Norm(_label("inverse", anchor), lambda model: _form(model).inverse(anchor))
+        constants = np.append(self._norms(own), np.zeros(len(anchor)))
         pools = np.eye(len(anchor))[varying > 0]
         if len(pools) > _MOST_SEPARATE_PARTS:
             pools = np.where(anchor > 0, anchor, varying)[None] * (varying > 0)
-        for pool in pools:
+
+        def norm_of(pool: Floats) -> _Norm:
             members = np.flatnonzero(pool)
             # In a thick medium a part removes most of the adjoint, but not of its error.
             scale = (np.maximum(anchor, varying) * form.part_norms)[members].max()
-            tolerance = _SOLVE_TOLERANCE / max(1, constants[0] * scale) ** 0.5
-            key = _label(members[0] if len(members) == 1 else "all", anchor)
-            norm = self._norm(key, inverse, tolerance, form.combination(pool))
-            constants[1 + members] = norm / np.sqrt(pool[members])
+            return _Norm(
+                _label(members[0] if len(members) == 1 else "all", anchor),
+                own.inverse,
+                _SOLVE_TOLERANCE / max(1, constants[0] * scale) ** 0.5,
+                lambda model: (_form(model).combination(pool), None),
+            )
+
+        for pool, norm in zip(pools, self._norms(*map(norm_of, pools)), strict=True):
+            constants[1:][pool > 0] = norm / np.sqrt(pool[pool > 0])
         return constants
 
     def _energy_bound(self, form: EnergyForm) -> EnergyBound:
@@ -122,7 +157,7 @@ class StabilityAnalysis:
 
         anchors: list[Floats] = []
         constants, looseness = [], np.full(len(values), np.inf)
-        for _ in range(MAX_ANCHORS // 4 if is_pooled else MAX_ANCHORS):
+        for _ in range((MAX_ANCHORS // 4 if is_pooled else MAX_ANCHORS) * form.has_fixed_rest):
             if not candidates:
                 worst = self._full.team.from_root(
                     lambda: int(looseness.argmax()) if looseness.max() > _POOR else None
@@ -145,27 +180,30 @@ class StabilityAnalysis:
             )
             np.minimum(looseness, factors / constants[-1][0], out=looseness)
         shape = len(anchors), len(form.weights)
+        one_way = form.one_way_norms if form.one_way_norms.any() else None
         table = np.reshape(constants, (shape[0], 1 + shape[1]))
         return EnergyBound(
-            form.weights, form.coercivity, np.reshape(anchors, shape), table, is_pooled
+            form.weights, form.coercivity, np.reshape(anchors, shape), table, is_pooled, one_way
         )
 
     def _box_constants(self, anchor: Floats, spreads: Floats, is_last: bool) -> list[float] | None:
-        """As in `BoxBound`; or only Γ, where that is too large. None if there is no envelope."""
-        if (envelope := self._full.envelope(spreads)) is None:
-            return None
-        (left, right), inverse = envelope, cache(partial(self._full.inverse, anchor))
-        own = self._norm(_label("box inverse", anchor), inverse, _SOLVE_TOLERANCE)
+        """As in `BoxBound`; or only Γ, where the box is to be split. None if it is given up."""
+        plain = _Norm(_label("box inverse", anchor), lambda model: model.inverse(anchor))
+        (own,) = self._norms(plain)
         tolerance = _SOLVE_TOLERANCE / max(1, own * (spreads * self._full.operator_norms).max())
 
-        def norm(what: str, inner: Operator, outer: Operator) -> float:
-            key = _label(what, anchor, spreads)
-            return self._norm(key, inverse, tolerance, lambda v: inner(inner(v)), outer)
+        def norm(what: str, left: bool, right: bool) -> _Norm:
+            return _Norm(
+                _label(what, anchor, spreads),
+                plain.inverse,
+                tolerance,
+                partial(_envelope, spreads, left, right),
+            )
 
-        gamma = norm("gamma", left, right)
-        if gamma > _GOOD_GAMMA and not is_last:
-            return [gamma]
-        return [own, norm("left", left, _unchanged), norm("right", _unchanged, right), gamma]
+        (gamma,) = self._norms(norm("gamma", True, True))
+        if gamma > _GOOD_GAMMA and not (is_last and gamma < 1):
+            return None if is_last else [gamma]
+        return [own, *self._norms(norm("left", True, False), norm("right", False, True)), gamma]
 
     def _extent(self, low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
         """For a part of the unit cube: θ at its centre, their spreads, and θ at many points."""
@@ -192,16 +230,22 @@ class StabilityAnalysis:
             anchor, spreads, thetas = self._extent(low, high)
             if np.isfinite(earlier.stability(thetas)).all() or not np.isfinite(spreads).all():
                 continue
+            if self._full.envelope(spreads) is None:
+                return None
             tried += 1
             try:
                 constants = self._box_constants(
                     anchor, spreads, tried + len(pending) + 2 > MAX_BOXES
                 )
+            except CriticalError as error:
+                raise CriticalError(
+                    f"at {self._box.describe(self._box.from_unit((low + high) / 2, True))}: {error}"
+                ) from error
             except (ConvergenceError, InputError) as error:
                 self._reason = f"its stability constants could not be computed: {error}"
                 continue
             if constants is None:
-                return None
+                continue
             if len(constants) == 1:
                 pending += self._halves(low, high)
             else:
@@ -210,8 +254,8 @@ class StabilityAnalysis:
 
     def certificate(self) -> Certificate | str:
         """The certificate, or the reason why there is none."""
-        if self._full.inexactness:
-            return self._full.inexactness
+        if self._full.no_bound_reason:
+            return self._full.no_bound_reason
         form = self._full.energy_form()
         certificate = Certificate(None if form is None else self._energy_bound(form))
         certificate = replace(certificate, boxes=self._box_bound(certificate))

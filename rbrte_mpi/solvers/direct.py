@@ -4,62 +4,100 @@ Iterative refinement with residuals in extended precision takes the solution to 
 in a thick medium, and so lets a reduced basis grow that far before it meets noise.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from scipy.linalg import blas
+from scipy.sparse import identity, kron
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError
 from rbrte_mpi.solvers.fixed_point import WORST_FLOOR
+from rbrte_mpi.transport.coupling import Coupling
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.streaming import Streaming
+from rbrte_mpi.transport.streaming import streaming_matrix
 
 _MOST_REFINEMENTS = 40
 
 
 class DirectSolver:
-    """ρ is an extra unknown, which keeps the scattering term sparse."""
+    """Where the channels are few they are extra unknowns, which keeps scattering sparse."""
 
     def __init__(self, space: PhaseSpace) -> None:
-        self._space = space
-        directions = space.all_directions
-        streaming = Streaming(space.mesh, space.reflecting).assemble(directions)
-        self._streaming = streaming.astype(np.longdouble)
+        self._space, count = space, len(space.all_directions)
         # In a narrow band, padding to supernodes doubles the time.
-        is_narrow = space.mesh.dimension == 1 and len(directions) <= 32
+        is_narrow = space.mesh.dimension == 1 and count * space.groups <= 32
         self._options = {"relax": 1, "panel_size": 1} if is_narrow else {}
-        self._roots = roots = np.sqrt(directions.weights)
-        identity = scipy.sparse.identity(space.mesh.cells * space.mesh.moments)
-        mean = scipy.sparse.kron(roots[None], identity, "csr")
-        self._fixed = scipy.sparse.bmat([[streaming, None], [-mean, identity]], "csc")
-        is_mean = np.arange(len(roots) + 1) == len(roots)
-        self._collide = scipy.sparse.diags(1.0 - is_mean)
-        self._scatter = scipy.sparse.coo_matrix(np.outer(np.append(roots, 0), is_mean))
+        self._to_channels = kron(space.to_channels, identity(space.groups), "csr")
+        self._extra = space.channels * space.groups * (2 * space.channels <= count)
+        self._fixed_for: Any = None
+
+    def _set_streaming(self, medium: Medium) -> None:
+        space, size = medium.space, medium.space.mesh.cells * medium.space.mesh.moments
+        shares = [
+            x.shares(space).tobytes() + x.specular.tobytes() for x in medium.reflections.values()
+        ]
+        if self._fixed_for != (space.mesh, shares):
+            self._fixed_for = space.mesh, shares
+            self._fixed = streaming = streaming_matrix(space, medium.reflections, space.groups)
+            self._streaming = streaming.astype(np.longdouble)
+            if self._extra:
+                definitions = [
+                    -kron(self._to_channels, identity(size)),
+                    identity(self._extra * size),
+                ]
+                self._fixed = scipy.sparse.bmat([[streaming, None], definitions], "csc")
+
+    def _angular_parts(self, medium: Medium, coupling: Coupling) -> tuple[Floats, Any]:
+        """The total for each direction and group, and the transfers."""
+        columns = np.maximum(
+            np.arange(len(self._space.all_directions)) - self._space.first_beam + 1, 0
+        )
+        return coupling.total[:, columns].T.ravel(), coupling.matrix(medium.pairs)
 
     def prepare(self, medium: Medium) -> None:
-        self._scattering, self._absorption = medium.scattering.sparse(), medium.absorption.sparse()
-        total = self._scattering + self._absorption
+        self._set_streaming(medium)
+        self._parts = [
+            (x.sparse, *self._angular_parts(medium, coupling)) for x, coupling in medium.collisions
+        ]
         self._unrefined_error = np.inf  # As last seen with these factors.
-        matrix = self._fixed + scipy.sparse.kron(self._collide, total, "csc")
-        matrix -= scipy.sparse.kron(self._scatter, self._scattering, "csc")
+        matrix, lift, groups = self._fixed, self._to_channels.T, self._space.groups
+        for section, totals, transfers in self._parts:
+            within = np.append(totals[:groups], np.zeros(transfers.shape[0] - groups))
+            gains = lift @ (transfers + scipy.sparse.diags(within))
+            if self._extra:
+                angular = scipy.sparse.hstack([scipy.sparse.diags(totals), -gains], "csr")
+                angular.resize(angular.shape[1], angular.shape[1])
+            else:
+                angular = scipy.sparse.diags(totals) - gains @ self._to_channels
+            angular.eliminate_zeros()
+            matrix = matrix + kron(angular, section, "csc")
         try:
-            self._factors = scipy.sparse.linalg.splu(matrix, **self._options)
+            self._factors = scipy.sparse.linalg.splu(matrix.tocsc(), **self._options)
         except RuntimeError as error:
             raise ConvergenceError(f"the direct solve failed: {error}") from error
 
     def _inverse(self, vector: Floats, adjoint: bool) -> Floats:
-        padded = np.append(vector, np.zeros(self._scattering.shape[0]))
+        padded = np.append(vector, np.zeros(self._factors.shape[0] - vector.size))
         return self._factors.solve(padded, "T" if adjoint else "N")[: vector.size]
 
     def _residual(self, load: Floats, flux: Floats, adjoint: bool) -> Floats:
-        anisotropic = whole = flux.astype(np.longdouble).reshape(len(self._roots), -1)
+        whole, roots = flux.astype(np.longdouble), self._space.to_channels[0]
+        deviation = whole.reshape(len(roots), -1)
         for _ in range(2):  # Twice, or the rounding of the weights would act as absorption.
-            anisotropic = anisotropic - np.outer(self._roots, self._roots @ anisotropic)
-        collisions = self._absorption @ whole.T + self._scattering @ anisotropic.T
-        streaming = self._streaming.T if adjoint else self._streaming
-        return (load - streaming @ whole.ravel() - collisions.T.ravel()).astype(float)
+            deviation = deviation - np.outer(roots, roots @ deviation)
+        residual = load - (self._streaming.T if adjoint else self._streaming) @ whole
+        rows = self._to_channels.shape[1]
+        channels = self._to_channels @ whole.reshape(rows, -1)
+        for section, totals, transfers in self._parts:
+            gains = self._to_channels.T @ ((transfers.T if adjoint else transfers) @ channels)
+            residual -= (
+                section @ (totals[:, None] * deviation.reshape(rows, -1) - gains).T
+            ).T.ravel()
+        return residual.astype(float)
 
     def solve(self, vector: Floats, adjoint: bool, tolerance: float) -> tuple[Floats, float]:
         """This rank's directions of A⁻¹ b (or A⁻ᵀ b), and its relative error. Collective."""
@@ -68,9 +106,8 @@ class DirectSolver:
         flux, error = self._inverse(load, adjoint), np.inf
         if 1e3 * self._unrefined_error < tolerance:
             return flux.reshape(-1, *space.shape[1:])[space.rows], self._unrefined_error
-        for step in range(
-            _MOST_REFINEMENTS
-        ):  # The last correction measures the error that remains.
+        # The last correction measures the error that remains.
+        for step in range(_MOST_REFINEMENTS):
             correction = self._inverse(self._residual(load, flux, adjoint), adjoint)
             flux += correction
             before, error = error, blas.dnrm2(correction) / (blas.dnrm2(flux) or 1)

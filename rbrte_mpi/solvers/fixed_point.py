@@ -1,105 +1,21 @@
-"""The transport problem as a fixed point x = K x + b of the sweep, with its preconditioner.
+"""A block of groups as a fixed point x = K x + b of the sweep. `Packing` says what x holds."""
 
-This rank's part of x holds the moments of ρ on its cells, then the inflow of its directions on each
-lagged side, scaled by √ω.
-"""
-
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.solvers.diffusion import Diffusion
+from rbrte_mpi.solvers.state import Packing, State
 from rbrte_mpi.timing import Stopwatch
-from rbrte_mpi.transport.medium import Load, Medium
-from rbrte_mpi.transport.sweep import Sweeper
+from rbrte_mpi.transport.medium import Load, Medium, Transfer, whole
+from rbrte_mpi.transport.sweep import Sweeper, Visitor
 
 WORST_FLOOR = 1e-6  # A solve that stalls above this error has failed, whatever the cause.
-
-
-class Unknowns:
-    """Packs and unpacks x."""
-
-    def __init__(self, sweeper: Sweeper) -> None:
-        self._space = space = sweeper.space
-        self._own_shape = (space.own_cells.stop - space.own_cells.start, space.mesh.moments)
-        self.rows = {
-            side: np.flatnonzero(space.speeds(side, False)) for side in sweeper.lagged_sides
-        }
-
-    def _trace_shape(self, side: int) -> tuple[int, int, int]:
-        mesh, along = self._space.mesh, 1 - side // 2
-        return self._space.shape[0], mesh.shape[along], mesh.sizes[along]
-
-    def pack(self, own: Floats, traces: Mapping[int, Floats]) -> Floats:
-        """`traces` broadcast to (directions, faces, moments) on each lagged side."""
-        roots = self._space.root_weights[:, None, None]
-        scaled = [(roots * traces[side])[rows].ravel() for side, rows in self.rows.items()]
-        return np.concatenate([own.ravel(), *scaled])
-
-    def unpack(self, x: Floats) -> tuple[Floats, dict[int, Floats]]:
-        start = self._own_shape[0] * self._own_shape[1]
-        own = x[:start].reshape(self._own_shape)
-        traces: dict[int, Floats] = {}
-        for side, rows in self.rows.items():
-            traces[side] = np.zeros(self._trace_shape(side))
-            scaled = x[start : start + traces[side][rows].size].reshape(-1, *traces[side].shape[1:])
-            traces[side][rows] = scaled / self._space.root_weights[rows, None, None]
-            start += scaled.size
-        return own, traces
-
-    def _sections(self) -> list[Integers]:
-        """For ρ and each lagged side, where each rank's entries start among those of all."""
-        space = self._space
-        sections: list[Integers] = [space.cell_starts * self._own_shape[1]]
-        for side in self.rows:
-            enters = space.all_directions.velocities[side // 2] * (1 - 2 * (side % 2)) > 0
-            before = np.append(0, np.cumsum(enters))[space.direction_starts]
-            sections.append(before * math.prod(self._trace_shape(side)[1:]))
-        return sections
-
-    def joined(self, x: Floats) -> Floats:
-        """All ranks' x, in an order that does not depend on their number. ρ leads. Collective."""
-        team, sections = self._space.team, self._sections()
-        ends = np.cumsum([np.diff(starts)[team.rank] for starts in sections])
-        return np.concatenate(list(map(team.join, np.split(x, ends[:-1]), sections)))
-
-    def own(self, joined: Floats) -> Floats:
-        """The reverse of `joined`."""
-        rank, sections = self._space.team.rank, self._sections()
-        parts = np.split(joined, np.cumsum([starts[-1] for starts in sections])[:-1])
-        return np.concatenate(
-            [x[s[rank] : s[rank + 1]] for x, s in zip(parts, sections, strict=True)]
-        )
-
-    def from_scalar_flux(self, rho: Floats) -> Floats:
-        """x for an isotropic flux, given on all cells."""
-        mesh = self._space.mesh
-        traces = {side: rho[mesh.side_cells(side)] @ mesh.trace_matrix(side) for side in self.rows}
-        return self.pack(rho[self._space.own_cells], traces)
-
-    def local_sizes(self, x: Floats) -> Floats:
-        """For each entry, the size of the flux in and around its cell. Collective."""
-        space, mesh = self._space, self._space.mesh
-        own = np.abs(self.unpack(x)[0]).max(axis=1)
-        sizes = mesh.largest_around(space.team.join(own, space.cell_starts))[:, None]
-        traces = {
-            side: np.broadcast_to(sizes[mesh.side_cells(side)], self._trace_shape(side))
-            for side in self.rows
-        }
-        spread = np.broadcast_to(sizes[space.own_cells], self._own_shape)
-        return np.maximum(self.pack(spread, traces), np.abs(x))
-
-    def from_flux(self, flux: Floats) -> Floats:
-        """x for an angular flux. Collective."""
-        space = self._space
-        traces = {side: space.trace(flux, side) for side in self.rows}
-        return self.pack(space.scalar_flux(flux)[space.own_cells], traces)
 
 
 @dataclass(frozen=True)
@@ -107,7 +23,7 @@ class Outcome:
     """How an iteration ended. `error` estimates the relative error that remains."""
 
     error: float
-    solution: Floats | None = None  # The x of the last sweep, if it converged.
+    solution: Floats | None = None  # If it converged.
 
 
 class LinearSystem(Protocol):
@@ -115,19 +31,18 @@ class LinearSystem(Protocol):
 
     team: Team
     sweeps: int
-    balance_weights: Floats
 
-    def residual(self, x: Floats, keep_flux: bool) -> Floats: ...
-
+    @property
+    def balance_weights(self) -> Floats: ...
+    def residual(self, x: Floats) -> Floats: ...
     def apply(self, x: Floats) -> Floats: ...
-
     def precondition(self, residual: Floats) -> Floats: ...
 
 
 class FixedPoint:
-    """One medium and load. `flux` is the angular flux of the last sweep that was told to keep it.
+    """One medium and load, for some `groups`. The others enter as `state` has them now.
 
-    All methods are collective.
+    All methods but `emit` are collective.
     """
 
     def __init__(
@@ -135,95 +50,172 @@ class FixedPoint:
         sweeper: Sweeper,
         medium: Medium,
         load: Load,
-        diffusion: Diffusion | None,
+        state: State,
+        groups: slice,
         stopwatch: Stopwatch,
     ) -> None:
-        self._sweeper, self._medium, self._load = sweeper, medium, load
-        self._diffusion, self._stopwatch = diffusion, stopwatch
-        self._space = space = sweeper.space
-        self._unknowns = Unknowns(sweeper)
-        self.team = space.team
-        self.is_accelerated = diffusion is not None
-        self.flux = np.empty(space.shape)
-        self.sweeps = 0
-        self._strength = load.strength(space)
-        mesh = space.mesh
-        self._scattering = medium.scattering.restricted(space.own_cells)
-        self._areas = mesh.areas[space.own_cells, None]
-        self._legendre_scale = np.kron(*map(basis.normalisation, mesh.sizes))
-        self.balance_weights = self._balance_weights()
+        self._sweeper, self._medium, self._load, self._groups = sweeper, medium, load, groups
+        self._space = space = medium.space
+        self._stopwatch, self.team, self.sweeps = stopwatch, space.team, 0
+        self.packing = Packing(space, state.of(groups))
+        self.precondition: Callable[[Floats], Floats] = lambda residual: residual
+        self._transfer = Transfer(medium, groups, groups, whole)
+        self._fixed = np.zeros_like(state.channels[groups])
+        if load.source is not None:
+            self._fixed[..., 0] = load.source.reshape(state.channels.shape[:3])[groups]
+        others = slice(groups.stop, space.groups) if space.is_reversed else slice(0, groups.start)
+        Transfer(medium, groups, others, whole).add(state.channels[others], self._fixed)
 
-    def zero(self) -> Floats:
-        return np.zeros_like(self.balance_weights)
-
-    def _balance_weights(self) -> Floats:
-        """w such that w · residual is the relative error in a sweep's particle balance."""
-        space = self._space
-        constant = np.zeros((len(self._areas), space.mesh.moments))
-        constant[:, 0] = 1
-        crossing = {}
-        for side in self._unknowns.rows:
-            lengths = space.mesh.side_lengths(side)[:, None] * (
-                np.arange(space.mesh.sizes[1 - side // 2]) == 0
+    @property
+    def is_explicit(self) -> bool:
+        """Whether K is zero, so that one sweep solves it."""
+        medium, own = self._medium, self._medium.pairs.own[self._groups]
+        if len(own) > 1 or self._sweeper.lagged_sides or self._sweeper.diffuse_sides:
+            return False
+        return not any(
+            len(section.support)
+            and (
+                x.total[self._groups, 0] + x.transfer[own, 0]
+                or x.transfer[own, 1:].any()
+                or x.from_beams[own].any()
             )
-            crossing[side] = space.speeds(side, False)[:, None, None] * lengths
-        weights = self._unknowns.pack(self._areas * self._scattering.times(constant), crossing)
-        return weights / self._strength if self._strength else 0 * weights
+            for section, x in medium.collisions
+        )
 
-    def _sweep(self, x: Floats, load: Load, flux: Floats | None) -> Floats:
-        space = self._space
-        own, lagged = self._unknowns.unpack(x)
-        rho = self.team.join(own, space.cell_starts)
+    def _gains(self, state: State, plainly: bool) -> Floats:
+        """The source of a sweep: for f - ρ, or `plainly` for f."""
+        gains = np.zeros_like(state.channels)
+        self._transfer.add(state.channels, gains)
+        for index in range(len(gains) * plainly):
+            total = self._medium.total(self._groups.start + index)
+            gains[index, ..., 0] += total.times(state.channels[index, ..., 0])
+        return gains
+
+    def _sweep(
+        self,
+        state: State,
+        has_load: bool,
+        flux: Floats | Visitor | None = None,
+        plainly: bool = False,
+    ) -> tuple[list[Floats], list[dict[int, Floats]]]:
+        space, medium, load = self._space, self._medium, self._load if has_load else Load()
+        gains, found = self._gains(state, plainly), []
+        if has_load:
+            gains += self._fixed
+        factors = {
+            s: medium.reflections[s].diffusion(space, s)[1][space.rows] for s in state.diffuse
+        }
         with self._stopwatch.phase("sweep"):
-            change, reflected = self._sweeper.sweep(self._medium, rho, lagged, load, flux)
-        self.sweeps += 1
-        mismatch = {side: reflected[side] - lagged[side] for side in lagged}
-        return self._unknowns.pack(self.team.sum(change)[space.own_cells], mismatch)
+            for index, group in enumerate(range(self._groups.start, self._groups.stop)):
+                inflows = {side: traces[:, group] for side, traces in load.inflows.items()}
+                for side, traces in state.lagged.items():
+                    inflows[side] = inflows.get(side, 0) + traces[:, index]
+                for side, traces in state.diffuse.items():
+                    inflows[side] = inflows.get(side, 0) + np.multiply.outer(
+                        factors[side], traces[index]
+                    )
+                channels = 0 * state.channels[index] if plainly else state.channels[index]
+                found.append(
+                    self._sweeper.sweep(
+                        medium, group, channels, gains[index], inflows, load.angular, flux
+                    )
+                )
+        return [sums for sums, _ in found], [outgoing for _, outgoing in found]
 
-    def residual(self, x: Floats, keep_flux: bool) -> Floats:
+    def emit(self, state: State, flux: Floats | Visitor, plainly: bool) -> None:
+        """Sweep for the angular flux. `plainly` keeps ρ in, so a faint direction has digits."""
+        self._sweep(state, True, flux, plainly)
+
+    def _residual(self, x: Floats, has_load: bool) -> Floats:
+        space, reflections, state = self._space, self._medium.reflections, self.packing.whole(x)
+        sums, outgoing = self._sweep(state, has_load)
+        self.sweeps += 1
+        change = self.team.sum(np.stack(sums) if len(sums) > 1 else sums[0][None])[
+            :, space.own_cells
+        ]
+        if space.channels > 1:
+            mean = change[..., 0].copy()
+            change -= state.channels[:, space.own_cells]
+            change[..., 0] = mean
+        traces = {
+            side: np.stack([x[side] for x in outgoing], axis=1)
+            for side in (*state.lagged, *state.diffuse)
+        }
+        lagged = {
+            side: reflections[side].mirrored(space, side, traces[side]) - old
+            for side, old in state.lagged.items()
+        }
+        diffuse = {
+            side: self.team.sum(
+                np.tensordot(
+                    reflections[side].diffusion(space, side)[0][space.rows], traces[side], 1
+                )
+            )
+            - old
+            for side, old in state.diffuse.items()
+        }
+        return self.packing.pack(State(change, lagged, diffuse))
+
+    def residual(self, x: Floats) -> Floats:
         """K x + b - x."""
-        return self._sweep(x, self._load, self.flux if keep_flux else None)
-
-    def sweep_plainly(self, x: Floats) -> None:
-        """Set `flux` without taking ρ off first, so that a faint direction keeps its digits."""
-        own, lagged = self._unknowns.unpack(x)
-        rho, load = self.team.join(own, self._space.cell_starts), self._load
-        source = self._medium.scattering.times(rho) + (0 if load.source is None else load.source)
-        self._sweeper.sweep(self._medium, 0 * rho, lagged, replace(load, source=source), self.flux)
-        self.sweeps += 1
+        return self._residual(x, True)
 
     def apply(self, x: Floats) -> Floats:
         """x - K x."""
-        return -self._sweep(x, Load(), None)
+        return -self._residual(x, False)
 
-    def precondition(self, residual: Floats) -> Floats:
-        """The residual plus the diffusion estimate of the error that it leaves."""
-        if self._diffusion is None:
-            return residual
-        space, mesh = self._space, self._space.mesh
-        own, mismatch = self._unknowns.unpack(residual)
-        load = self._areas * self._scattering.times(own)
-        for side, traces in mismatch.items():
-            rates = space.directions.weights * space.speeds(side, False)
-            current = (
-                self.team.sum(np.tensordot(rates, traces, 1)) * mesh.side_lengths(side)[:, None]
-            )
-            cells = mesh.side_cells(side) - space.own_cells.start
-            is_own = (cells >= 0) & (cells < len(own))
-            load[cells[is_own]] += current[is_own] @ mesh.trace_matrix(side).T
-        self.team.roll_call()  # Waiting for a slower rank is not diffusion time.
-        with self._stopwatch.phase("diffusion"):
-            correction = self._diffusion.solve(load)
-        if not mismatch:
-            return residual + correction.ravel()
-        return residual + self._unknowns.from_scalar_flux(
-            self.team.join(correction, space.cell_starts)
+    @cached_property
+    def strength(self) -> float:
+        """The particles that enter the block, with sinks counted as positive."""
+        space, load = self._space, self._load
+        inflows = (
+            space.flow(np.abs(x[:, self._groups]), side, False).sum()
+            for side, x in load.inflows.items()
+        )
+        return float(
+            np.abs(self._fixed[:, :, 0, 0]).sum(axis=0) @ space.mesh.volumes + sum(inflows)
         )
 
+    @cached_property
+    def balance_weights(self) -> Floats:
+        """w such that w · residual is the relative error in a sweep's particle balance."""
+        space, medium, weights = self._space, self._medium, self.packing.zero()
+        if not self.strength:
+            return self.packing.pack(weights)
+        ones = np.zeros_like(weights.channels)
+        ones[:, :, 0, 0] = space.mesh.volumes[space.own_cells]
+        Transfer(medium.transposed.on_own_cells, self._groups, self._groups, whole).add(
+            ones, weights.channels
+        )
+        for index, channels in enumerate(weights.channels):
+            total = medium.total(self._groups.start + index).restricted(space.own_cells)
+            channels[..., 0] += total.times(ones[index, ..., 0])
+        for side, traces in weights.lagged.items():
+            traces[..., 0] = space.all_speeds(side, False)[
+                space.rows, None, None
+            ] * space.mesh.face_areas(side // 2)
+        for side, traces in weights.diffuse.items():
+            factors = (
+                medium.reflections[side].diffusion(space, side)[1] * space.all_directions.weights
+            )
+            traces[..., 0] = (
+                factors @ space.all_speeds(side, False) * space.mesh.face_areas(side // 2)
+            )
+        return self.packing.pack(weights) / self.strength
+
     def largest(self, x: Floats) -> float:
-        """The largest entry, with ρ in unnormalised Legendre polynomials. NaN is infinite."""
-        own, traces = self._unknowns.unpack(x)
-        parts = [
-            np.abs(part).max(initial=0) for part in (own * self._legendre_scale, *traces.values())
-        ]
+        """The largest entry, with cells' moments in unnormalised polynomials. NaN is infinite."""
+        channels, *traces = self.packing.unpack(x).parts
+        scale = reduce(np.kron, map(basis.normalisation, self._space.mesh.sizes))
+        parts = [np.abs(part).max(initial=0) for part in (channels * scale[:, None], *traces)]
         return self.team.max(np.nan_to_num(np.max(parts), nan=np.inf, posinf=np.inf))
+
+    def local_sizes(self, x: Floats) -> Floats:
+        """For each entry, the size of the flux in and around its cell."""
+        mesh, spread = self._space.mesh, self.packing.zero()
+        own = np.abs(self.packing.unpack(x).channels).max(axis=(2, 3))
+        sizes = mesh.largest_around(self.packing.join_cells(own))
+        spread.channels[:] = sizes[:, self._space.own_cells, None, None]
+        for side, traces in (*spread.lagged.items(), *spread.diffuse.items()):
+            traces[:] = sizes[:, mesh.side_cells(side), None]
+        return np.maximum(self.packing.pack(spread), np.abs(x))

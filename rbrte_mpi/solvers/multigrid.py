@@ -1,159 +1,127 @@
-"""The distributed MIP diffusion solve, with PETSc.
+"""The distributed solve of the MIP diffusion problem.
 
 One cycle is a forward Gauss–Seidel pass, a GAMG V-cycle on the continuous subspace, and a backward
-pass. GAMG does well on that subspace, and poorly on the discontinuous matrix itself.
+pass. GAMG does well on that subspace, and poorly on the discontinuous matrix itself, which is never
+assembled. At degree 0 there is only that matrix.
 """
 
+import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
-from rbrte_mpi.solvers.mip import MipMatrix, continuous_embedding, diffusion_coefficients
-from rbrte_mpi.solvers.petsc import default_options
-from rbrte_mpi.transport.medium import Medium
+from rbrte_mpi.solvers.coarse import Gamg, RepeatedLu
+from rbrte_mpi.solvers.mip import DiffusionProblem, MipForm, Nodes, nodal_matrix
+from rbrte_mpi.solvers.smoothing_kernel import smoothing
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
-# Options that the user has not set, for example in PETSC_OPTIONS, get these values.
-DEFAULT_OPTIONS = {
-    "dsa_ksp_type": "preonly",
-    "dsa_pc_type": "gamg",
-    "dsa_pc_gamg_threshold": "0.01",
-    "dsa_pc_gamg_reuse_interpolation": "true",
-    "dsa_mg_levels_ksp_type": "richardson",
-    "dsa_mg_levels_ksp_max_it": "1",
-    "dsa_mg_levels_pc_type": "sor",
-    "dsa_outer_ksp_type": "cg",
-    "dsa_outer_ksp_rtol": "1e-6",
-    "dsa_outer_ksp_max_it": "200",
-}
 _REUSE_WITHIN = 3.0  # GAMG's aggregates serve while no diffusion coefficient changes by more.
-
-
-def _apply_options(petsc: Any, solver: Any) -> None:
-    try:
-        solver.setFromOptions()
-    except petsc.Error as error:
-        cause = str(error).splitlines()[-1].removeprefix("[0] ")
-        raise InputError(f"PETSc refuses an option in PETSC_OPTIONS: {cause}") from error
-
-
-class _Cycle:
-    """The two-level cycle for one matrix. `apply` has the form of a PETSc shell preconditioner."""
-
-    def __init__(self, petsc: Any, matrix: Any, embedding: Any) -> None:
-        self._sor, self._matrix, self._embedding = petsc.Mat.SORType, matrix, embedding
-        self._coarse = matrix if embedding is None else matrix.ptap(embedding)
-        self._coarse.setOption(petsc.Mat.Option.SPD, True)
-        self.solver = petsc.KSP().create(matrix.comm)
-        self.solver.setOptionsPrefix("dsa_")
-        self.solver.setOperators(self._coarse)
-        _apply_options(petsc, self.solver)
-        self.solver.setUp()
-        self._residual = matrix.createVecLeft()
-        self._coarse_solution, self._coarse_load = self._coarse.createVecs()
-
-    def update(self, csr: tuple[Any, ...]) -> None:
-        """Take new entries of the matrix, and keep all patterns and GAMG's interpolation."""
-        self._matrix.setValuesCSR(*csr)
-        self._matrix.assemble()
-        if self._embedding is not None:
-            self._matrix.ptap(self._embedding, self._coarse)
-        self.solver.setUp()
-
-    def apply(self, _: Any, load: Any, solution: Any) -> None:
-        if self._embedding is None:  # Degree 0.
-            self.solver.solve(load, solution)
-            return
-        matrix, sor = self._matrix, self._sor
-        matrix.SOR(load, solution, sortype=sor.LOCAL_FORWARD_SWEEP | sor.ZERO_INITIAL_GUESS)
-        matrix.mult(solution, self._residual)
-        self._residual.aypx(-1, load)
-        self._embedding.multTranspose(self._residual, self._coarse_load)
-        self.solver.solve(self._coarse_load, self._coarse_solution)
-        self._embedding.multAdd(self._coarse_solution, solution, solution)
-        matrix.SOR(load, solution, sortype=sor.LOCAL_BACKWARD_SWEEP)
-
-    def close(self) -> None:
-        vectors = (self._residual, self._coarse_solution, self._coarse_load)
-        for petsc_object in (self.solver, self._coarse, self._matrix, *vectors):
-            petsc_object.destroy()
+_CG_TOLERANCE, _MOST_CG_STEPS = 1e-6, 200
 
 
 class MultigridDiffusion:
-    """One cycle per solve or, if `converged`, CG with that cycle. All methods are collective.
+    """One cycle per solve or, if `converged`, CG with that cycle. All methods are collective."""
 
-    PETSc objects are destroyed explicitly: the garbage collector does not run on all ranks at once.
-    """
+    def __init__(
+        self, space: PhaseSpace, nodes: Nodes | None, coarse: Gamg | RepeatedLu, converged: bool
+    ) -> None:
+        self._space, self._nodes, self._coarse, self._converged = space, nodes, coarse, converged
+        self.name, mesh = coarse.name, space.mesh
+        self._strides = np.array(
+            [
+                math.prod(mesh.shape[a + 1 :]) * (a >= 0)
+                for a in range(mesh.dimension - 3, mesh.dimension)
+            ]
+        )
+        self._margin = int(self._strides.max())
+        self._built_for: Floats = np.full(mesh.cells, np.inf)
 
-    def __init__(self, petsc: Any, space: PhaseSpace, converged: bool) -> None:
-        self._petsc, self._team, self._converged = petsc, space.team, converged
-        self._comm = space.team.comm or petsc.COMM_SELF
-        mesh, cells = space.mesh, space.own_cells
-        self._mip = MipMatrix(mesh, space.reflecting, cells)
-        with default_options(petsc, DEFAULT_OPTIONS) as options:
-            self.name: str = options.getString("dsa_pc_type")
-        embedding = continuous_embedding(mesh, cells) if mesh.degree else None
-        self._embedding = None if embedding is None else self._distribute(embedding, petsc.DECIDE)
-        self._cycle: _Cycle | None = None
-        self._outer: Any = None
-        self._built_for: Floats = np.ones(mesh.cells)  # The hierarchy's diffusion coefficients.
-
-    def _csr(self, rows: scipy.sparse.csr_matrix) -> tuple[Any, ...]:
-        integer = self._petsc.IntType
-        return *(i.astype(integer, copy=False) for i in (rows.indptr, rows.indices)), rows.data
-
-    def _distribute(self, rows: scipy.sparse.csr_matrix, own_columns: int) -> Any:
-        petsc, csr = self._petsc, self._csr(rows)
-        size = (rows.shape[0], petsc.DECIDE), (own_columns, rows.shape[1])
-        self._team.roll_call()
-        return petsc.Mat().createAIJ(size, csr=csr, comm=self._comm)
-
-    def prepare(self, medium: Medium) -> None:
-        with default_options(self._petsc, DEFAULT_OPTIONS):
-            self._prepare(medium)
-
-    def _prepare(self, medium: Medium) -> None:
-        rows, coefficients = self._mip.assemble(medium), diffusion_coefficients(medium)
-        change = np.maximum(coefficients / self._built_for, self._built_for / coefficients).max()
-        is_similar = self._team.max(change) <= _REUSE_WITHIN  # Also the roll call before PETSc.
-        if self._cycle is not None and is_similar:
-            self._cycle.update(self._csr(rows))
+    def prepare(self, problem: DiffusionProblem) -> None:
+        space, form, mesh = self._space, MipForm(problem), problem.medium.space.mesh
+        conductances = problem.coefficients / mesh.volumes
+        with np.errstate(divide="ignore"):
+            change = np.maximum(
+                conductances / self._built_for, self._built_for / conductances
+            ).max()
+        is_similar = space.team.max(change) <= _REUSE_WITHIN
+        self._built_for = self._built_for if is_similar else conductances
+        rows = (
+            form.rows_of_degree_0(space.own_cells)
+            if self._nodes is None
+            else self._nodes.rows(form)
+        )
+        self._coarse.prepare(rows, is_similar)
+        if self._nodes is None:
+            self._rows = rows
             return
-        self._release()
-        self._built_for = coefficients
-        matrix = self._distribute(rows, rows.shape[0])
-        self._cycle = _Cycle(self._petsc, matrix, self._embedding)
-        self._solution, self._load = matrix.createVecs()
-        if self._converged:
-            self._outer = self._petsc.KSP().create(self._comm)
-            self._outer.setOptionsPrefix("dsa_outer_")
-            self._outer.setOperators(matrix)
-            self._outer.pc.setType("python")
-            self._outer.pc.setPythonContext(self._cycle)
-            _apply_options(self._petsc, self._outer)
+        masses = form.masses
+        self._form = (
+            form.blocks(space.own_cells).ravel(),
+            masses.means,
+            masses.block_of,
+            masses.blocks,
+        )
+        self._nodal = nodal_matrix(mesh)
+
+    def _padded(self) -> tuple[Floats, Floats]:
+        """Zeros for the kernels, and the (cells, moments) within their margins."""
+        padded = np.zeros((self._space.mesh.cells + 2 * self._margin, self._space.mesh.moments))
+        return padded.ravel(), padded[self._margin : -self._margin]
+
+    def _relax(self, way: int, load: Floats, padded: Floats, *restriction: Any) -> None:
+        relax = smoothing(self._space.mesh.dimension, self._space.mesh.degree + 1)[0]
+        relax(
+            way, self._space.own_cells.start, self._strides, *self._form, load, padded, *restriction
+        )
+
+    def _cycle(self, load: Floats) -> Floats:
+        space, team, nodes, own = self._space, self._space.team, self._nodes, self._space.own_cells
+        if nodes is None:
+            return self._coarse.solve(load.ravel()).reshape(load.shape)
+        (padded, solution), coarse = self._padded(), np.zeros(nodes.count)
+        restriction = self._nodal, nodes.firsts, nodes.offsets, coarse
+        self._relax(1, load, padded, *restriction)
+        team.fill_halo(solution, space.cell_starts, self._margin)
+        self._relax(0, load, padded, *restriction)
+        own_nodes = slice(*nodes.starts[team.rank : team.rank + 2])
+        correction = team.join(self._coarse.solve(team.sum(coarse)[own_nodes]), nodes.starts)
+        around = slice(max(own.start - self._margin, 0), own.stop + self._margin)
+        prolong = smoothing(space.mesh.dimension, space.mesh.degree + 1)[1]
+        prolong(self._nodal, nodes.firsts[around], nodes.offsets, correction, solution[around])
+        self._relax(-1, load, padded, *restriction)
+        return solution[own]
+
+    def _times(self, values: Floats) -> Floats:
+        """The matrix times this rank's (cells, moments)."""
+        space, mesh = self._space, self._space.mesh
+        if self._nodes is None:
+            return self._rows @ space.team.join(values, space.cell_starts)
+        (padded, whole), result = self._padded(), np.zeros((mesh.cells, mesh.moments))
+        whole[space.own_cells] = -values
+        space.team.fill_halo(whole, space.cell_starts, self._margin)
+        places = np.eye(mesh.moments), mesh.moments * np.arange(mesh.cells), np.arange(mesh.moments)
+        self._relax(0, 0 * values, padded, *places, result.ravel())
+        return result[space.own_cells]
 
     def solve(self, load: Floats) -> Floats:
         """On this rank's (cells, moments)."""
-        assert self._cycle is not None
-        self._load.setArray(load.ravel())
-        self._team.roll_call()
-        if self._converged:
-            self._outer.solve(self._load, self._solution)
-        else:
-            self._cycle.apply(None, self._load, self._solution)
-        return np.array(self._solution.getArray(readonly=True)).reshape(load.shape)
-
-    def _release(self) -> None:
-        if self._cycle is not None:
-            for petsc_object in filter(None, (self._outer, self._solution, self._load)):
-                petsc_object.destroy()
-            self._cycle.close()
-            self._cycle = None
+        if not self._converged:
+            return self._cycle(load)
+        team, scale = self._space.team, self._space.team.norm(load) or 1
+        solution, residual = 0 * load, load / scale
+        direction = step = self._cycle(residual)
+        first = product = team.dot(residual, step)
+        for _ in range(_MOST_CG_STEPS):
+            if not product > _CG_TOLERANCE**2 * first:
+                break
+            image = self._times(direction)
+            length = product / team.dot(direction, image)
+            solution, residual = solution + length * direction, residual - length * image
+            step, before = self._cycle(residual), product
+            product = team.dot(residual, step)
+            direction = step + product / before * direction
+        return scale * solution
 
     def close(self) -> None:
-        self._release()
-        if self._embedding is not None:
-            self._embedding.destroy()
+        self._coarse.close()

@@ -7,16 +7,15 @@ each stage gains about ten decades.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.solvers.fixed_point import FixedPoint, Unknowns
+from rbrte_mpi.solvers.fixed_point import FixedPoint
 from rbrte_mpi.solvers.gmres import gmres
 
 SETTLED = 1e-7  # An output's doubt over its value.
-_STAGES = 10
+MOST_STAGES = 10
 _STAGE_TOLERANCE = 1e-10
 _LOCAL_NOISE, _WORST_LOCAL_NOISE = 1e-13, 1e-9
 _UNDERFLOW = 1e-290
@@ -27,7 +26,7 @@ class _Correction:
 
     def __init__(self, system: FixedPoint, right: Floats) -> None:
         self._system, self._right = system, right
-        self.team, self.sweeps, self.balance_weights = system.team, 0, system.zero()
+        self.team, self.sweeps, self.balance_weights = system.team, 0, 0 * right
 
     def precondition(self, residual: Floats) -> Floats:
         return self._system.precondition(residual)
@@ -36,46 +35,31 @@ class _Correction:
         self.sweeps += 1
         return self._system.apply(x)
 
-    def residual(self, x: Floats, keep_flux: bool) -> Floats:
+    def residual(self, x: Floats) -> Floats:
         return self._right - self.apply(x) if self.sweeps else self._right
 
 
 class Settling:
-    """`fixed_point(accelerated)` spares the diffusion set-up where no stage is needed."""
+    """The stages of one block of groups. `sweeps` counts theirs."""
 
-    def __init__(
-        self, fixed_point: Callable[[bool], FixedPoint], unknowns: Unknowns, max_sweeps: int
-    ) -> None:
-        self._fixed_point, self._unknowns, self._max_sweeps = fixed_point, unknowns, max_sweeps
-        self.sweeps = self.stages = 0
+    def __init__(self, max_sweeps: int) -> None:
+        self._max_sweeps, self._noise, self._last_size = max_sweeps, _LOCAL_NOISE, math.inf
+        self.sweeps, self.has_failed = 0, False
 
-    def run(
-        self, x: Floats, read: Callable[[Floats], Floats], doubts: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The new x, its angular flux, and the doubts that remain. Collective."""
-        system = self._fixed_point(False)
-        noise, last_size = _LOCAL_NOISE, math.inf
-        system.sweep_plainly(x)
-        values = read(system.flux)
-        while self.stages < _STAGES and (doubts > SETTLED * np.abs(values)).any():
-            residual, sizes = system.residual(x, False), self._unknowns.local_sizes(x)
-            while True:
-                right = np.where(np.abs(residual) > noise * sizes + _UNDERFLOW, residual, 0)
-                size = system.team.norm(right)
-                if size <= 1e-4 * last_size or noise >= _WORST_LOCAL_NOISE:
-                    break
-                noise *= 10  # The sweep's own round-off is above it somewhere.
-            if not size:
-                doubts = 0 * doubts
+    def correction(self, system: FixedPoint, x: Floats) -> Floats | None:
+        """None if x is right to its own size everywhere, or can get no better. Collective."""
+        residual, sizes = system.residual(x), system.local_sizes(x)
+        self.sweeps += 1
+        while True:
+            right = np.where(np.abs(residual) > self._noise * sizes + _UNDERFLOW, residual, 0)
+            size = system.team.norm(right)
+            if size <= 1e-4 * self._last_size or self._noise >= _WORST_LOCAL_NOISE:
                 break
-            correction = _Correction(self._fixed_point(True), right)
-            found = gmres(correction, system.zero(), _STAGE_TOLERANCE, self._max_sweeps)
-            self.stages, self.sweeps = self.stages + 1, self.sweeps + correction.sweeps
-            if found.solution is None:
-                break
-            x, last_size, before = x + found.solution, size, values
-            system.sweep_plainly(x)
-            values = read(system.flux)
-            doubts = np.abs(values - before)
-        self.sweeps += system.sweeps
-        return x, system.flux, doubts
+            self._noise *= 10  # The sweep's own round-off is above it somewhere.
+        if not size:
+            return None
+        correction, self._last_size = _Correction(system, right), size
+        found = gmres(correction, 0 * x, _STAGE_TOLERANCE, self._max_sweeps)
+        self.sweeps += correction.sweeps
+        self.has_failed |= found.solution is None
+        return found.solution

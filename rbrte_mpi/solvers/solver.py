@@ -1,44 +1,55 @@
-"""Solve A f = b, or its adjoint, for one medium at a time."""
+"""Solve A f = b, or its adjoint, for one medium at a time.
+
+Groups that only scatter down are solved once each, in order. Those that scatter back or have
+fission between them form a block.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError, InputError, warn
 from rbrte_mpi.problem.schema import SolverTable
-from rbrte_mpi.solvers.diffusion import Diffusion, choose_diffusion
+from rbrte_mpi.solvers.acceleration import Acceleration
+from rbrte_mpi.solvers.criticality import TOLERANCE, may_multiply, require_subcritical
+from rbrte_mpi.solvers.diffusion import DiffusionStore
 from rbrte_mpi.solvers.direct import DirectSolver
-from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome, Unknowns
+from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome
 from rbrte_mpi.solvers.gmres import gmres
-from rbrte_mpi.solvers.settling import SETTLED, Settling
+from rbrte_mpi.solvers.settling import MOST_STAGES, SETTLED, Settling
 from rbrte_mpi.solvers.source_iteration import source_iteration
+from rbrte_mpi.solvers.state import State, Unknowns
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep import Sweeper
+from rbrte_mpi.transport.sweep import Sweeper, Visitor
 
 _NOTABLE_FLOOR = 1e-8
 
 
 @dataclass(frozen=True)
 class Solved:
-    flux: Floats
+    state: State
     error: float  # An estimate of the relative error.
-    unknowns: Floats | None = None  # The x whose sweep gave the flux; None from the direct solver.
-    sweeps: int = 0
+    sweeps: int = 0  # For each group, on average.
     diffusion_solver: str | None = None
+    flux: Floats | None = None  # Only from the direct solver.
 
 
-def require_solvable(space: PhaseSpace, medium: Medium) -> None:
-    if not space.open_sides and medium.absorption.is_zero:
+def require_solvable(medium: Medium) -> None:
+    space = medium.space
+    if medium.is_closed and not any(
+        x.absorption.any() and len(s.support) for s, x in medium.collisions
+    ):
         raise InputError(
             "the problem has no steady solution: nothing absorbs and every side reflects, so "
             "particles from a source have no way out. Add absorption, or open a side."
         )
-    if not space.all_directions.velocities.any(axis=0).all() and medium.total.means.min() <= 0:
+    is_parallel = not space.all_directions.velocities.any(axis=0).all()
+    if is_parallel and min(medium.total(g).means.min() for g in range(space.groups)) <= 0:
         raise InputError(
             "angles.polar: an odd number includes a direction parallel to the slab, which has "
             "no solution in a void. Use an even number."
@@ -46,96 +57,151 @@ def require_solvable(space: PhaseSpace, medium: Medium) -> None:
 
 
 class Solver:
-    """Call `prepare`, then `solve` as often as needed, and `close`. All of it is collective."""
+    """Call `prepare`, then `solve` as often as needed, and `close`. Those are collective."""
 
     def __init__(self, space: PhaseSpace, settings: SolverTable, method: str) -> None:
         self._space, self._settings, self._method = space, settings, method
         self.stopwatch = Stopwatch()
-        self._sweeper = Sweeper(space)
-        self.unknowns = Unknowns(self._sweeper)
+        self._sweeper = cache(lambda adjoint: Sweeper(space.reversed() if adjoint else space))
         self._direct = DirectSolver(space) if method == "direct" else None
-        self._diffusion: Diffusion | None = None
+        self._store = DiffusionStore(space, settings.dsa, method == "source-iteration")
+        self._diffusion_name: str | None = None
 
     @property
     def error_limit(self) -> float:
         """The relative error that a solve may have, round-off aside."""
         return 0.0 if self._direct else 10 * self._settings.tolerance
 
-    @cached_property
-    def _adjoint_sweeper(self) -> Sweeper:
-        return Sweeper(self._space.reversed())
+    def unknowns(self, adjoint: bool = False) -> Unknowns:
+        return Unknowns(self._sweeper(adjoint))
 
-    @cached_property
-    def adjoint_unknowns(self) -> Unknowns:
-        return Unknowns(self._adjoint_sweeper)
+    def _system(self, medium: Medium, load: Load, state: State, groups: slice) -> FixedPoint:
+        return FixedPoint(
+            self._sweeper(medium.space.is_reversed), medium, load, state, groups, self.stopwatch
+        )
 
-    def sweep(self, medium: Medium, load: Load, x: Floats, adjoint: bool) -> Floats:
-        """The angular flux that these unknowns give. It needs no `prepare`."""
-        sweeper = self._adjoint_sweeper if adjoint else self._sweeper
-        system = FixedPoint(sweeper, medium, load, None, self.stopwatch)
-        system.residual(x, keep_flux=True)
-        return system.flux
+    def emit(
+        self,
+        medium: Medium,
+        load: Load,
+        state: State,
+        flux: Floats | Visitor,
+        plainly: bool = False,
+    ) -> None:
+        """Give `flux` the angular flux that a state stands for. It needs no `prepare`."""
+        for groups in medium.pairs.blocks:
+            self._system(medium, load, state, groups).emit(state.of(groups), flux, plainly)
+
+    def flux(self, medium: Medium, load: Load, state: State, plainly: bool = False) -> Floats:
+        """Not collective."""
+        self.emit(medium, load, state, flux := np.empty(self._space.shape), plainly)
+        return flux
 
     def prepare(self, medium: Medium) -> None:
-        space, self._medium = self._space, medium
-        require_solvable(space, medium)
-        self._one_sweep_solves = medium.scattering.is_zero and not self._sweeper.lagged_sides
+        require_solvable(medium)
+        if may_multiply(medium):
+            self._set(
+                replace(medium, collisions=[(s, x.without_fission()) for s, x in medium.collisions])
+            )
+            require_subcritical(medium, self._generation)
+        self._set(medium)
+
+    def _generation(self, source: Floats) -> Floats:
+        load = Load(source.reshape(self._space.shape[1:]))
+        return self.solve(load, tolerance=TOLERANCE).state.channels[..., 0]
+
+    def _set(self, medium: Medium) -> None:
+        self._medium = medium
         if self._direct is not None:
             self._direct.prepare(medium)
-        self._has_diffusion = False
 
-    def _prepared_diffusion(self) -> Diffusion | None:
-        if self._one_sweep_solves:
-            return None
-        if not self._has_diffusion:
+    def _accelerate(self, system: FixedPoint, medium: Medium, groups: slice) -> None:
+        """The diffusion solvers are set up when a residual first needs them."""
+
+        @cache
+        def acceleration() -> Acceleration:
+            solver_for = partial(self._store.prepared, groups)
+            found = Acceleration(
+                medium, groups, system.packing, solver_for, self._method != "source-iteration"
+            )
+            self._diffusion_name = found.name
+            return found
+
+        def precondition(residual: Floats) -> Floats:
+            # This also keeps the wait for a slower rank out of the diffusion time.
+            if not self._space.team.max(bool(residual.any())):
+                return residual
             with self.stopwatch.phase("diffusion"):
-                converged = self._method == "source-iteration"
-                self._diffusion = self._diffusion or choose_diffusion(
-                    self._space, self._settings.dsa, converged
-                )
-                if self._diffusion is not None:
-                    self._diffusion.prepare(self._medium)
-            self._has_diffusion = True
-        return self._diffusion
+                return acceleration()(residual)
+
+        if self._settings.dsa != "none" and not system.is_explicit:
+            system.precondition = precondition
+
+    def _iterate(self, system: FixedPoint, x: Floats, tolerance: float, adjoint: bool) -> Outcome:
+        if system.is_explicit:
+            x = system.residual(0 * x)
+            return Outcome(EPSILON, x) if np.isfinite(system.largest(x)) else Outcome(np.inf)
+        if self._space.beams and not adjoint:  # Beams first, as they receive nothing.
+            own, change = system.packing.unpack(x), system.packing.unpack(system.residual(x))
+            own.channels[..., -self._space.beams :] += change.channels[..., -self._space.beams :]
+        if self._method == "source-iteration":
+            return source_iteration(
+                system, x, tolerance, self._settings.max_sweeps, self._settings.dsa != "none"
+            )
+        return gmres(system, x, tolerance, self._settings.max_sweeps)
 
     def solve(
         self,
         load: Load,
-        start: Floats | None = None,
+        start: State | None = None,
         *,
         tolerance: float | None = None,
         adjoint: bool = False,
     ) -> Solved:
-        """`start` is a guess as `unknowns` packs it. The adjoint's load must be an angular one."""
+        """`start` is a guess, and is overwritten. The adjoint's load must be an angular one."""
+        medium = self._medium.transposed if adjoint else self._medium
         if self._direct is not None:
             try:
-                return Solved(
-                    *self._direct.solve(load.vector(self._space), adjoint, tolerance or 0)
-                )
+                flux, error = self._direct.solve(load.vector(medium.space), adjoint, tolerance or 0)
+                return Solved(self.unknowns(adjoint).from_flux(medium, flux), error, flux=flux)
             except ConvergenceError:
                 if self._settings.method == "direct":
                     raise
             # LU loses (σ L)² to round-off, and the sweep only σ L.
             self._direct, self._method = None, "gmres"
-            self.prepare(self._medium)
-        sweeper = self._adjoint_sweeper if adjoint else self._sweeper
-        diffusion = self._prepared_diffusion()
-        system = FixedPoint(sweeper, self._medium, load, diffusion, self.stopwatch)
-        tolerance = max(tolerance or self._settings.tolerance, 4 * EPSILON)
-        if self._one_sweep_solves:
-            is_finite = np.isfinite(system.largest(system.residual(system.zero(), keep_flux=True)))
-            outcome = Outcome(EPSILON, system.zero()) if is_finite else Outcome(np.inf)
-        else:
-            iterate = gmres if self._method == "gmres" else source_iteration
-            x = system.zero() if start is None else start
+        state, self._diffusion_name = start or self.unknowns(adjoint).zero(), None
+        tolerance, error, sweeps = max(tolerance or self._settings.tolerance, 4 * EPSILON), 0.0, 0
+        for groups in medium.pairs.blocks[:: -1 if adjoint else 1]:
+            system = self._system(medium, load, state, groups)
+            self._require_a_way_out(medium, groups, system)
+            self._accelerate(system, medium, groups)
             with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported below.
-                outcome = iterate(system, x, tolerance, self._settings.max_sweeps)
-        if outcome.solution is None:
-            raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance))
-        if outcome.error > max(tolerance, _NOTABLE_FLOOR):
-            warn(f"round-off limits this solve to a relative error of about {outcome.error:.0e}")
-        name = diffusion.name if diffusion else None
-        return Solved(system.flux, outcome.error, outcome.solution, system.sweeps, name)
+                outcome = self._iterate(
+                    system, system.packing.of_whole(state.of(groups)), tolerance, adjoint
+                )
+            if outcome.solution is None:
+                raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance, groups))
+            state.of(groups).assign(system.packing.whole(outcome.solution))
+            error, sweeps = (
+                max(error, outcome.error),
+                sweeps + system.sweeps * (groups.stop - groups.start),
+            )
+        if error > max(tolerance, _NOTABLE_FLOOR):
+            warn(f"round-off limits this solve to a relative error of about {error:.0e}")
+        return Solved(state, error, -(-sweeps // self._space.groups), self._diffusion_name)
+
+    def _require_a_way_out(self, medium: Medium, groups: slice, system: FixedPoint) -> None:
+        is_alone = groups.stop - groups.start == 1 < self._space.groups
+        if (
+            is_alone
+            and medium.is_closed
+            and not len(medium.removal(groups.start).support)
+            and system.strength
+        ):
+            raise InputError(
+                f"the problem has no steady solution: particles reach group {groups.stop}, which "
+                "has no way out, as every side reflects and nothing removes them"
+            )
 
     def inverse(self, medium: Medium) -> Callable[[Floats, float, bool], Floats]:
         """Prepare, and return the solver of flat vectors: (load, tolerance, adjoint)."""
@@ -143,45 +209,55 @@ class Solver:
 
         def solve(vector: Floats, tolerance: float, adjoint: bool) -> Floats:
             load = Load(angular=vector.reshape(self._space.shape))
-            return self.solve(load, tolerance=tolerance, adjoint=adjoint).flux.ravel()
+            solved = self.solve(load, tolerance=tolerance, adjoint=adjoint)
+            if solved.flux is not None:
+                return solved.flux.ravel()
+            return self.flux(medium.transposed if adjoint else medium, load, solved.state).ravel()
 
         return solve
 
     def settle(
-        self, load: Load, solved: Solved, read: Callable[[Floats], Floats], norms: Floats
-    ) -> tuple[Solved, Floats]:
-        """Go on until each value that `read` takes from the flux is right to its own size.
+        self, load: Load, solved: Solved, read: Callable[[State], Floats], doubts: Floats
+    ) -> tuple[int, Floats]:
+        """Improve the state until each value that `read` takes from it is right to its own size.
 
-        `norms` are those of the values as functionals. The second result is each value's doubt.
+        The results are the sweeps that this took, and the doubt that remains of each value.
         """
-        doubts = max(solved.error, EPSILON) * self._space.team.norm(solved.flux) * norms
-        if self._one_sweep_solves and not self._direct:
-            return solved, 0 * doubts
-        if (doubts <= SETTLED * np.abs(read(solved.flux))).all():
-            return solved, doubts
-        x = self.unknowns.from_flux(solved.flux) if solved.unknowns is None else solved.unknowns
+        medium, state, values = self._medium, solved.state, read(solved.state)
+        stages = [Settling(self._settings.max_sweeps) for _ in medium.pairs.blocks]
+        has_changed = False
+        for _ in range(MOST_STAGES):
+            if (doubts <= SETTLED * np.abs(values)).all():
+                break
+            changes = 0
+            for groups, settling in zip(medium.pairs.blocks, stages, strict=True):
+                system = self._system(medium, load, state, groups)
+                self._accelerate(system, medium, groups)
+                x = system.packing.of_whole(state.of(groups))
+                if (correction := settling.correction(system, x)) is not None:
+                    state.of(groups).assign(system.packing.whole(x + correction))
+                    changes, has_changed = changes + 1, True
+            before, values = values, read(state) if changes else values
+            if any(settling.has_failed for settling in stages):
+                break
+            doubts = np.abs(values - before)
+        sweeps = sum(
+            x.sweeps * (g.stop - g.start) for x, g in zip(stages, medium.pairs.blocks, strict=True)
+        )
+        return sweeps // self._space.groups * has_changed, doubts
 
-        def fixed_point(accelerated: bool) -> FixedPoint:
-            diffusion = self._prepared_diffusion() if accelerated else None
-            return FixedPoint(self._sweeper, self._medium, load, diffusion, self.stopwatch)
-
-        settling = Settling(fixed_point, self.unknowns, self._settings.max_sweeps)
-        x, flux, doubts = settling.run(x, read, doubts)
-        sweeps = solved.sweeps + settling.sweeps * (self._direct is None or settling.stages > 0)
-        return replace(solved, flux=flux, unknowns=x, sweeps=sweeps), doubts
-
-    def _failure(self, outcome: Outcome, sweeps: int, tolerance: float) -> str:
+    def _failure(self, outcome: Outcome, sweeps: int, tolerance: float, groups: slice) -> str:
         remedy = "Raise solver.max_sweeps or solver.tolerance"
         if (self._method, self._settings.dsa) != ("gmres", "mip"):
             remedy += ', or use solver.method = "gmres" with solver.dsa = "mip"'
         reached = "it diverged or overflowed"
         if np.isfinite(outcome.error):
             reached = f"its relative error is still about {outcome.error:.1e}"
+        where = f" in the groups {groups.start + 1} to {groups.stop}" * (self._space.groups > 1)
         return (
-            f"the solve did not converge: after {sweeps} sweeps {reached}, and the tolerance is "
-            f"{tolerance:.1e}. {remedy}."
+            f"the solve did not converge{where}: after {sweeps} sweeps {reached}, and the "
+            f"tolerance is {tolerance:.1e}. {remedy}."
         )
 
     def close(self) -> None:
-        if self._diffusion is not None:
-            self._diffusion.close()
+        self._store.close()

@@ -9,15 +9,17 @@ _STALL = 8  # Sweeps without a smaller change, after which the iteration is at i
 _DIVERGED = 1e30
 
 
-def source_iteration(system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int) -> Outcome:
+def source_iteration(
+    system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int, is_accelerated: bool
+) -> Outcome:
     """Iterate from `x`. The change is taken relative to the largest coefficient. Collective."""
     changes: list[float] = []
-    error, keep_flux = math.inf, False
-    floor = WORST_FLOOR if system.is_accelerated else 100 * EPSILON
+    error = math.inf
+    floor = WORST_FLOOR if is_accelerated else 100 * EPSILON
     while system.sweeps < max_sweeps:
-        residual = system.residual(x, keep_flux)
+        residual = system.residual(x)
         step = system.precondition(residual)
-        swept, x = x, x + step
+        x = x + step
         changes.append(system.largest(step))
         if not changes[-1] <= _DIVERGED * changes[0] < math.inf:
             return Outcome(math.inf)
@@ -29,7 +31,6 @@ def source_iteration(system: FixedPoint, x: Floats, tolerance: float, max_sweeps
         balance = abs(system.team.dot(system.balance_weights, residual))
         stalled = len(changes) > _STALL and min(changes[-_STALL:]) >= min(changes[:-_STALL])
         at_floor = (stalled or change == 0) and change < floor and balance < WORST_FLOOR
-        if keep_flux and (at_floor or (error <= tolerance and balance <= 100 * tolerance)):
-            return Outcome(change if at_floor else error, swept)
-        keep_flux = at_floor or change * min(ratio, 1) <= 10 * tolerance
+        if at_floor or (len(changes) > 1 and error <= tolerance and balance <= 100 * tolerance):
+            return Outcome(change if at_floor else error, x)
     return Outcome(max(error if error < math.inf else change, balance))

@@ -2,17 +2,21 @@
 
 import h5py
 
+from rbrte_mpi.arrays import AXES
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.storage.sealed import Tree
 
 
 def mesh_tree(mesh: Mesh) -> Tree:
-    return {"@degree": mesh.degree, **dict(zip("xy", mesh.lines, strict=False))}
+    return {"@degree": mesh.degree, **dict(zip(AXES, mesh.lines, strict=False))}
 
 
 def mesh_from(tree: Tree) -> Mesh:
-    return Mesh([tree[axis] for axis in "xy" if axis in tree], int(tree["@degree"]))
+    return Mesh([tree[axis] for axis in AXES if axis in tree], int(tree["@degree"]))
 
 
 def label_directions(file: h5py.File) -> None:
-    file["directions"].attrs["columns"] = ["vx", "vy", "weight"]
+    file["directions"].attrs["columns"] = [
+        *("vx", "vy", "vz")[: file["directions"].shape[1] - 1],
+        "weight",
+    ]

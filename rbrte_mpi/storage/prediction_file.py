@@ -1,11 +1,13 @@
 """Predictions as a table, and their scalar fluxes as fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import h5py
+import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import AXES, Floats, named_by_group
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.storage.hdf5 import writing
 from rbrte_mpi.storage.mesh_format import mesh_tree
@@ -27,19 +29,34 @@ def write_columns(path: FilePath, columns: Columns) -> None:
 
 
 def write_fields(
-    path: FilePath, columns: Columns, mesh: Mesh, moments: Callable[[int], Floats]
+    path: FilePath, columns: Columns, meshes: Sequence[Mesh], moments: Callable[[int], Floats]
 ) -> None:
-    """`moments(row)` gives one prediction's (cells, moments). Only one is in memory at a time."""
-    count = len(next(iter(columns.values())))
+    """`moments(row)` gives one prediction's scalar flux. Only one is in memory at a time."""
+    count, mesh, groups = len(meshes), meshes[0], moments(0).shape[:-2]
+    moves = any(not all(map(np.array_equal, other.lines, mesh.lines)) for other in set(meshes))
     if suffix(path) not in HDF5_SUFFIXES:
+        if moves:
+            raise InputError(
+                f"{path}: the points have different meshes, and VTK holds one; use HDF5"
+            )
         names = ["scalar_flux"] if count == 1 else [f"scalar_flux_{row}" for row in range(count)]
-        write_vtk(path, mesh, ((name, moments(row)[:, 0]) for row, name in enumerate(names)), count)
+        arrays = (
+            x
+            for row, name in enumerate(names)
+            for x in named_by_group(name, moments(row)[..., 0], 1)
+        )
+        write_vtk(path, mesh, arrays, count * (1 + sum(groups)))
         return
     with writing(path, "prediction") as file:
         _write_columns(file, columns)
-        write_sealed(file.create_group("mesh"), mesh_tree(mesh))
-        means = file.create_dataset("scalar_flux", (count, *mesh.shape[: mesh.dimension]), "f8")
-        whole = file.create_dataset("scalar_flux_moments", (count, mesh.cells, mesh.moments), "f8")
+        tree = mesh_tree(mesh)
+        for axis, name in enumerate(AXES[: mesh.dimension * moves]):
+            tree[name] = np.array([other.lines[axis] for other in meshes])
+        write_sealed(file.create_group("mesh"), tree)
+        means = file.create_dataset("scalar_flux", (count, *groups, *mesh.shape), "f8")
+        whole = file.create_dataset(
+            "scalar_flux_moments", (count, *groups, mesh.cells, mesh.moments), "f8"
+        )
         for row in range(count):
             whole[row] = field = moments(row)
-            means[row] = mesh.on_grid(field[:, 0])
+            means[row] = mesh.on_grid(field[..., 0])

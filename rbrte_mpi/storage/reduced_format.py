@@ -51,7 +51,13 @@ def reduced_tree(model: ReducedModel) -> Tree:
         parameters=list(model.parameters),
         operator_thetas=_texts(model.operator_thetas),
         load_thetas=_texts(model.load_thetas),
-        output_terms=members(terms, names=list(terms.names), thetas=_texts(terms.thetas)),
+        measure_thetas=_texts(model.measure_thetas) or None,
+        output_terms=members(
+            terms,
+            names=list(terms.names),
+            thetas=_texts(terms.thetas),
+            offsets=_texts(terms.offsets) or None,
+        ),
         space=_space_tree(model.space),
         galerkin=model.galerkin and _system_tree(model.galerkin),
         certificate=certificate and {k: x and members(x) for k, x in members(certificate).items()},
@@ -63,12 +69,14 @@ def reduced_tree(model: ReducedModel) -> Tree:
 def reduced_from(tree: Tree) -> ReducedModel:
     names, terms = tuple(tree["parameters"]), tree["output_terms"]
     terms |= {"names": tuple(terms["names"]), "thetas": parse_thetas(terms["thetas"], names)}
+    terms["offsets"] = parse_thetas(terms.get("offsets", ()), names)
     galerkin, certificate, correction, estimator = map(tree.get, _OPTIONAL_PARTS)
     bounds: Tree = {"energy": EnergyBound, "boxes": BoxBound}
     parts: Tree = {
         "parameters": names,
         "operator_thetas": parse_thetas(tree["operator_thetas"], names),
         "load_thetas": parse_thetas(tree["load_thetas"], names),
+        "measure_thetas": parse_thetas(tree.get("measure_thetas", ()), names),
         "output_terms": OutputTerms(**terms),
         "space": _space_from(tree["space"]),
         "galerkin": galerkin and _system_from(galerkin),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, named_by_group
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.parallel.team import Team
@@ -21,8 +21,8 @@ class SolutionRecord:
     problem: dict[str, Any]
     summary: dict[str, Any]  # As `solve --json` prints it.
     mesh: Mesh
-    directions: Floats  # (directions, 3): vx, vy and the weight.
-    scalar_flux: Floats  # (cells, moments)
+    directions: Floats  # As `Solution.directions`, for all of them.
+    scalar_flux: Floats  # (cells, moments). Any groups come first, also in the next.
     current: Floats  # (dimension, cells, moments)
 
 
@@ -46,10 +46,11 @@ def write_solution(
             write_sealed(file, tree)
             label_directions(file)
             if angular_flux is not None:
-                shape = (len(record.directions), mesh.cells, mesh.moments)
+                shape = (*angular_flux.shape[:-3], len(record.directions), mesh.cells, mesh.moments)
                 angular = create_rows(file, "angular_flux", shape)
         if angular_flux is not None:
-            write_rows(team, angular, angular_flux)
+            for group in np.ndindex(angular_flux.shape[:-3]):
+                write_rows(team, angular, angular_flux[group], *group)
 
 
 def read_solution(path: FilePath) -> SolutionRecord:
@@ -66,7 +67,10 @@ def read_solution(path: FilePath) -> SolutionRecord:
 
 
 def write_solution_vtk(path: FilePath, record: SolutionRecord) -> None:
-    current = np.pad(record.current[..., 0].T, ((0, 0), (0, 3 - record.mesh.dimension)))
-    write_vtk(
-        path, record.mesh, [("scalar_flux", record.scalar_flux[:, 0]), ("current", current)], 2
-    )
+    current = np.moveaxis(record.current[..., 0], -2, -1)
+    current = np.pad(current, [(0, 0)] * (current.ndim - 1) + [(0, 3 - record.mesh.dimension)])
+    arrays = [
+        *named_by_group("scalar_flux", record.scalar_flux[..., 0], 1),
+        *named_by_group("current", current, 2),
+    ]
+    write_vtk(path, record.mesh, arrays, len(arrays))

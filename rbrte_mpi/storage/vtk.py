@@ -49,7 +49,7 @@ def write_vtk(path: FilePath, mesh: Mesh, arrays: Arrays, count: int) -> None:
     """`arrays` yields `count` names with (cells,) or (cells, 3) values."""
     axes = [*mesh.lines, np.zeros(1), np.zeros(1)][:3]
     x_fastest = (
-        (name, values.reshape(*mesh.shape, -1).transpose(1, 0, 2).reshape(mesh.cells, -1))
+        (name, values.reshape(*mesh.shape, -1).T.reshape(-1, mesh.cells).T)
         for name, values in arrays
     )
     is_legacy = suffix(path) == ".vtk"

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,15 @@ from rbrte_mpi.api.prediction_tables import Tables, explain_missing_bounds
 from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
+from rbrte_mpi.parallel.crew import Crew
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.tables.points import as_points
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.full_model import TransportModel, open_copy, open_transport
 from rbrte_mpi.training.memory import Footprint, training_bytes
+from rbrte_mpi.training.plan import fitting_teams
 from rbrte_mpi.training.progress import Progress, silent
 from rbrte_mpi.training.trained import Trained
 
@@ -29,6 +34,7 @@ def validate(
     parameters: Any = None,
     comm: Any = None,
     progress: Progress | None = None,
+    teams: int | None = None,
 ) -> dict[str, Any]:
     """Solve in full at `count` random points, or at `parameters`, and report the largest errors.
 
@@ -47,13 +53,14 @@ def validate(
         require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
         points = box.random(count, seed) if parameters is None else as_points(parameters, box.names)
         box.warn_outside(points)
-        with one_blas_thread():
+        teams = fitting_teams(model.problem, team, len(points), teams)
+        with one_blas_thread(), closing(Crew(team, teams)) as crew:
             models = [found.reduced(dimension) for dimension in dimensions]
             predictions = [Tables(reduced, points) for reduced in models]
             weights = np.zeros((len(points), model.dimension, model.dimension))
             for dimension, prediction in zip(dimensions, predictions, strict=True):
                 weights[:, dimension - 1, :dimension] = prediction["weights"]
-            errors, norms, outputs = _full_solves(found, team, points, weights, progress or silent)
+            errors, norms, outputs = _full_solves(found, crew, points, weights, progress or silent)
             conditions = [
                 np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max() for r in models
             ]
@@ -96,26 +103,51 @@ def _output_errors(prediction: Tables, exact: Floats) -> dict[str, dict[str, flo
     }
 
 
+def _solved(transport: TransportModel, point: Floats) -> tuple[Floats, Floats]:
+    reading = transport.solve_for_outputs(point)
+    return transport.solver.unknowns().joined(reading.solved.state), reading.values
+
+
 def _full_solves(
-    model: Trained, team: Team, points: Floats, weights: Floats, progress: Progress
+    model: Trained, crew: Crew, points: Floats, weights: Floats, progress: Progress
 ) -> tuple[Floats, Floats, Floats]:
     """The errors, (points, dimensions), and the norms and outputs of the full solutions."""
-    errors, norms, outputs = [], [], []
-    dimension = weights.shape[1]
-    with open_transport(model.problem, team) as transport:
-        factor = GrowingTsqr(math.prod(transport.space.shape), dimension + 1)
+    errors, norms, outputs, dimension = [], [], [], weights.shape[1]
+    with (
+        open_transport(model.problem, crew.everyone) as transport,
+        open_copy(transport, crew) as own,
+    ):
+        space, (measures, masks) = (
+            transport.space,
+            zip(*transport.coefficients.stretches.classes(), strict=True),
+        )
+        factors = [
+            GrowingTsqr(math.prod(space.shape) // len(x) * int(x.sum()), dimension + 1)
+            for x in masks
+        ]
+
+        def append(vector: Floats) -> None:
+            for factor, mask in zip(factors, masks, strict=True):
+                factor.upcoming(1)[0] = (
+                    space.by_group(vector)[:, :, mask].ravel() if len(masks) > 1 else vector
+                )
+                factor.append(1)
+
         for vector in model.vectors(transport):
-            factor.upcoming(1)[0] = vector
-            factor.append(1)
-        for row, point in enumerate(points):
-            reading = transport.solve_for_outputs(point)
-            factor.upcoming(1)[0] = reading.solved.flux.ravel()
-            factor.append(1)
-            (triangle,) = merged_triangles(team, [factor])
-            factor.truncate(dimension)
-            errors.append(row_norms(weights[row] @ triangle[:, :-1].T - triangle[:, -1]))
-            norms.append(row_norms(triangle.T)[-1])
-            outputs.append(reading.values)
-            detail = f"point {row + 1} of {len(points)}: error {errors[-1][-1]:.1e}"
-            progress("validating", (row + 1) / len(points), detail)
+            append(vector)
+        for batch in batches(len(points), crew.count):
+            found = crew.map([partial(_solved, own, point) for point in points[batch]])
+            for row, (unknowns, values) in enumerate(found, start=batch.start):
+                append(transport.regenerate(points[row], unknowns))
+                roots = np.sqrt(transport.coefficients.values(measures, points[row]))
+                triangle = np.vstack(
+                    roots[:, None, None] * merged_triangles(crew.everyone, factors)
+                )
+                for factor in factors:
+                    factor.truncate(dimension)
+                errors.append(row_norms(weights[row] @ triangle[:, :-1].T - triangle[:, -1]))
+                norms.append(row_norms(triangle.T)[-1])
+                outputs.append(values)
+                detail = f"point {row + 1} of {len(points)}: error {errors[-1][-1]:.1e}"
+                progress("validating", (row + 1) / len(points), detail)
     return np.array(errors), np.array(norms), np.array(outputs)

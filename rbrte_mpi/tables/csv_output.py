@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import AXES, Floats, named_by_group
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath, replacing
 from rbrte_mpi.parallel.partition import batches
@@ -39,9 +39,10 @@ def write_csv(path: FilePath, columns: Mapping[str, Floats]) -> None:
 def write_cell_table(path: FilePath, mesh: Mesh, scalar_flux: Floats, current: Floats) -> None:
     """One row for each cell: its centre, and the means of these moments."""
     centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in mesh.lines), indexing="ij")
-    columns: dict[str, Floats] = {a: c.ravel() for a, c in zip("xy", centres, strict=False)}
-    columns["scalar_flux"] = scalar_flux[:, 0]
-    columns |= {f"current_{axis}": j[:, 0] for axis, j in zip("xy", current, strict=False)}
+    columns: dict[str, Floats] = {a: c.ravel() for a, c in zip(AXES, centres, strict=False)}
+    columns |= named_by_group("scalar_flux", scalar_flux[..., 0], 1)
+    for axis, component in zip(AXES, np.moveaxis(current[..., 0], -2, 0), strict=False):
+        columns |= named_by_group(f"current_{axis}", component, 1)
     write_csv(path, columns)
 
 

@@ -1,57 +1,64 @@
 """The transport problem as the reduction sees it: affine terms acting on flat vectors."""
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import cache, cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.discretization.fields import AffineField, Field
+from rbrte_mpi.discretization.fields import Field, FieldTerm
 from rbrte_mpi.errors import InputError, blaming, warn
-from rbrte_mpi.problem.expressions.affine import DistinctThetas
+from rbrte_mpi.parallel.crew import Crew
 from rbrte_mpi.problem.expressions.evaluation import tabulate
-from rbrte_mpi.problem.expressions.tree import ONE, Expression
-from rbrte_mpi.reduction.protocol import Inverse, Operator, OutputTerms
+from rbrte_mpi.problem.expressions.tree import ZERO, Expression
+from rbrte_mpi.reduction.protocol import FullModel, Inverse, Operator, OutputTerms, Seed
 from rbrte_mpi.solvers.settling import SETTLED
 from rbrte_mpi.training.energy import TransportEnergy, energy_form
-from rbrte_mpi.training.equations import AdjointEquation, AffineOperator, DirectEquation
-from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.training.zones import Zoning
-from rbrte_mpi.transport.medium import CrossSection, Load
-from rbrte_mpi.transport.outputs import Functional, Output, Readout
-from rbrte_mpi.transport.streaming import streaming_norm
+from rbrte_mpi.training.envelope import Envelope
+from rbrte_mpi.training.equations import AdjointEquation, DirectEquation
+from rbrte_mpi.training.full_model import TransportModel, open_copy
+from rbrte_mpi.training.sizes import Sizes
+from rbrte_mpi.training.terms import AffineOperator, load_terms
+from rbrte_mpi.transport.outputs import OutputSet
+from rbrte_mpi.transport.tally import Tally
 
 _EXTREME = 1e135
 
 
+T = TypeVar("T")
+
+
 class AffineTransport:
-    """Follows `reduction.protocol.FullModel`. Term 0 streams; then come scattering and absorption.
+    """Follows `reduction.protocol.FullModel`. Construction is collective.
 
     `interpolation` reports the terms and the error of each field that had to be interpolated.
-    Construction is collective.
+    With a `crew` of several teams, `copy` is the same problem on this rank's team.
     """
 
-    def __init__(self, model: TransportModel) -> None:
-        self._model = model
-        self._space = space = model.space
-        self.team = space.team
-        self.size = int(np.prod(space.shape))
+    def __init__(
+        self, model: TransportModel, crew: Crew | None = None, copy: "AffineTransport | None" = None
+    ) -> None:
+        self._model, self._space, self.team = model, model.space, model.space.team
+        self._crew, self._copy, self.teams = crew, copy, crew.count if crew else 1
+        self.size = math.prod(model.space.shape)
         self.interpolation: dict[str, dict[str, float]] = {}
-
-        self._sections = {
-            kind: self._expand(model.fields[kind]) for kind in ("scattering", "absorption")
-        }
-        terms = [(kind, term) for kind, affine in self._sections.items() for term in affine.terms]
-        self._operator = AffineOperator(
-            space, [(kind, CrossSection(space.mesh, term.moments)) for kind, term in terms]
-        )
-        self.operator_thetas: Sequence[Expression] = [ONE, *(term.theta for _, term in terms)]
-        self.operator_kinds = ["streaming", *(kind for kind, _ in terms)]
-        sections = (section.norm_bound() for _, section in self._operator.collisions)
-        self.operator_norms: Floats = np.array([streaming_norm(space.mesh), *sections])
+        expand = cache(self._expand)
+        with blaming(model.problem.origin):
+            self._operator = AffineOperator(model.coefficients, expand)
+            thetas, self._loads = load_terms(model.coefficients, expand)
+        self.operator_thetas: Sequence[Expression] = [term.theta for term in self._operator.terms]
+        self.operator_kinds = [term.kind for term in self._operator.terms]
+        self.operator_norms: Floats = self._operator.norms
+        self.measure_thetas: Sequence[Expression] = [
+            theta for theta, _ in model.coefficients.stretches.classes()
+        ]
         self.solver_error = model.solver.error_limit
         self.output_error = SETTLED if self.solver_error else 0.0
-        self.load_thetas, self._loads = self._load_terms()
+        self.load_thetas: Sequence[Expression] = thetas
         self.angular_loads = sum(bool(load.inflows) for load in self._loads)
         self._require_moderate()
         self.inexactness = ""
@@ -60,17 +67,18 @@ class AffineTransport:
                 f"{key} is interpolated, as it does not separate into functions of the parameters "
                 "and of position, and that error is only sampled"
             )
-
-        outputs = [
-            (k, *term) for k, x in enumerate(model.outputs) for term in self._output_terms(x)
-        ]
-        owners, thetas, functionals = zip(*outputs, strict=True)
-        self._readout = Readout(space, functionals)
+        with blaming(model.problem.origin):
+            self._outputs = found = OutputSet(
+                model.space, [output.terms(expand) for output in model.outputs]
+            )
         names = tuple(output.name for output in model.outputs)
         is_exact = np.array([f"output '{name}'" not in self.interpolation for name in names])
+        offsets = found.offsets if any(x != ZERO for x in found.offsets) else ()
         self.output_terms = OutputTerms(
-            names, np.array(owners), thetas, self._readout.norms, is_exact
+            names, found.owners, found.thetas, found.readout.norms, is_exact, offsets
         )
+        for advice in model.problem.advice[:1] if self.interpolation else ():
+            warn(f"{advice}, and the model needs no interpolation and has a bound")
 
     def _require_moderate(self) -> None:
         """A factorisation squares its entries, down to their round-off."""
@@ -97,12 +105,11 @@ class AffineTransport:
                 f"{size:.0e} would overflow or underflow in training; use other units"
             )
 
-    def _expand(self, field: Field) -> AffineField:
-        problem, training = self._model.problem, self._model.problem.file.training
-        with blaming(problem.origin):
-            affine = field.affine(
-                self.team, training.interpolation_tolerance, training.max_interpolation_terms
-            )
+    def _expand(self, field: Field) -> list[FieldTerm]:
+        training = self._model.problem.file.training
+        affine = field.affine(
+            self.team, training.interpolation_tolerance, training.max_interpolation_terms
+        )
         if affine.interpolation is not None:
             self.interpolation[field.key] = affine.interpolation
             count, error = affine.interpolation["terms"], affine.interpolation["error"]
@@ -113,67 +120,38 @@ class AffineTransport:
                     "training.max_interpolation_terms, narrow the ranges, or give a moving shape "
                     "a smooth edge."
                 )
-        return affine
-
-    def _load_terms(self) -> tuple[Sequence[Expression], list[Load]]:
-        """Sources and inflows that share a θ become one term."""
-        distinct = DistinctThetas()
-        pieces: dict[int, dict[int | None, Floats]] = {}
-        for side, field in [(None, self._model.fields["source"]), *self._model.inflows.items()]:
-            for term in self._expand(field).terms:
-                index, factor = distinct.find(term.theta)
-                by_side = pieces.setdefault(index, {})
-                by_side[side] = by_side.get(side, 0) + factor * term.moments
-        rows = self._space.rows
-        return distinct.thetas, [
-            Load(piece.get(None), {side: t[rows] for side, t in piece.items() if side is not None})
-            for piece in pieces.values()
-        ]
-
-    def _output_terms(self, output: Output) -> list[tuple[Expression, Functional]]:
-        problem = self._model.problem
-        if output.field is None or output.field.is_constant:
-            with blaming(problem.origin):
-                return [(ONE, output.at(problem.box.centre))]
-        if output.kind == "mean":
-            raise InputError(
-                f"{problem.origin}: output '{output.name}': a reduced model cannot take the mean "
-                'over a region that moves with the parameters. Use boxes, or kind = "integral".'
-            )
-        terms = [
-            (term.theta, output.integral(term.moments)) for term in self._expand(output.field).terms
-        ]
-        return terms or [(ONE, Functional())]
-
-    @cached_property
-    def _zoning(self) -> Zoning:
-        terms = enumerate(zip(self.operator_thetas[1:], self._operator.collisions, strict=True), 1)
-        varying = {q: collision for q, (theta, collision) in terms if theta.names}
-        return Zoning(self._space, len(self.operator_thetas), varying)
+        return affine.terms
 
     @cached_property
     def direct(self) -> DirectEquation:
-        return DirectEquation(self._model, self._operator, self._zoning, self._loads)
+        return DirectEquation(self._model, self._operator, self._loads)
 
     @cached_property
     def adjoint(self) -> AdjointEquation:
-        return AdjointEquation(
-            self._model, self._operator, self._zoning, self.output_terms, self._readout
+        return AdjointEquation(self._model, self._operator, self._outputs)
+
+    def share(self, jobs: Sequence[Callable[[FullModel], T]]) -> list[T]:
+        pays_alone = (
+            len(jobs) == 1 and self.team.size <= Sizes.of(self._model.problem).efficient_ranks
         )
+        if self._crew is None or self._copy is None or pays_alone:
+            return [job(self) for job in jobs]
+        return self._crew.map([partial(job, self._copy) for job in jobs])
 
     def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
-        return self._readout.values(vector)
+        readout = self._outputs.readout
+        return readout.values(Tally.of(self._space, readout.planes, vector))
 
-    def true_outputs(self, point: Floats) -> tuple[Floats, Floats]:
+    def true_outputs(self, point: Floats) -> tuple[Seed, Floats]:
         reading = self._model.solve_for_outputs(point)
-        return reading.solved.flux.ravel(), reading.values
+        return Seed(self._model.solver.unknowns().joined(reading.solved.state)), reading.values
 
     def weigh(self, vector: Floats, power: float) -> Floats:
         return self._space.unweighted(vector, power)
 
     def profile(self, vector: Floats) -> Floats:
-        flux = vector.reshape(self._space.shape)
-        sizes = np.sqrt(self.team.sum(np.einsum("dck,dck->c", flux, flux)))
+        flux = self._space.by_group(vector)
+        sizes = np.sqrt(self.team.sum(np.einsum("dgck,dgck->c", flux, flux)))
         return self._space.mesh.largest_around(sizes)
 
     def random_vector(self) -> Floats:
@@ -184,24 +162,44 @@ class AffineTransport:
         return vector.ravel()
 
     def inverse(self, thetas: Floats) -> Inverse:
-        return self._model.solver.inverse(self._operator.medium(thetas))
+        return self._model.solver.inverse(self._operator.medium(self._space, thetas))
+
+    @cached_property
+    def _energy_form(self) -> TransportEnergy | None:
+        return energy_form(self._operator, self._model.problem.box, self._model.solver)
 
     def energy_form(self) -> TransportEnergy | None:
-        return energy_form(self._model, self._sections)
+        return self._energy_form
 
-    def envelope(self, spreads: Floats) -> tuple[Operator, Operator]:
-        """Both are the root of Σ Δ_q |A_q|, with each coefficient at its largest in the cell."""
-        space, sizes = (
-            self._space,
-            {kind: np.zeros(self._space.mesh.cells) for kind in self._sections},
-        )
-        for (kind, section), spread in zip(self._operator.collisions, spreads[1:], strict=True):
-            sizes[kind] += spread * np.abs(section.extremes()).max(axis=0)
-        on_mean, on_rest = np.sqrt(sizes["absorption"]), np.sqrt(sum(sizes.values()))
+    @cached_property
+    def _envelope(self) -> Envelope:
+        return Envelope(self._operator)
 
-        def root(vector: Floats) -> Floats:
-            flux = vector.reshape(space.shape)
-            mean = space.root_weights[:, None, None] * space.direction_sum(flux)
-            return (on_rest[:, None] * (flux - mean) + on_mean[:, None] * mean).ravel()
+    def envelope(self, spreads: Floats) -> tuple[Operator, Operator] | None:
+        if self._operator.streaming_varies:
+            return None
+        return self._envelope.operator(spreads, False), self._envelope.operator(spreads, True)
 
-        return root, root
+    @property
+    def no_bound_reason(self) -> str:
+        """As far as that is known before any solve."""
+        form = self.energy_form() if self._operator.streaming_varies else None
+        if self._operator.streaming_varies and (
+            form is None or not form.coercivity.any(axis=1).all()
+        ):
+            return self.inexactness or (
+                "with sizes as parameters in 2D or 3D, a bound needs one group, and absorption "
+                "everywhere"
+            )
+        return self.inexactness
+
+
+@contextmanager
+def open_affine(model: TransportModel, teams: int) -> Iterator[AffineTransport]:
+    """With so many teams for its solves. Collective."""
+    with closing(Crew(model.space.team, teams)) as crew, open_copy(model, crew) as own:
+        copy = None
+        if teams > 1:
+            with crew.team.together(), warnings.catch_warnings(action="ignore"):
+                copy = AffineTransport(own)
+        yield AffineTransport(model, crew, copy)

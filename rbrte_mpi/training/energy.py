@@ -5,22 +5,33 @@ Otherwise each term θ s with θ in [low, high] is rewritten as
 
     θ s = (θ - low) s⁺ + (high - θ) s⁻ + (low s⁺ - high s⁻),
 
-and the last brackets join the constant term, which must then be non-negative.
+and the last brackets join the constant term, which must then be non-negative. A side that returns a
+share r is a part too, with the weight 1 - r. What beams give to the other directions passes one
+way.
 """
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.discretization.fields import AffineField
+from rbrte_mpi.discretization.fields import FieldTerm
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.protocol import Inverse, Operator
-from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.transport.medium import CrossSection, Medium
+from rbrte_mpi.solvers.solver import Solver
+from rbrte_mpi.training.envelope import add_side_energy
+from rbrte_mpi.training.terms import AffineOperator, Shape
+from rbrte_mpi.transport.coupling import Coupling
+from rbrte_mpi.transport.cross_section import CrossSection
+from rbrte_mpi.transport.medium import Collision, Medium
+from rbrte_mpi.transport.reflection import Reflection
+from rbrte_mpi.transport.streaming import Stream
 
 # How far past its range a shifted θ is anchored: the further, the better the bound at the ends.
 _MARGINS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.0)
@@ -45,7 +56,7 @@ def _sign(values: Floats) -> int:
 
 def _split_by_sign(mesh: Mesh, moments: Floats) -> tuple[Floats, Floats]:
     """s⁺ and s⁻, whose blocks are positive semidefinite and whose difference is s."""
-    least, largest = CrossSection(mesh, moments).extremes()
+    least, largest = CrossSection.of(mesh, moments).extremes()
     noise = 1e-14 * np.maximum(-least, largest)
     below = np.where((largest <= noise)[:, None], -moments, 0)
     is_mixed = (least < -noise) & (largest > noise)
@@ -72,16 +83,14 @@ def _attempt(
         size = max(size, np.abs(theta).max() * (above + below).max())
         if not is_constant[term]:
             parts += [_Part(above, -low, 1, term), _Part(below, high, -1, term)]
-    if CrossSection(mesh, constant).extremes()[0].min() < -1e-14 * size:
+    if CrossSection.of(mesh, constant).extremes()[0].min() < -1e-14 * size:
         return None
     return [*parts, _Part(np.where(constant[:, :1] > 0, constant, 0))]
 
 
-def _nonnegative_parts(mesh: Mesh, box: ParameterBox, affine: AffineField) -> list[_Part] | None:
-    shapes = [_split_by_sign(mesh, term.moments) for term in affine.terms]
-    if not shapes:
-        return []
-    expressions = [term.theta for term in affine.terms]
+def _nonnegative_parts(mesh: Mesh, box: ParameterBox, terms: list[FieldTerm]) -> list[_Part] | None:
+    shapes = [_split_by_sign(mesh, term.moments) for term in terms]
+    expressions = [term.theta for term in terms]
     thetas = tabulate(expressions, box.names, box.probes(4096))
     is_mixed = [
         bool((above.any() and _sign(theta) != 1) or (below.any() and _sign(theta) != -1))
@@ -97,61 +106,174 @@ def _nonnegative_parts(mesh: Mesh, box: ParameterBox, affine: AffineField) -> li
     return None
 
 
-def _least_values(sections: list[CrossSection]) -> Floats:
-    """Rows of lower bounds on the sections, such that one of the rows holds in every cell."""
-    if not sections:
-        return np.zeros((1, 0))
-    rows = np.unique(np.maximum([section.extremes()[0] for section in sections], 0).T, axis=0)
+def _least_values(table: Floats) -> Floats:
+    """A few rows of lower bounds on the columns, such that one of them holds for each given row."""
+    if not table.shape[1]:
+        return table[:1]
+    rows = np.unique(np.maximum(table, 0), axis=0)
     rows = np.minimum.reduceat(rows, np.arange(0, len(rows), 1 + len(rows) // _MOST_ROWS))
     rows = np.unique(rows, axis=0)
     return np.array([row for row in rows if (rows <= row).all(axis=1).sum() == 1])
 
 
-class TransportEnergy:
-    """Follows `reduction.protocol.EnergyForm`. Scattering parts come before absorption parts."""
+def _least_losses(operator: AffineOperator, coupling: Coupling) -> Floats | None:
+    """The least eigenvalue on the diffuse directions and on each beam; None if one is negative."""
+    space, count = operator.space, len(operator.space.orders)
+    values = np.linalg.eigvalsh(coupling.on_channels(space, operator.pairs)[:count, :count])
+    least = np.append(
+        min(values[0], *coupling.total[0, : 1 if count < space.first_beam else 0], np.inf),
+        coupling.total[0, 1:],
+    )
+    noise = 1e-13 * max(np.abs(values).max(), np.abs(coupling.total).max())
+    return None if least.min() < -noise else np.where(least > noise, least, 0)
 
-    def __init__(
-        self,
-        model: TransportModel,
-        parts: dict[str, list[_Part]],
-        first_terms: dict[str, int],
-        terms: int,
-    ) -> None:
-        self._model = model
-        self._kinds = [kind for kind in parts for _ in parts[kind]]
-        self._sections = []
-        self.weights: Floats = np.zeros((len(self._kinds), terms))
-        for row, kind, part in zip(
-            self.weights, self._kinds, (p for k in parts for p in parts[k]), strict=True
-        ):
-            row[0] = part.offset  # The streaming term's θ is 1.
-            row[first_terms[kind] + part.term] += part.slope
-            self._sections.append(CrossSection(model.space.mesh, part.shape))
-        self.part_norms: Floats = np.array([section.norm_bound() for section in self._sections])
-        least = _least_values(self._sections[len(parts["scattering"]) :])
-        self.coercivity: Floats = np.hstack(
-            [np.zeros((len(least), len(parts["scattering"]))), least]
+
+@dataclass(frozen=True)
+class _Return:
+    """A side's one varying reflection on some directions. Its weight is room - slope · θ."""
+
+    side: int
+    reflection: Reflection
+    rows: Any
+    room: float
+    slope: float
+
+
+class _NoForm(Exception):
+    pass
+
+
+class TransportEnergy:
+    """Follows `reduction.protocol.EnergyForm`. The collisions' parts come before the sides'."""
+
+    def __init__(self, operator: AffineOperator, box: ParameterBox, solver: Solver) -> None:
+        self._operator, self._space, self._solver = operator, operator.space, solver
+        self.has_fixed_rest = not operator.streaming_varies
+        self.one_way_norms: Floats = np.zeros(len(operator.terms))
+        self._collisions: list[Collision] = []
+        self._returns: list[_Return] = []
+        self._fixed: list[tuple[float, int, Reflection]] = []
+        self._rows: list[Floats] = []
+        least = self._add_collisions(box)
+        self._add_sides()
+        self.weights: Floats = np.reshape(self._rows, (-1, len(operator.terms)))
+        trace_norms = [Stream(x.side // 2, True, {}).norm_bound(self._space) for x in self._returns]
+        self.part_norms: Floats = np.array(
+            [*(x.norm_bound() for x, _ in self._collisions), *trace_norms]
+        )
+        self.coercivity: Floats = np.pad(least, ((0, 0), (0, len(self._returns))))
+
+    def _add_row(self, offset: float, slope: float, term: int) -> None:
+        self._rows.append(row := np.zeros(len(self._operator.terms)))
+        row[0] = offset  # The first term's θ is 1.
+        row[term] += slope
+
+    def _add_collisions(self, box: ParameterBox) -> Floats:
+        """Returns the table of least losses."""
+        operator, space, losses = self._operator, self._space, []
+        by_coupling: dict[Coupling, list[tuple[int, Shape]]] = defaultdict(list)
+        for index, term in enumerate(operator.terms):
+            for shape in term.shapes:
+                by_coupling[shape.coupling].append((index, shape))
+        for whole, members in by_coupling.items():
+            if whole.fission.any():
+                raise _NoForm
+            scattered = (
+                np.linalg.norm(whole.from_beams[0] @ space.to_channels[: len(space.orders)], 2)
+                if space.beams
+                else 0
+            )
+            for index, shape in members:
+                self.one_way_norms[index] += scattered * shape.section.norm_bound()
+            if (coupling := replace(whole, from_beams=0 * whole.from_beams)).is_zero:
+                continue
+            terms = [
+                FieldTerm(operator.terms[index].theta, shape.moments) for index, shape in members
+            ]
+            least, parts = (
+                _least_losses(operator, coupling),
+                _nonnegative_parts(space.mesh, box, terms),
+            )
+            if least is None or parts is None:
+                raise _NoForm
+            for part in parts:
+                self._add_row(part.offset, part.slope, members[part.term][0])
+                self._collisions.append(
+                    (section := CrossSection.of(space.mesh, part.shape), coupling)
+                )
+                losses.append(np.outer(least, section.extremes()[0]).ravel())
+        return _least_values(
+            np.reshape(losses, (len(losses), (1 + space.beams) * space.mesh.cells)).T
         )
 
-    def _medium(self, factors: Floats) -> Medium:
-        collisions = list(zip(self._kinds, self._sections, strict=True))
-        return Medium.combining(self._model.space.mesh, collisions, factors)
+    def _add_sides(self) -> None:
+        space, varying = self._space, []
+        for index, term in enumerate(self._operator.terms):
+            for stream, (side, whole) in (
+                (x, entry) for x in term.streams for entry in x.reflections.items()
+            ):
+                passing = Stream(
+                    stream.axis,
+                    False,
+                    {side: Reflection(0 * whole.specular, 0, whole.diffuse_from_beams)},
+                )
+                self.one_way_norms[index] += passing.norm_bound(space) * (
+                    1 if stream.mask is None else np.abs(stream.mask).max()
+                )
+                part = replace(whole, diffuse_from_beams=0.0)
+                if index:
+                    varying.append((index, side, part))
+                else:
+                    self._fixed.append((1.0, side, part))
+        for index, side, part in varying if self.has_fixed_rest else ():
+            rows = (part.specular != 0) | (space.all_diffuse & bool(part.diffuse))
+            fixed = Reflection.sum(
+                [(0.0, part), *((1.0, x) for _, own, x in self._fixed if own == side)]
+            )
+            room = 1 - fixed.shares(space)[rows].max()
+            is_shared = any(x.side == side and (x.rows & rows).any() for x in self._returns)
+            if (
+                is_shared
+                or room <= 0
+                or min(part.specular.min(), part.diffuse, fixed.specular.min(), fixed.diffuse) < 0
+            ):
+                raise _NoForm
+            self._returns.append(_Return(side, part, rows, room, part.shares(space).max()))
+            self._add_row(room, -self._returns[-1].slope, index)
+
+    def _medium(
+        self, factors: Floats, reflections: Iterable[tuple[float, int, Reflection]] = ()
+    ) -> Medium:
+        collisions = (
+            (factor, *collision)
+            for factor, collision in zip(factors, self._collisions, strict=False)
+        )
+        return Medium.sum(self._space, self._operator.pairs, collisions, reflections)
 
     def combination(self, factors: Floats) -> Operator:
-        medium = self._medium(factors)
-        return lambda vector: medium.collide(self._model.space, vector).ravel()
+        medium, space = self._medium(factors), self._space
+
+        def apply(vector: Floats) -> Floats:
+            result = medium.collide(vector)
+            for factor, x in zip(factors[len(self._collisions) :], self._returns, strict=True):
+                add_side_energy(
+                    space, x.side, False, 2 * factor * x.rows[space.rows], vector, result
+                )
+            return result.ravel()
+
+        return apply
 
     def inverse(self, weights: Floats) -> Inverse:
-        return self._model.solver.inverse(self._medium(weights))
+        pairs = zip(weights[len(self._collisions) :], self._returns, strict=True)
+        varying = [((x.room - weight) / x.slope, x.side, x.reflection) for weight, x in pairs]
+        return self._solver.inverse(self._medium(weights, [*self._fixed, *varying]))
 
 
-def energy_form(model: TransportModel, sections: dict[str, AffineField]) -> TransportEnergy | None:
-    """The form for these affine cross sections, if one can be found."""
-    parts, first_terms, terms = {}, {}, 1
-    for kind, affine in sections.items():
-        found = _nonnegative_parts(model.space.mesh, model.problem.box, affine)
-        if found is None:
-            return None
-        parts[kind], first_terms[kind] = found, terms
-        terms += len(affine.terms)
-    return TransportEnergy(model, parts, first_terms, terms)
+def energy_form(
+    operator: AffineOperator, box: ParameterBox, solver: Solver
+) -> TransportEnergy | None:
+    """The form of this operator, if one can be found."""
+    try:
+        return TransportEnergy(operator, box, solver) if operator.space.groups == 1 else None
+    except _NoForm:
+        return None

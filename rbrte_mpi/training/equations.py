@@ -1,90 +1,79 @@
 """The direct and the adjoint transport equation, as `reduction.protocol.Equation`s."""
 
+from collections.abc import Sequence
+from functools import cached_property
+
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.problem.expressions.evaluation import tabulate
-from rbrte_mpi.reduction.protocol import OutputTerms, Snapshot
+from rbrte_mpi.reduction.protocol import Seed, Zone
 from rbrte_mpi.training.full_model import TransportModel
+from rbrte_mpi.training.terms import AffineOperator
 from rbrte_mpi.training.zones import Zoning
-from rbrte_mpi.transport.medium import CrossSection, Load, Medium
-from rbrte_mpi.transport.outputs import Readout
-from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.streaming import add_streaming
-
-
-class AffineOperator:
-    """Term 0 streams. Each of the others is a kind of collision with its coefficient."""
-
-    def __init__(self, space: PhaseSpace, collisions: list[tuple[str, CrossSection]]) -> None:
-        self._space, self.collisions = space, collisions
-
-    def apply(self, space: PhaseSpace, term: int, vector: Floats) -> Floats:
-        """In the reversed `space`, its transpose. Collective."""
-        if term > 0:
-            kind, section = self.collisions[term - 1]
-            return section.collide(kind, space, vector)
-        result = np.zeros_like(vector)
-        add_streaming(space, vector, result)
-        return result
-
-    def medium(self, thetas: Floats) -> Medium:
-        return Medium.combining(self._space.mesh, self.collisions, thetas[1:])
+from rbrte_mpi.transport.medium import Load
+from rbrte_mpi.transport.outputs import OutputSet
 
 
 class _Equation:
     is_adjoint: bool
 
-    def __init__(self, model: TransportModel, operator: AffineOperator, zoning: Zoning) -> None:
+    def __init__(self, model: TransportModel, operator: AffineOperator) -> None:
         self._model, self._operator = model, operator
         self._space = model.space.reversed() if self.is_adjoint else model.space
-        self._unknowns = model.solver.adjoint_unknowns if self.is_adjoint else model.solver.unknowns
-        self.zones, self.split = zoning.zones, zoning.split
+        self._unknowns = model.solver.unknowns(self.is_adjoint)
+
+    @cached_property
+    def _zoning(self) -> Zoning:
+        return Zoning(self._space, self._operator, self._model.coefficients.stretches)
+
+    @property
+    def zones(self) -> Sequence[Zone]:
+        return self._zoning.zones
+
+    def split(self, vector: Floats, columns: Sequence[Floats]) -> None:
+        self._zoning.split(vector, columns)
 
     def _affine_load(self, load_thetas: Floats) -> Load:
         raise NotImplementedError
 
-    def _data(self, point: Floats, output: int | None) -> tuple[Medium, Load]:
+    def _true_load(self, point: Floats, output: int | None) -> Load:
         raise NotImplementedError
 
     def apply(self, term: int, vector: Floats) -> Floats:
         return self._operator.apply(self._space, term, vector)
 
     def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float:
-        medium, load = self._operator.medium(thetas), self._affine_load(load_thetas)
-        return self._space.team.norm(medium.residual(self._space, vector, load))
+        load = self._affine_load(load_thetas)
+        return self._space.team.norm(self._operator.residual(self._space, thetas, load, vector))
 
-    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Snapshot:
-        solver, (medium, load) = self._model.solver, self._data(point, output)
+    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Seed:
+        solver, medium = self._model.solver, self._model.data(point)[0]
         with self._model.blame(point):
             solver.prepare(medium)
             guess = None if start is None else self._unknowns.own(start)
-            solved = solver.solve(load, guess, adjoint=self.is_adjoint)
-        flux, x = solved.flux, solved.unknowns
-        if x is None:  # Sweep once, so that `regenerate` gives this very vector.
-            x = self._unknowns.from_flux(flux)
-            flux = solver.sweep(medium, load, x, self.is_adjoint)
-        return Snapshot(flux.ravel(), self._unknowns.joined(x), solved.error, solved.sweeps)
+            solved = solver.solve(self._true_load(point, output), guess, adjoint=self.is_adjoint)
+        return Seed(self._unknowns.joined(solved.state), solved.error, solved.sweeps)
 
     def regenerate(self, point: Floats, output: int | None, unknowns: Floats) -> Floats:
-        x = self._unknowns.own(unknowns)
-        return self._model.solver.sweep(*self._data(point, output), x, self.is_adjoint).ravel()
+        medium, state = self._model.data(point)[0], self._unknowns.own(unknowns)
+        flux = self._model.solver.flux(
+            medium.transposed if self.is_adjoint else medium, self._true_load(point, output), state
+        )
+        return self._model.to_reference(medium, flux)
 
 
 class DirectEquation(_Equation):
     is_adjoint = False
 
-    def __init__(
-        self, model: TransportModel, operator: AffineOperator, zoning: Zoning, loads: list[Load]
-    ) -> None:
-        super().__init__(model, operator, zoning)
+    def __init__(self, model: TransportModel, operator: AffineOperator, loads: list[Load]) -> None:
+        super().__init__(model, operator)
         self._loads = loads
 
     def _affine_load(self, load_thetas: Floats) -> Load:
-        return Load.combining(self._loads, load_thetas)
+        return Load.sum(zip(load_thetas, self._loads, strict=True))
 
-    def _data(self, point: Floats, output: int | None) -> tuple[Medium, Load]:
-        return self._model.data(point)
+    def _true_load(self, point: Floats, output: int | None) -> Load:
+        return self._model.data(point)[1]
 
     def load(self, term: int) -> Floats:
         return self._loads[term].vector(self._space).ravel()
@@ -93,26 +82,21 @@ class DirectEquation(_Equation):
 class AdjointEquation(_Equation):
     is_adjoint = True
 
-    def __init__(
-        self,
-        model: TransportModel,
-        operator: AffineOperator,
-        zoning: Zoning,
-        terms: OutputTerms,
-        readout: Readout,
-    ) -> None:
-        super().__init__(model, operator, zoning)
-        self._terms, self._readout = terms, readout
+    def __init__(self, model: TransportModel, operator: AffineOperator, outputs: OutputSet) -> None:
+        super().__init__(model, operator)
+        self._outputs = outputs
 
     def _affine_load(self, load_thetas: Floats) -> Load:
-        total = np.zeros(self._space.shape)
-        for term in np.flatnonzero(load_thetas):
-            total += load_thetas[term] * self._readout.representer(term)
-        return Load(angular=total)
+        return Load(angular=self._outputs.readout.representer(load_thetas))
 
-    def _data(self, point: Floats, output: int | None) -> tuple[Medium, Load]:
-        thetas = tabulate(self._terms.thetas, self._model.problem.box.names, point[None])[0]
-        return self._model.medium(point), self._affine_load(thetas * (self._terms.owners == output))
+    def _true_load(self, point: Floats, output: int | None) -> Load:
+        thetas = self._model.coefficients.values(self._outputs.thetas, point)
+        flux = self._outputs.readout.representer(thetas * (self._outputs.owners == output))
+        return Load(
+            angular=self._model.to_reference(self._model.data(point)[0], flux).reshape(flux.shape)
+        )
 
     def load(self, term: int) -> Floats:
-        return self._readout.representer(term).ravel()
+        return self._outputs.readout.representer(
+            np.eye(1, len(self._outputs.owners), term)[0]
+        ).ravel()

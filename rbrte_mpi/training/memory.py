@@ -43,7 +43,7 @@ def training_bytes(
     sizes = Sizes.of(problem)
     vectors = footprint.columns * (direct + adjoint) + footprint.loads + _WORK_VECTORS
     vectors += _IMAGE_VECTORS * bool(adjoint)
-    unknowns = 8.0 * sizes.cells * sizes.moments * 2 * (direct + adjoint)
+    unknowns = 2 * sizes.state_bytes * (direct + adjoint)
     triangles = 8.0 * 6 * (direct**2 + adjoint**2) * sum(n**2 for n in footprint.zone_columns)
     return sizes.solve_bytes(ranks) + vectors * sizes.flux_bytes(ranks) + unknowns + triangles
 

@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
-from rbrte_mpi.parallel.resources import require_memory
+from rbrte_mpi.parallel.resources import rank_memory, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import stored_problem
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import ProblemFile
 from rbrte_mpi.tables.reading import read_points
+from rbrte_mpi.training.sizes import Sizes
 
 _DEFAULT_GRIDS = {1: 101, 2: 21, 3: 11}
 _DEFAULT_SAMPLES = 4096
@@ -76,6 +78,8 @@ def _deciding_keys(file: ProblemFile) -> dict[str, Any]:
     limits = {"spectral_ratio", "max_dimension", "max_dimension_stated", "certify", "file"}
     free: dict = {
         "title": True,
+        "library": True,
+        "library_data": {"__all__": {"origin"}},
         "solver": {"max_sweeps"},
         "training": limits | {"tolerance", "output_tolerance"},
         "output": {"__all__": {"tolerance", "absolute_tolerance"}},
@@ -114,3 +118,36 @@ def describe_changes(earlier: dict[str, Any] | None, problem: Problem) -> str:
     if not changes and old.box.names != problem.box.names:
         return "parameters has another order"
     return "; ".join(changes[:3]) or "training.file holds other points"
+
+
+def team_count(ranks: int, jobs: int, asked: int | None) -> int:
+    """For rounds of so many solves. By default, as many teams as pay."""
+    if asked is not None:
+        return whole_number(asked, "the number of teams, at most that of the ranks,", 1, ranks)
+    # Of the counts that need the fewest turns, the smallest has the largest teams.
+    turns = -(-jobs // min(ranks, jobs))
+    return -(-jobs // turns)
+
+
+def fitting_teams(problem: Problem, team: Team, jobs: int, asked: int | None) -> int:
+    """`team_count`, as far as a solve then fits the memory of a team. Collective."""
+    count, sizes, available = (
+        team_count(team.size, jobs, asked),
+        Sizes.of(problem),
+        rank_memory(team),
+    )
+    while asked is None and count > 1 and sizes.solve_bytes(team.size // count) > available / 2:
+        count -= 1
+    return count
+
+
+def solve_fingerprint(problem: Problem) -> str:
+    """Of all that decides a full solve at given parameters."""
+    stated = {
+        key: x
+        for key, x in _deciding_keys(problem.file).items()
+        if key not in ("training", "parameters")
+    }
+    return hashlib.sha256(
+        json.dumps([problem.box.names, stated], sort_keys=True).encode()
+    ).hexdigest()

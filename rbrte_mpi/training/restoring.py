@@ -7,7 +7,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
-from rbrte_mpi.reduction.protocol import Equation, Snapshot
+from rbrte_mpi.reduction.protocol import Equation, Seed, Snapshot
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import TransportModel
@@ -30,11 +30,12 @@ class Restorer:
 
     def _guess_from_format_1(self, index: int, triangle: Floats) -> Floats:
         """That format kept the orthonormal basis, of which a snapshot is a combination."""
-        space, unknowns = self._transport.space, self._transport.solver.unknowns
+        space, unknowns = self._transport.space, self._transport.solver.unknowns()
+        medium = self._transport.data(self._transport.problem.box.centre)[0]
         vector = self._checkpoint.old_vector(index, space.rows)
         if vector is None or vector.shape != space.shape or not np.isfinite(vector).all():
             vector = np.zeros(space.shape)
-        self._old_unknowns.append(unknowns.joined(unknowns.from_flux(vector)))
+        self._old_unknowns.append(unknowns.joined(unknowns.from_flux(medium, vector)))
         return triangle[: index + 1, index] @ self._old_unknowns
 
     def __call__(self, index: int, output: int | None) -> Snapshot:
@@ -44,8 +45,10 @@ class Restorer:
         name, point = f"{'adjoint ' * is_adjoint}snapshot {index + 1}", steps[index].parameters
         self._progress("resuming", (index + 1) / len(steps), name)
         if saved.old_triangle is not None:
-            return equation.solve(point, None, self._guess_from_format_1(index, saved.old_triangle))
-        if (unknowns := self._checkpoint.unknowns(index, is_adjoint)) is None:
+            seed = equation.solve(point, None, self._guess_from_format_1(index, saved.old_triangle))
+        elif (unknowns := self._checkpoint.unknowns(index, is_adjoint)) is None:
             warn(f"saved {name} is damaged, so it is solved again")
-            return equation.solve(point, output, None)
-        return Snapshot(equation.regenerate(point, output, unknowns), unknowns)
+            seed = equation.solve(point, output, None)
+        else:
+            seed = Seed(unknowns)
+        return Snapshot(equation.regenerate(point, output, seed.unknowns), seed)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import blaming
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.reduction.builder import CHECKS, Builder
 from rbrte_mpi.reduction.certificate import Certificate
 from rbrte_mpi.reduction.greedy import Greedy
@@ -24,8 +25,9 @@ from rbrte_mpi.training.memory import Footprint, field_dimension, require_traini
 from rbrte_mpi.training.plan import output_tolerances
 from rbrte_mpi.training.progress import Progress, describe_output_step, describe_step
 from rbrte_mpi.training.restoring import Restorer
-from rbrte_mpi.training.review import review_ranges
+from rbrte_mpi.training.review import require_subcritical_corners, review_ranges
 from rbrte_mpi.training.stopping import StopEarly, StopRule
+from rbrte_mpi.transport.phase_space import direction_table
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
 _CHECK_SEED = 2**31  # Not one that users would give to `validate`.
@@ -37,6 +39,7 @@ class TrainingRun:
     def __init__(
         self,
         transport: TransportModel,
+        full: AffineTransport,
         points: Floats,
         history: History,
         checkpoint: Checkpoint | None,
@@ -47,7 +50,8 @@ class TrainingRun:
         self._problem, self._team = problem, team = transport.problem, transport.space.team
         self._checkpoint, self._stop_rule, self._progress = checkpoint, stop_rule, progress
         review_ranges(transport)
-        self._full = full = AffineTransport(transport)
+        require_subcritical_corners(transport)
+        self._full = full
         settings, footprint = problem.file.training, Footprint.of(full, problem.file.training)
         least = max(
             field_dimension(problem, len(points)), len(history.steps), len(history.adjoint_steps)
@@ -61,7 +65,7 @@ class TrainingRun:
         self._tolerances = output_tolerances(problem)
         self._field = Greedy(builder, training_set, settings)
         self._outputs = OutputGreedy(
-            builder, training_set, *self._tolerances, settings.max_output_dimension
+            builder, training_set, *self._tolerances, settings.max_output_dimension, settings.batch
         )
         self._earlier_solve_seconds = self._saving_seconds = 0.0
         self._no_bound_reason = "training stopped before its constants were computed; resume it"
@@ -108,7 +112,10 @@ class TrainingRun:
             self._problem.to_dict(),
             self._problem.box,
             self._transport.space.mesh,
-            self._transport.space.all_directions.table,
+            direction_table(
+                self._transport.space,
+                self._transport.coefficients.cosines(self._problem.box.centre),
+            ),
             self._builder.final_model(),
             self._builder.history,
             self._full.interpolation,
@@ -148,11 +155,8 @@ class TrainingRun:
         history = self._builder.history
         while True:
             self._stop_rule.check(self._saving_seconds)
-            dimension = len(history.steps)
-            if reason := self._outputs.advance():
+            if reason := self._outputs.advance(self._field.survey):
                 return reason
-            if len(history.steps) > dimension:
-                self._field.survey()
             self._after_step(
                 *describe_output_step(self._problem, history, self._outputs.largest_excess)
             )
@@ -169,7 +173,7 @@ class TrainingRun:
                 )
 
             before_step = partial(self._stop_rule.check, self._saving_seconds)
-            with builder.stopwatch.phase("certificate"):
+            with builder.stopwatch.phase("certificate"), blaming(self._problem.origin):
                 found = StabilityAnalysis(
                     self._full, self._problem.box, known, before_step, after_constant
                 ).certificate()
@@ -188,21 +192,18 @@ class TrainingRun:
             is_wanted and is_finite and (lacks_bound or not self._full.output_terms.is_exact.all())
         ):
             return
-        for point in problem.box.random(CHECKS, _CHECK_SEED)[len(builder.history.checks) :]:
+        points = problem.box.random(CHECKS, _CHECK_SEED)[len(builder.history.checks) :]
+        for batch in batches(len(points), self._full.teams):
             self._stop_rule.check(self._saving_seconds)
-            builder.check(point)
+            builder.check(points[batch])
             count = len(builder.history.checks)
             self._save("checking", count / CHECKS, f"full solve {count} of {CHECKS}")
 
     def _after_step(self, fraction: float, detail: str) -> None:
-        step, solving = (
-            self._builder.history.steps[-1],
-            self._builder.stopwatch.seconds["full_solves"],
-        )
-        step.seconds, step.full_solve_seconds = (
-            clock() - self._began,
-            self._earlier_solve_seconds + solving,
-        )
+        solving = self._earlier_solve_seconds + self._builder.stopwatch.seconds["full_solves"]
+        steps = self._builder.history.steps
+        for step in (x for x in steps if x is steps[-1] or math.isnan(x.seconds)):
+            step.seconds, step.full_solve_seconds = clock() - self._began, solving
         self._save("training", fraction, detail)
 
     def _save(self, task: str, fraction: float, detail: str) -> None:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 from rbrte_mpi.problem.expressions.tree import is_stepwise
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.transport.coupling import Pairs
 
-_PROCESS = 300e6  # Python, the libraries and the compiler.
+_PROCESS = 280e6  # Python, the libraries and the compiler.
 _LARGEST_DIRECT = 1e8  # cells · (unknowns in a cell)³; beyond it, iterating is faster.
+_KRYLOV_VECTORS = 30
+_EFFICIENT_DIRECTIONS = 32  # On a rank. With fewer, what every rank repeats takes over.
 
 
 @dataclass(frozen=True)
@@ -15,56 +18,109 @@ class Sizes:
     problem: Problem
     cells: int
     moments: int
-    directions: int  # Folded.
-    unknowns: int  # Before folding, as they are usually counted.
+    directions: int  # Folded, and with the beams.
+    unfolded: int  # As they are usually counted.
 
     @classmethod
     def of(cls, problem: Problem) -> "Sizes":
-        angles = problem.file.angles
-        cells = math.prod(sum(counts) for counts in problem.cell_counts)
-        moments = (problem.file.mesh.degree + 1) ** len(problem.breaks)
-        folded = angles.azimuthal * ((angles.polar + 1) // 2) if angles.azimuthal else angles.polar
-        unknowns = cells * moments * angles.polar * (angles.azimuthal or 1)
-        return cls(problem, cells, moments, folded, unknowns)
+        geometry, angles = problem.geometry, problem.file.angles
+        dimension, half = len(geometry.breaks), (angles.polar + 1) // 2
+        unfolded = angles.polar * (angles.azimuthal or 1)
+        if dimension == 1 and geometry.critical_cosines:
+            unfolded = 2 * half * (1 + len(geometry.critical_cosines))
+        folded = (angles.azimuthal or 0) * half if dimension == 2 else unfolded
+        cells = math.prod(sum(counts) for counts in geometry.cell_counts)
+        return cls(
+            problem,
+            cells,
+            (geometry.degree + 1) ** dimension,
+            folded + len(geometry.beams),
+            unfolded,
+        )
+
+    @property
+    def unknowns(self) -> int:
+        return self.cells * self.moments * self.unfolded * self.problem.geometry.groups
 
     @property
     def method(self) -> str:
         """The solver's method, with "auto" resolved."""
-        method = self.problem.file.solver.method
+        method, geometry = self.problem.file.solver.method, self.problem.geometry
         if method != "auto":
             return method
         work = self.cells * (self.moments * self.directions) ** 3
-        return "direct" if len(self.problem.breaks) == 1 and work <= _LARGEST_DIRECT else "gmres"
+        is_small = len(geometry.breaks) == geometry.groups == 1 and work <= _LARGEST_DIRECT
+        return "direct" if is_small else "gmres"
 
     @property
     def _family(self) -> int:
         """Mirror images, which stay on one rank."""
-        reflecting = self.problem.reflecting
-        return 2 ** (any(reflecting[:2]) + any(reflecting[2:]))
+        return 2 ** len(self.problem.geometry.mirrored_axes)
 
     @property
     def useful_ranks(self) -> int:
-        return -(-self.directions // self._family)
+        return -(-(self.directions - len(self.problem.geometry.beams)) // self._family)
+
+    @property
+    def efficient_ranks(self) -> int:
+        """For one solve."""
+        return 1 if self.method == "direct" else max(1, self.directions // _EFFICIENT_DIRECTIONS)
+
+    def _own_directions(self, ranks: int) -> int:
+        own = -(-self.useful_ranks // ranks) * self._family + len(self.problem.geometry.beams)
+        return min(own, self.directions)
 
     def flux_bytes(self, ranks: int) -> float:
         """One angular flux on the rank with the most directions."""
-        directions = min(-(-self.useful_ranks // ranks) * self._family, self.directions)
-        return 8.0 * directions * self.cells * self.moments
+        return (
+            8.0
+            * self._own_directions(ranks)
+            * self.cells
+            * self.moments
+            * self.problem.geometry.groups
+        )
+
+    @property
+    def state_bytes(self) -> float:
+        """The unknowns of the iteration."""
+        geometry = self.problem.geometry
+        return (
+            8.0
+            * self.cells
+            * self.moments
+            * geometry.groups
+            * (geometry.harmonics + len(geometry.beams))
+        )
 
     def solve_bytes(self, ranks: int) -> float:
         """An estimate of one solve's peak on a rank."""
-        spatial = 8.0 * self.cells * self.moments
-        coordinates = self.problem.coordinates
-        varies = not all(
-            is_stepwise(f, x) for f in self.problem.fields.values() for x in coordinates
+        problem, geometry = self.problem, self.problem.geometry
+        dimension, size, spatial = (
+            len(geometry.breaks),
+            geometry.degree + 1,
+            8.0 * self.cells * self.moments,
         )
-        on_every_rank = spatial * (30 + 3 * self.moments * varies)
-        # The diffusion matrix in NumPy and PETSc, its hierarchy, and the Krylov vectors.
-        shared = spatial * (80 + 16 * self.moments) / ranks
+        fields = [process.field for process in problem.processes]
+        varying = sum(not all(is_stepwise(f, x) for x in geometry.coordinates) for f in fields)
+        sections = 8.0 * self.cells * (2 * size - 1) ** dimension * (1 + len(fields))
+        sections += spatial * self.moments * (varying + 3 * geometry.groups * bool(varying))
+        piece = (
+            min(self._own_directions(ranks) / 2**dimension, 128, max(2**28 / spatial, 16)) * spatial
+        )
+        on_every_rank = (
+            sections + piece + 6 * self.state_bytes + spatial * (dimension + 4) * geometry.groups
+        )
+        block = max(x.stop - x.start for x in Pairs(geometry.groups, problem.materials).blocks)
+        kept = geometry.groups if geometry.groups * spatial <= 1.6e8 else block
+        nonzeros = self.cells * (geometry.degree * (size + 1) + (size == 1)) ** dimension
+        diffusion = kept * (24.0 * self.cells * dimension * size**2 + 24 * nonzeros) + 36 * nonzeros
+        shared = (diffusion + _KRYLOV_VECTORS * self.state_bytes * block / geometry.groups) / ranks
         if self.method == "direct":
-            across = min(map(sum, self.problem.cell_counts)) if len(coordinates) == 2 else 1
-            band = self.moments * self.directions * across**0.5  # Of the LU factors.
-            shared = spatial * self.directions * (60 + 3 * band)
-        elif self.problem.file.solver.dsa == "consistent":
-            shared += spatial * 60 * self.moments * math.log2(self.cells + 1)
-        return _PROCESS + self.flux_bytes(ranks) + on_every_rank + shared
+            across = self.cells / max(map(sum, geometry.cell_counts))
+            band = (
+                self.moments * self.directions * geometry.groups * across**0.5
+            )  # Of the LU factors.
+            shared = spatial * self.directions * geometry.groups * (60 + 3 * band)
+        elif problem.file.solver.dsa == "consistent":
+            shared += kept * spatial * 60 * self.moments * math.log2(self.cells + 1)
+        return _PROCESS + on_every_rank + shared

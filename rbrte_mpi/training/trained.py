@@ -1,15 +1,20 @@
 """What training leaves, and what predictions and studies work with."""
 
+import math
 import os
 from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats, row_norms
+from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import FileBasis, HeldBasis, ModelRecord, write_model
 
@@ -42,13 +47,39 @@ class Trained:
         is_old = self.record.old_triangle is not None
         return self._basis if is_old and isinstance(self._basis, FileBasis) else None
 
+    def mesh_at(self, point: Floats) -> Mesh:
+        """The true one."""
+        if not self.record.reduced.measure_thetas:
+            return self.record.mesh
+        geometry = self.problem.geometry
+        return Mesh.graded(
+            [axis.breaks_at(point) for axis in self.problem.axes],
+            geometry.cell_counts,
+            geometry.degree,
+        )
+
+    def _cosines(self, point: Floats) -> Floats:
+        return tabulate(
+            [x.cosine for x in self.problem.geometry.beams], self.record.box.names, point[None]
+        )[0]
+
+    def _for_users(self, by_group: Floats) -> Floats:
+        return by_group if self.problem.has_groups else by_group[0]
+
     @cached_property
-    def scalar_fluxes(self) -> Floats:
-        """Of the snapshots, (dimension, cells, moments)."""
+    def _densities(self) -> Floats:
+        """Of the snapshots, (dimension, groups, cells, moments, 1 + beams)."""
         if self._old_basis is not None:
-            return self._old_basis.old_scalar_fluxes()
-        mesh = self.record.mesh
-        return self._unknowns[:, : mesh.cells * mesh.moments].reshape(-1, mesh.cells, mesh.moments)
+            return self._old_basis.old_scalar_fluxes()[:, None, ..., None]
+        mesh, geometry = self.record.mesh, self.problem.geometry
+        shape = geometry.groups, mesh.cells, mesh.moments, geometry.harmonics + len(geometry.beams)
+        channels = self._unknowns[:, : math.prod(shape)].reshape(-1, *shape)
+        return channels[..., [0, *range(geometry.harmonics, shape[-1])]]
+
+    def scalar_flux(self, weights: Floats, point: Floats) -> Floats:
+        """(cells, moments) of a combination of the first snapshots, after any axis of groups."""
+        densities = np.tensordot(weights, self._densities[: len(weights)], 1)
+        return self._for_users(densities @ np.append(1, 1 / self._cosines(point)))
 
     def vectors(self, transport: "TransportModel") -> Iterator[Floats]:
         """This rank's rows of each snapshot in turn."""
@@ -62,13 +93,15 @@ class Trained:
                 raise InputError(f"{self.path}: the file is damaged (basis vector {index + 1})")
             yield vector
 
-    def angular_flux(self, weights: Floats) -> Floats:
-        """(directions, cells, moments) of a combination of the first snapshots."""
+    def angular_flux(self, weights: Floats, point: Floats) -> Floats:
+        """Like `scalar_flux`, with (directions, cells, moments)."""
         from rbrte_mpi.training.full_model import open_transport
+        from rbrte_mpi.transport.phase_space import plain_flux
 
         with open_transport(self.problem, Team()) as transport:
             pairs = zip(weights, self.vectors(transport), strict=False)
-            return transport.space.unscaled(sum(weight * vector for weight, vector in pairs))
+            flux: Any = sum(weight * vector for weight, vector in pairs)
+            return self._for_users(plain_flux(transport.space, self._cosines(point), flux))
 
     def save(self, path: FilePath) -> None:
         def write() -> None:

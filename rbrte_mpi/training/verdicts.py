@@ -31,11 +31,11 @@ def warn_if_poor(record: ModelRecord) -> None:
         )
 
 
-def warn_of_each(sentences: Sequence[str], advice: str) -> None:
+def warn_of_each(sentences: Sequence[str], advice: str, what: str = "output(s)") -> None:
     """One warning for any number of outputs."""
     if sentences:
         more = len(sentences) - _MOST_NAMED
-        rest = f"; and likewise {more} more output(s)" * (more > 0)
+        rest = f"; and likewise {more} more {what}" * (more > 0)
         warn(f"{'; '.join(sentences[:_MOST_NAMED])}{rest}. {advice}")
 
 
@@ -104,12 +104,20 @@ def _warn_of_outputs(
 
 
 def warn_of_shortfalls(
-    record: ModelRecord, attainments: Mapping[str, Attainment], is_short_of_memory: bool
+    record: ModelRecord,
+    attainments: Mapping[str, Attainment],
+    is_short_of_memory: bool,
+    has_fission: bool,
 ) -> None:
     training, reason = record.problem["training"], REASONS[record.stopped_by]
     if training["certify"] and record.no_bound_reason:
         instead = ". It gives estimates instead." * (record.reduced.estimator is not None)
         warn(f"the model has no error bound: {record.no_bound_reason}{instead}")
+    if has_fission and math.isnan(record.history.steps[-1].largest_relative_bound):
+        warn(
+            "the system is subcritical wherever it was solved, but without an error bound that is "
+            "not proven for the whole ranges"
+        )
     if record.stopped_by == "non_finite_indicator":
         advice = "; a pg method avoids that" if training["method"].startswith("g") else ""
         warn(f"training stopped because {reason}{advice}")

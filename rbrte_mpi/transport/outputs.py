@@ -1,8 +1,7 @@
-"""The quantities that users ask for, all linear in the angular flux, and the particle balance."""
+"""The quantities that users ask for, as sums of functionals that each have their θ."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,111 +11,190 @@ from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.supports import CellSupport
 from rbrte_mpi.discretization.transfer import point_weights
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.expressions.tree import Expression
-from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.problem.schema import SIDES, OutputTable
-from rbrte_mpi.transport.medium import Load, Medium
+from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
+from rbrte_mpi.problem.outputs import Request
+from rbrte_mpi.transport.coefficients import Coefficients, Emitter, Expansion
+from rbrte_mpi.transport.functionals import Functional, InCells, OnPlane, Readout
+from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
-
-@dataclass(frozen=True)
-class Functional:
-    """Weights on the moments of ρ, or else the outgoing current through some sides."""
-
-    weights: Floats | None = None
-    sides: tuple[int, ...] = ()
-
-
-class Readout:
-    """Many functionals at once. All methods but `representer` are collective."""
-
-    def __init__(self, space: PhaseSpace, functionals: Iterable[Functional]) -> None:
-        self._space, size = space, space.mesh.cells * space.mesh.moments
-        rows, sides = [], []
-        for functional in functionals:
-            weights = (1, size) if functional.weights is None else functional.weights.reshape(1, -1)
-            rows.append(scipy.sparse.csr_matrix(weights))
-            sides.append([side in functional.sides for side in space.mesh.sides])
-        self._weights, self._sides = scipy.sparse.vstack(rows, "csr"), np.array(sides)
-
-    def _leakages(self, flux: Floats, magnitude: Callable[[Floats], Floats]) -> Floats:
-        space, flows = self._space, np.zeros(self._sides.shape[1])
-        for side in np.flatnonzero(self._sides.any(axis=0)):
-            flows[side] = space.flow(magnitude(space.trace(flux, side)), side, True)
-        return self._sides @ flows
-
-    def values(self, flux: Floats) -> tuple[Floats, Floats]:
-        """Each value, and what it would be if nothing in it cancelled."""
-        rho = self._space.scalar_flux(flux).ravel()
-        net = self._weights @ rho + self._leakages(flux, np.positive)
-        return net, abs(self._weights) @ np.abs(rho) + self._leakages(flux, np.abs)
-
-    def representer(self, index: int) -> Floats:
-        """The angular flux whose product with another is this functional's value."""
-        space = self._space
-        weights = self._weights[index].toarray().reshape(space.shape[1:])
-        flux = space.isotropic(weights / space.mesh.areas[:, None])
-        for side in np.flatnonzero(self._sides[index]):
-            one = np.eye(space.mesh.sizes[1 - side // 2])[0]
-            space.add_boundary_term(flux, one, side, outgoing=True)
-        return flux
-
-    @cached_property
-    def norms(self) -> Floats:
-        """The largest value of each on a flux of norm 1."""
-        inverse_areas = np.repeat(1 / self._space.mesh.areas, self._space.mesh.moments)
-        norms = np.sqrt(self._weights.power(2) @ inverse_areas)
-        for index in np.flatnonzero(self._sides.any(axis=1)):
-            norms[index] = self._space.team.norm(self.representer(index))
-        return norms
+# A number in place of a functional is a part that does not depend on the flux.
+Term = tuple[Expression, Functional | float]
 
 
 class Output:
-    """`field` is the weight of an output that integrates ρ, and None for the others."""
-
-    def __init__(
-        self, table: OutputTable, weight: Expression | None, box: ParameterBox, space: PhaseSpace
-    ) -> None:
-        self.name, self.kind = table.name, table.kind
-        self._table, self._space = table, space
-        self.field: Field | None = None
-        if weight is not None:
-            support = CellSupport(space.mesh, space.mesh.sizes)
-            self.field = Field(f"output '{table.name}'", weight, box, support)
-
-    def integral(self, moments: Floats) -> Functional:
-        """The functional for these moments of `field`."""
-        weights = moments * self._space.mesh.areas[:, None]
-        if self.kind != "mean":
-            return Functional(weights)
-        if not weights[:, 0].sum() > 0:
-            raise InputError(
-                f"output '{self.name}': its region is empty or lies under later "
-                "ones, so it has no mean"
+    def __init__(self, request: Request, coefficients: Coefficients) -> None:
+        self.name, self._request, self._coefficients = request.name, request, coefficients
+        self._space = space = coefficients.space
+        key, support = f"output '{request.name}'", CellSupport(space.mesh, space.mesh.sizes)
+        weights: list[tuple[Expression, Any]] = []
+        if request.kind in ("mean", "integral"):
+            weights = [(request.support, 1.0)]
+        for process in (x.process for x in coefficients.colliders if request.kind == "absorption"):
+            absorption = sum(x.absorption for theta, x in process.law if theta == ONE)
+            weights += [(multiply(request.support, process.field), absorption)] * bool(
+                np.any(absorption)
             )
-        return Functional(weights / weights[:, 0].sum())
+        self._weights = [
+            (Field(key, x, coefficients.box, support), groups) for x, groups in weights
+        ]
 
-    def at(self, point: Floats) -> Functional:
-        table = self._table
-        if self.field is not None:
-            return self.integral(self.field.moments(point))
-        if table.at is not None:
-            return Functional(point_weights(self._space.mesh, table.at))
-        return Functional(
-            sides=(SIDES.index(table.side),) if table.side else tuple(self._space.open_sides)
+    def terms(self, expand: Expansion) -> list[Term]:
+        """There is at least one functional among them."""
+        found = [
+            (multiply(own, theta), part)
+            for own, groups in self._request.weights.items()
+            for theta, part in self._terms(groups, expand)
+            if theta != ZERO
+        ]
+        if all(isinstance(part, float) for _, part in found):
+            found += self._in_cells(
+                ONE,
+                np.zeros(self._space.groups),
+                np.zeros(self._space.shape[2] * self._space.mesh.cells),
+            )
+        return found
+
+    def _terms(self, groups: Floats, expand: Expansion) -> Iterator[Term]:
+        request, mesh = self._request, self._space.mesh
+        if request.kind == "point":
+            yield from self._in_cells(ONE, groups, point_weights(mesh, request.at))
+        elif request.kind == "current":
+            yield from self._current(groups, expand)
+        elif request.kind == "leakage" and request.side is not None:
+            yield from self._at_side(request.side, ONE, 1.0, groups)
+        elif request.kind in ("leakage", "escape"):
+            for side in mesh.sides if request.side is None else [request.side]:
+                yield from self._escape(side, groups, expand)
+        else:
+            yield from self._integral(groups, expand)
+
+    def _in_cells(self, theta: Expression, groups: Floats, weights: Floats) -> Iterator[Term]:
+        by_theta = {ONE: np.eye(1, 1 + self._space.beams)[0]}
+        for index, beam in enumerate(self._space.geometry.beams, start=1):
+            size, inverse = ex.coefficient(ex.divide(ONE, beam.cosine))
+            by_theta.setdefault(inverse, np.zeros(1 + self._space.beams))[index] = size
+        row = scipy.sparse.csr_matrix(weights.reshape(1, -1))
+        return (
+            (multiply(theta, own), InCells(kinds, groups, row)) for own, kinds in by_theta.items()
         )
 
+    def _integral(self, groups: Floats, expand: Expansion) -> Iterator[Term]:
+        volumes, coefficients = self._space.mesh.volumes[:, None], self._coefficients
+        parts = [
+            (multiply(term.theta, stretch), groups * factors, weights)
+            for field, factors in self._weights
+            for term in expand(field)
+            for stretch, weights in coefficients.stretches.split(term.moments * volumes)
+        ]
+        scale = ONE
+        if self._request.kind == "mean":
+            volume = ex.add(*(multiply(theta, number(x[:, 0].sum())) for theta, _, x in parts))
+            if not coefficients.values([volume], coefficients.box.centre)[0] > 0:
+                raise InputError(
+                    f"output '{self.name}': its region is empty or lies under later ones, so it "
+                    f"has no mean"
+                )
+            # A stretch that is common to all of the region cancels.
+            scale = (
+                ex.divide(ONE, volume) if len(parts) > 1 else number(1 / parts[0][2][:, 0].sum())
+            )
+            parts = parts if len(parts) > 1 else [(ONE, *parts[0][1:])]
+        for theta, factors, weights in parts:
+            size, theta = ex.coefficient(multiply(theta, scale))
+            yield from self._in_cells(theta, factors, size * weights)
 
-def balance(
-    space: PhaseSpace, medium: Medium, load: Load, flux: Floats, rho: Floats
-) -> dict[str, float]:
-    """Gains and losses of particles, and their mismatch relative to the gains. Collective."""
-    areas = space.mesh.areas
-    terms = {
-        "source": 0.0 if load.source is None else float(areas @ load.source[:, 0]),
-        "inflow": float(sum(space.flow(t, side, False) for side, t in load.inflows.items())),
-        "absorption": float(areas @ medium.absorption.times(rho)[:, 0]),
-        "leakage": float(sum(space.flow(space.trace(flux, s), s, True) for s in space.open_sides)),
-    }
-    mismatch = terms["source"] + terms["inflow"] - terms["absorption"] - terms["leakage"]
-    return {**terms, "error": abs(mismatch) / (load.strength(space) or 1)}
+    def _on_plane(
+        self, side: int, line: int, theta: Expression, directions: Any, groups: Floats
+    ) -> Iterator[Term]:
+        space, axis = self._space, side // 2
+        factors, cells = directions * np.ones(len(space.all_directions)), space.mesh.layer(axis, 0)
+        if (factors * space.all_speeds(side, True)).any():
+            for stretch, faces in self._coefficients.stretches.split_faces(
+                np.ones((len(cells), 1)), axis, cells
+            ):
+                yield multiply(theta, stretch), OnPlane(side, line, factors, groups, faces[:, 0])
+
+    def _at_side(
+        self, side: int, theta: Expression, directions: Any, groups: Floats
+    ) -> Iterator[Term]:
+        return self._on_plane(
+            side, side % 2 * self._space.mesh.shape[side // 2], theta, directions, groups
+        )
+
+    def _returned(self, side: int) -> dict[Expression, Floats]:
+        """The share of each direction that a side sends back."""
+        parts = self._coefficients.reflections
+        return {theta: part.shares(self._space) for theta, own, part in parts if own == side}
+
+    def _given(
+        self, emitter: Emitter, theta: Expression, rates: Floats, groups: Floats, expand: Expansion
+    ) -> Iterator[Term]:
+        side, mesh = emitter.emission.side or 0, self._space.mesh
+        for term in expand(emitter.field) if theta != ZERO else ():
+            for stretch, traces in self._coefficients.stretches.split_faces(
+                term.moments, side // 2, mesh.side_cells(side)
+            ):
+                current = rates @ traces[..., 0] @ mesh.face_areas(side // 2)
+                yield (
+                    multiply(theta, term.theta, stretch),
+                    float(current * (groups @ emitter.emission.spectrum)),
+                )
+
+    def _escape(self, side: int, groups: Floats, expand: Expansion) -> Iterator[Term]:
+        returned = self._returned(side)
+        yield from self._at_side(side, ONE, 1 - returned.pop(ONE, np.zeros(1)), groups)
+        for theta, shares in returned.items():
+            yield from self._at_side(side, theta, -shares, groups)
+        for emitter in self._coefficients.emitters:
+            if (beam := emitter.emission.beam) is not None and beam.side == side:
+                yield from self._given(
+                    emitter, beam.turned_away, self._space.all_directions.weights, groups, expand
+                )
+
+    def _current(self, groups: Floats, expand: Expansion) -> Iterator[Term]:
+        """At a side, what enters is the inflow and what is reflected."""
+        (axis, line), space = self._request.plane, self._space
+        for end, sign in {"+": [(1, 1.0)], "-": [(0, 1.0)], "net": [(1, 1.0), (0, -1.0)]}[
+            self._request.sense
+        ]:
+            if 0 <= line - end < space.mesh.shape[axis]:
+                yield from self._on_plane(2 * axis + end, line, ONE, sign, groups)
+                continue
+            side = 2 * axis + 1 - end
+            for theta, shares in self._returned(side).items():
+                yield from self._at_side(side, theta, sign * shares, groups)
+            rates = sign * space.all_directions.weights * space.all_speeds(side, False)
+            for emitter in (x for x in self._coefficients.emitters if x.emission.side == side):
+                yield from self._given(emitter, emitter.theta, rates, groups, expand)
+
+
+class OutputSet:
+    """The terms of several outputs. `offsets` has each output's part that is no functional."""
+
+    def __init__(self, space: PhaseSpace, terms: Sequence[list[Term]]) -> None:
+        rows = [
+            (k, theta, x)
+            for k, own in enumerate(terms)
+            for theta, x in own
+            if not isinstance(x, float)
+        ]
+        self.owners = np.array([row[0] for row in rows])
+        self.thetas = [row[1] for row in rows]
+        self.readout = Readout(space, [row[2] for row in rows])
+        self.offsets = [
+            ex.add(*(multiply(theta, number(x)) for theta, x in own if isinstance(x, float)))
+            for own in terms
+        ]
+
+
+def rates(medium: Medium, rho: Floats) -> tuple[float, float]:
+    """Of absorption, and of production by fission, for a (groups, cells, moments) scalar flux."""
+    absorbed = produced = 0.0
+    for section, coupling in medium.collisions:
+        if coupling.absorption.any() or coupling.fission.any():
+            by_group = section.times(rho)[..., 0] @ medium.space.mesh.volumes
+            absorbed += float(coupling.absorption @ by_group)
+            produced += float(coupling.fission @ by_group[medium.pairs.sources])
+    return absorbed, produced

@@ -18,7 +18,9 @@ def axis_derivative(before: int, size: int, after: int) -> Any:
     entries = size * size
 
     @kernel
-    def add_derivative(speeds: Floats, roots: Floats, flux: Floats, result: Floats) -> None:
+    def add_derivative(
+        speeds: Floats, factor: float, roots: Floats, flux: Floats, result: Floats
+    ) -> None:
         """`flux` is (directions, outer, cells, inner, moments), and `roots` is 1 / √width."""
         directions, outer, cells, inner, _ = flux.shape
         own, enters, leaves = local_floats(entries), local_floats(size), local_floats(size)
@@ -31,8 +33,8 @@ def axis_derivative(before: int, size: int, after: int) -> Any:
             for o in range(outer):
                 for i in range(cells):
                     j = min(max(i - step, 0), cells - 1)
-                    scale = abs(speeds[d]) * roots[i] * roots[i]
-                    coupling = 0.0 if j == i else abs(speeds[d]) * roots[i] * roots[j]
+                    scale = factor * abs(speeds[d]) * roots[i] * roots[i]
+                    coupling = 0.0 if j == i else factor * abs(speeds[d]) * roots[i] * roots[j]
                     for c in range(inner):
                         for line in range(before * after):
                             first = line // after * size * after + line % after

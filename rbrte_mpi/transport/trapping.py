@@ -7,7 +7,7 @@ domain. The directions beside it, which it stands for, soon leave.
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.medium import Medium
 
 _NEAR_VOID = 0.1  # Optical thickness across it.
 
@@ -24,17 +24,22 @@ def _thin_layer(sigmas: Floats, widths: Floats) -> int | None:
     return None
 
 
-def trapped_direction(space: PhaseSpace, total: Floats) -> tuple[Floats, int] | None:
-    """The velocity of such a direction, and a cell that it is trapped in. `total` is by cell."""
-    mesh, velocities = space.mesh, space.all_directions.velocities
+def trapped_direction(medium: Medium, group: int) -> tuple[Floats, int] | None:
+    """The velocity of such a direction, and a cell that it is trapped in."""
+    space, total = medium.space, medium.total(group).means
+    mesh, velocities = space.mesh, space.all_directions.velocities[:, space.all_diffuse]
     for axis in range(mesh.dimension):
         others = [other for other in range(mesh.dimension) if other != axis]
-        is_closed = all(space.reflecting[2 * other + end] for other in others for end in (0, 1))
+        is_closed = all(
+            space.geometry.surfaces[2 * other + end].is_mirror for other in others for end in (0, 1)
+        )
         if not is_closed or velocities[axis].all():
             continue
-        grid = np.moveaxis((total * mesh.areas).reshape(mesh.shape), axis, 0)
-        areas = np.moveaxis(mesh.areas.reshape(mesh.shape), axis, 0)
-        sigmas = grid.reshape(len(grid), -1).sum(axis=1) / areas.reshape(len(grid), -1).sum(axis=1)
+        grid = np.moveaxis((total * mesh.volumes).reshape(mesh.shape), axis, 0)
+        volumes = np.moveaxis(mesh.volumes.reshape(mesh.shape), axis, 0)
+        sigmas = grid.reshape(len(grid), -1).sum(axis=1) / volumes.reshape(len(grid), -1).sum(
+            axis=1
+        )
         if (layer := _thin_layer(sigmas, mesh.widths[axis])) is not None:
             cell = np.arange(mesh.cells).reshape(mesh.shape).take(layer, axis).flat[0]
             return velocities[: mesh.dimension, np.abs(velocities[axis]).argmin()], int(cell)

@@ -10,16 +10,20 @@ import scipy.sparse.linalg
 import rbrte_mpi as rb
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.solvers.diffusion import MipByLu
+from rbrte_mpi.solvers.coarse import RepeatedLu
+from rbrte_mpi.solvers.mip import DiffusionProblem, Nodes
+from rbrte_mpi.solvers.multigrid import MultigridDiffusion
 from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.plan import training_points
-from rbrte_mpi.transport.streaming import Streaming
+from rbrte_mpi.transport.phase_space import direction_table
+from rbrte_mpi.transport.streaming import derivative_matrix, streaming_matrix
 
 from experiments.measurements import best_time, predictions
 
 
 def assembled_solve(name: str) -> dict[str, float]:
-    """SciPy alone: GMRES on ρ with a factorised MIP correction, and SuperLU for the sweeps.
+    """SciPy: GMRES on ρ, our MIP correction with an LU in place of GAMG, and SuperLU for the
+    sweeps.
 
     Directions are folded, and each one's matrix is put in upwind order, in which LU adds no fill.
     """
@@ -28,23 +32,24 @@ def assembled_solve(name: str) -> dict[str, float]:
         space, mesh = model.space, model.space.mesh
         medium, load = model.data(problem.box.centre)
     began = time.perf_counter()
-    derivatives = Streaming(mesh, space.reflecting).derivatives
-    total, scattering = medium.total.sparse(), medium.scattering.sparse()
+    derivatives = [derivative_matrix(mesh, side) for side in mesh.sides]
+    total, scattering = medium.total(0).sparse, medium.total(0).sparse - medium.removal(0).sparse
     numbers = np.arange(total.shape[0]).reshape(*mesh.shape, -1)
     quadrants = []
     for back_x, back_y in np.ndindex(2, 2):
         order = numbers[:: 1 - 2 * back_x, :: 1 - 2 * back_y].ravel()
         pieces = derivatives[back_x], derivatives[2 + back_y], total
         dx, dy, sigma = (piece[order][:, order].tocsc() for piece in pieces)
-        is_in = ((space.directions.velocities.T < 0) == [back_x, back_y]).all(axis=1)
+        is_in = ((space.directions.velocities[:2].T < 0) == [back_x, back_y]).all(axis=1)
         options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
         factors = [
             (weight, scipy.sparse.linalg.splu(abs(vx) * dx + abs(vy) * dy + sigma, **options))
-            for vx, vy, weight in space.directions.table[is_in]
+            for vx, vy, weight in direction_table(space, np.ones(0))[is_in]
         ]
         quadrants.append((order, factors))
-    diffusion, roots = MipByLu(space), space.root_areas[:, None]
-    diffusion.prepare(medium)
+    diffusion = MultigridDiffusion(space, Nodes(mesh, Team()), RepeatedLu(Team()), converged=False)
+    diffusion.prepare(DiffusionProblem(medium, medium.total(0), medium.removal(0)))
+    roots = space.root_volumes
 
     def sweep(source: Floats) -> Floats:
         rho = np.zeros_like(source)
@@ -77,9 +82,9 @@ def _pymor_model(problem: rb.Problem) -> Any:
     identity = np.eye(len(space.directions))
     anisotropic = identity - np.outer(space.root_weights, space.root_weights)
     matrices = [
-        Streaming(space.mesh, space.reflecting).assemble(space.directions),
-        scipy.sparse.kron(anisotropic, medium.scattering.sparse()),
-        scipy.sparse.kron(identity, medium.absorption.sparse()),
+        streaming_matrix(space, {}, 1),
+        scipy.sparse.kron(anisotropic, medium.collisions[0][0].sparse),
+        scipy.sparse.kron(identity, medium.removal(0).sparse),
     ]
     operator = basic.LincombOperator(
         [basic.NumpyMatrixOperator(matrix.tocsc()) for matrix in matrices],

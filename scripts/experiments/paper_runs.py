@@ -38,7 +38,10 @@ def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     if len(edges := trained(model).record.mesh.lines) == 1:
         found["x"] = ((edges[0][1:] + edges[0][:-1]) / 2).tolist()
         weights = trained(model).reduced().space.weights(np.eye(model.dimension)[:5])
-        found["basis"] = (weights @ trained(model).scalar_fluxes[:, :, 0]).tolist()
+        found["basis"] = [
+            trained(model).scalar_flux(x, np.zeros(len(model.parameters)))[:, 0].tolist()
+            for x in weights
+        ]
     return found | {"test": rb.validate(model, count, _SEED)}
 
 
@@ -103,7 +106,7 @@ def mean_sweeps(
                 for model in models.values()
                 for m in dimensions
             ]
-            starts = [None, *map(solver.unknowns.from_scalar_flux, fluxes)]
+            starts = [None, *(solver.unknowns().from_scalar_flux(medium, x[None]) for x in fluxes)]
             totals += [solver.solve(load, start).sweeps for start in starts]
     zero, *guessed = (team.sum(totals) / count).tolist()
     return {
@@ -121,5 +124,5 @@ def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
     fine, coarse = (rb.solve(rb.load_problem(name, settings | x)) for x in ({}, coarser))
     mesh, other = solution_record(fine).mesh, solution_record(coarse).mesh
     difference = fine.angular_flux - [transfer(f, other, mesh) for f in coarse.angular_flux]
-    square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.areas
+    square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.volumes
     return float(Team.of(None).sum(square)) ** 0.5

@@ -1,0 +1,1 @@
+"""Multigroup cross sections from the files of other programs."""

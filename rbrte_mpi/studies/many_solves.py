@@ -1,0 +1,135 @@
+"""Full solves for every row of a table, shared among teams, and kept as they finish."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import partial, reduce
+from operator import getitem
+from typing import Any
+
+import numpy as np
+
+from rbrte_mpi.api.prediction import TABLE_SUFFIXES
+from rbrte_mpi.api.prediction_tables import write_table
+from rbrte_mpi.arguments import optional
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError, RbrteError
+from rbrte_mpi.files.atomic import FilePath, check_output
+from rbrte_mpi.parallel.crew import Crew
+from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.problem.loading import Source, load_problem
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.storage.journal import Journal
+from rbrte_mpi.storage.prediction_file import Columns
+from rbrte_mpi.tables.points import as_points
+from rbrte_mpi.timing import clock
+from rbrte_mpi.training.full_model import TransportModel
+from rbrte_mpi.training.plan import fitting_teams, solve_fingerprint
+from rbrte_mpi.training.progress import Progress, silent
+from rbrte_mpi.training.sizes import Sizes
+from rbrte_mpi.training.summary import solve_and_summarise
+from rbrte_mpi.training.verdicts import warn_of_each
+
+_ROUND_SECONDS = 2.0  # Quick solves are taken several at a time, so that the teams seldom wait.
+_MOST_TURNS = 64
+
+
+def solve_many(
+    problem: Source,
+    samples: Any,
+    *,
+    comm: Any = None,
+    teams: int | None = None,
+    output: FilePath | None = None,
+    resume: bool = False,
+    progress: Progress | None = None,
+) -> list[dict[str, Any]]:
+    """Solve the full model at each point. Each result is what `rbrte solve --json` prints.
+
+    A row that fails has its `parameters` and an `error` instead, and a warning names it. With
+    `output`, finished rows are kept beside that table until it is written, and `resume` takes them
+    up. Collective over `comm`.
+    """
+    team = Team.of(comm)
+    optional(progress, "progress", Callable, "a function")
+    with team.together(), one_blas_thread():
+        problem = load_problem(problem)
+        points = team.array_from_root(lambda: as_points(samples, problem.box.names))
+        problem.box.warn_outside(points, "range")
+        journal = None
+        if output is not None:
+            inputs = problem.origin, samples if isinstance(samples, str | os.PathLike) else None
+            team.from_root(lambda: check_output(output, TABLE_SUFFIXES, inputs))
+            journal = Journal(output, solve_fingerprint(problem))
+        elif resume:
+            raise InputError("resume needs the output path of the table to go on from")
+        known = team.from_root(lambda: journal.open(resume)) if journal else {}
+        rows: list[Any] = [known.get(tuple(point.tolist())) for point in points]
+        missing = [index for index, row in enumerate(rows) if row is None]
+        teams = fitting_teams(problem, team, max(len(missing), 1), teams)
+        needed = Sizes.of(problem).solve_bytes(team.size // teams)
+        require_memory(
+            team, needed, f"{problem.origin}: a solve", "Use fewer teams, or more nodes."
+        )
+        with closing(Crew(team, teams)) as crew:
+            for indices, found in _rounds(problem, crew, points, missing):
+                for index, row in zip(indices, found, strict=True):
+                    rows[index] = row
+                if journal:
+                    team.from_root(
+                        partial(journal.add, [row for row in found if "error" not in row])
+                    )
+                done = len(rows) - len(missing) + missing.index(indices[-1]) + 1
+                (progress or silent)("solving", done / len(rows), f"row {done} of {len(rows)}")
+        failures = [
+            f"row {n} failed: {row['error']}"
+            for n, row in enumerate(rows, start=1)
+            if "error" in row
+        ]
+        if output is not None and journal:
+            team.from_root(lambda: write_table(output, solution_columns(problem, rows)))
+            team.from_root(partial(journal.close, not failures))
+        warn_of_each([text.rstrip(".") for text in failures], "The other rows are whole.", "row(s)")
+        return rows
+
+
+def _rounds(
+    problem: Problem, crew: Crew, points: Floats, pending: list[int]
+) -> Iterator[tuple[list[int], list[dict[str, Any]]]]:
+    with crew.everyone.together():
+        model = TransportModel(problem, crew.team)
+    turns = 1
+    try:
+        while pending:
+            indices, pending, began = (
+                pending[: turns * crew.count],
+                pending[turns * crew.count :],
+                clock(),
+            )
+            found = crew.attempt(
+                [partial(lambda x: solve_and_summarise(model, x)[1], x) for x in points[indices]]
+            )
+            yield (
+                indices,
+                [
+                    {"parameters": problem.box.named(point), "error": str(row)}
+                    if isinstance(row, RbrteError)
+                    else row
+                    for point, row in zip(points[indices], found, strict=True)
+                ],
+            )
+            each = crew.everyone.max(clock() - began) / turns
+            turns = int(np.clip(_ROUND_SECONDS / each, 1, _MOST_TURNS))
+    finally:
+        model.solver.close()
+
+
+def solution_columns(problem: Problem, rows: Sequence[dict[str, Any]]) -> Columns:
+    """As those of a prediction. A failed row has NaN."""
+    keys = [*(("parameters", name) for name in problem.box.names), ("norm",), ("flux_integral",)]
+    keys += [("outputs", name) for name in problem.output_names]
+    return {
+        key: np.array([reduce(getitem, key, row) if key[0] in row else np.nan for row in rows])
+        for key in keys
+    }

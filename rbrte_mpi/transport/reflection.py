@@ -1,0 +1,133 @@
+"""What a side sends back, and the parts of that as the parameters change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization import basis
+from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.evaluation import evaluate
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply
+from rbrte_mpi.problem.surfaces import fresnel
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+_FINE = 64  # Points that resolve Fresnel's law beside the critical angle.
+
+
+@dataclass(frozen=True, eq=False)
+class Reflection:
+    """Shares of what reaches a side. In the reversed space it acts as its transpose."""
+
+    specular: Floats  # For all directions, and equal for mirror images.
+    diffuse: float = 0.0
+    diffuse_from_beams: float = 0.0
+
+    @classmethod
+    def sum(cls, terms: Sequence[tuple[float, "Reflection"]]) -> "Reflection":
+        names = [member.name for member in fields(cls)]
+        return cls(*(sum(factor * getattr(term, name) for factor, term in terms) for name in names))  # type: ignore[arg-type]
+
+    def diffused(self, space: PhaseSpace) -> Floats:
+        return np.where(space.all_diffuse, self.diffuse, self.diffuse_from_beams)
+
+    def shares(self, space: PhaseSpace) -> Floats:
+        """Of each direction's current, what comes back."""
+        return self.specular + self.diffused(space)
+
+    def diffusion(self, space: PhaseSpace, side: int) -> tuple[Floats, Floats]:
+        """The weights of the outgoing traces in one intensity, and its factor in each direction.
+
+        The discrete weights' own sum normalises it, so that no particle is lost.
+        """
+        rates = space.all_directions.weights * space.all_speeds(side, True)
+        weights, factors = self.diffused(space), 1.0 * space.all_diffuse
+        if space.is_reversed:
+            weights, factors = factors, weights
+        return rates * weights / (rates @ space.all_diffuse), factors
+
+    def albedo(self, space: PhaseSpace, side: int) -> float:
+        """For isotropic light."""
+        rates = space.all_directions.weights * space.all_speeds(side, True) * space.all_diffuse
+        return float(1 - rates @ (1 - self.shares(space)) / rates.sum())
+
+    def norm_bound(self, space: PhaseSpace, side: int) -> float:
+        """From outgoing to incoming traces, each weighted with ω |v · n|."""
+        rates = space.all_directions.weights * space.all_speeds(side, not space.is_reversed)
+        diffuse = np.sqrt(rates @ self.diffused(space) ** 2 / (rates @ space.all_diffuse))
+        return float(np.abs(self.specular).max() + diffuse)
+
+    def mirrored(self, space: PhaseSpace, side: int, traces: Floats) -> Floats:
+        """The specular part of the incoming traces."""
+        shares = self.specular[space.rows].reshape(-1, *[1] * (traces.ndim - 1))
+        return shares * traces[space.directions.mirrors[side // 2]]
+
+    def returned(self, space: PhaseSpace, side: int, traces: Floats) -> Floats:
+        """The incoming traces, from the outgoing ones. Collective."""
+        incoming = self.mirrored(space, side, traces)
+        if self.diffuse or self.diffuse_from_beams:
+            weights, factors = (x[space.rows] for x in self.diffusion(space, side))
+            incoming += np.multiply.outer(factors, space.team.sum(np.tensordot(weights, traces, 1)))
+        return incoming
+
+    def matrix(self, space: PhaseSpace, side: int) -> Floats:
+        """|v · n| times `returned`, on all directions of a scaled flux."""
+        directions, (weights, factors) = space.all_directions, self.diffusion(space, side)
+        matrix, roots = np.outer(factors, weights), np.sqrt(directions.weights)
+        matrix[np.arange(len(roots)), directions.mirrors[side // 2]] += self.specular
+        return (space.all_speeds(side, False) * roots)[:, None] * matrix / roots
+
+
+def fresnel_shares(cosines: Floats, index: float) -> Floats:
+    """What is reflected of the light that comes from within."""
+    shares = evaluate(fresnel(ex.name("u"), 1 / index), {"u": cosines})
+    return np.where(cosines > 0, shares, 1.0 * (index != 1))
+
+
+def _slab_fresnel_shares(space: PhaseSpace, index: float) -> Floats:
+    """Beyond the critical angle the law goes like a square root, which a Gauss rule misses.
+
+    So each direction there takes the law's mean under its own Lagrange polynomial.
+    """
+    cosines = np.abs(space.all_directions.velocities[0])
+    shares = fresnel_shares(cosines, index)
+    if index > 1:
+        low = (1 - index**-2) ** 0.5
+        high = min(x for x in (*space.geometry.critical_cosines, 1) if x > low)
+        chosen = (cosines > low) & (cosines < high) & space.all_diffuse
+        count, (roots, weights) = (
+            np.count_nonzero(chosen) // 2,
+            basis.gauss_rule(_FINE + len(cosines)),
+        )
+        fine = low + (high - low) * roots**2
+        moments = (2 * roots * weights * fine * fresnel_shares(fine, index)) @ basis.values(
+            count, roots**2
+        )
+        projected = basis.values(count, (cosines[chosen] - low) / (high - low)) @ moments
+        shares[chosen] = (projected / cosines[chosen]).clip(0, 1)
+    return shares
+
+
+def reflections(space: PhaseSpace, side: int) -> list[tuple[Expression, Reflection]]:
+    """A side's reflection, as a sum of parts that each have their θ."""
+    surface, beams = space.geometry.surfaces[side], space.geometry.beams
+    if space.mesh.dimension == 1:
+        shares = _slab_fresnel_shares(space, surface.index) * space.all_diffuse
+    else:
+        shares = fresnel_shares(np.abs(space.all_directions.velocities[side // 2]), surface.index)
+    parts = [
+        (ONE, Reflection(shares)),
+        (surface.specular, Reflection(1 - shares)),
+        (surface.diffuse, Reflection(-shares, 1, 1)),
+    ]
+    rest = ex.subtract(ONE, ex.add(surface.specular, surface.diffuse))
+    for cosine in dict.fromkeys(x.cosine for x in beams) if space.mesh.dimension == 1 else ():
+        chosen = np.append(np.zeros(space.first_beam), [x.cosine == cosine for x in beams])
+        parts.append((multiply(rest, fresnel(cosine, 1 / surface.index)), Reflection(chosen)))
+    by_theta: dict[Expression, list[tuple[float, Reflection]]] = {}
+    for theta, part in parts:
+        if theta != ZERO and part.shares(space).any() | bool(part.diffuse):
+            factor, theta = ex.coefficient(theta)
+            by_theta.setdefault(theta, []).append((factor, part))
+    return [(theta, Reflection.sum(terms)) for theta, terms in by_theta.items()]
