@@ -19,6 +19,10 @@ class InputError(RbrteError, ValueError):
     exit_status = 2
 
 
+class MissingValues(InputError):
+    """A table or a point that lacks some of the names that it needs."""
+
+
 class CriticalError(InputError):
     """Fission keeps itself going, so there is no steady solution."""
 

@@ -89,7 +89,7 @@ class Model:
         `parameters` is a table or its path, a mapping of names, one vector or an (n, d) array.
         """
         box = self._record.box
-        points = as_points(parameters, box.names)
+        points = as_points(parameters, box)
         box.warn_outside(points)
         return Prediction(self._trained, dimension, points)
 

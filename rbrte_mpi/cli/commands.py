@@ -158,8 +158,7 @@ def predict(job: Job) -> Report:
     from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction
     from rbrte_mpi.api.prediction_tables import write_table
     from rbrte_mpi.studies.batch import predict_table
-    from rbrte_mpi.tables.points import as_point
-    from rbrte_mpi.tables.reading import read_points
+    from rbrte_mpi.tables.points import as_point, as_points
 
     arguments, team = job.arguments, job.team
     model = rb.load_model(arguments.model)
@@ -173,7 +172,7 @@ def predict(job: Job) -> Report:
     if arguments.samples is None:
         points = as_point(arguments.mu, box)[None]
     else:
-        points = team.array_from_root(lambda: read_points(arguments.samples, box.names))
+        points = team.array_from_root(lambda: as_points(arguments.samples, box))
     columns = predict_table(team, model, points, arguments.dimension, arguments.gradients)
     for path in written if team.rank == 0 else ():
         if path == arguments.fields or suffix(path) in VTK_SUFFIXES:

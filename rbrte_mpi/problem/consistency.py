@@ -49,6 +49,8 @@ def _check_parameters(file: ProblemFile) -> None:
         reserved = {*RESERVED, *RESULT_COLUMNS, *(("z", "vz") if file.mesh.z else ())}
         _require(name not in reserved, key, f"the name '{name}' is reserved")
         _require(low <= high, key, f"the range runs backwards, from {low:g} to {high:g}")
+        default = low if parameter.default is None else parameter.default
+        _require(low <= default <= high, f"{key}.default", "must lie in the range")
 
 
 def _check_mesh(file: ProblemFile) -> int:

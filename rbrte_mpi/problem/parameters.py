@@ -21,10 +21,13 @@ class ParameterBox:
     """
 
     def __init__(self, stated: Mapping[str, Any]) -> None:
-        """Each entry is [low, high], or a table of `range` and `scale`."""
+        """Each entry is [low, high], or a table of `range`, `scale` and `default`."""
         self.names = tuple(stated)
         tables = [x if isinstance(x, Mapping) else {"range": x} for x in stated.values()]
         self.lower, self.upper = np.array([x["range"] for x in tables], float).reshape(-1, 2).T
+        self.defaults = {
+            n: x["default"] for n, x in zip(stated, tables, strict=True) if "default" in x
+        }
         self.is_log = np.array([x.get("scale") == "log" for x in tables], bool)
         spans_decades = (self.lower > 0) & (self.upper / _WIDE >= self.lower * (1 - 1e-12))
         self.is_wide = spans_decades & np.array(["scale" not in x for x in tables], bool)

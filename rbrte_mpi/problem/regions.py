@@ -71,6 +71,8 @@ class Region:
         if not self.inside.is_number and not any(node.is_condition for node in self.inside.walk()):
             raise InputError(f"{key}.where: expected a condition, such as x*x + y*y < 1")
         self.coefficients: list[Coefficient] = []
+        self._density = scope.field(table.density or 1, f"{key}.density")
+        self.coefficients.append(Coefficient(f"{key}.density", self._density))
         self._phase = read_phase(table.phase, f"{key}.phase", scope)
         self._scattering = self._transfers()
         self._absorption = self._absorptions()
@@ -179,7 +181,7 @@ class Region:
             factor = self._scope.field(value or 1, f"{key}.{name}")
             self.coefficients.append(Coefficient(f"{key}.{name}", factor))
             for weight, tables in self._temperatures(name, library[name]):
-                yield multiply(factor, weight), tables
+                yield multiply(factor, weight, self._density), tables
 
     @property
     def order(self) -> float:
@@ -218,7 +220,7 @@ class Region:
                 law[theta] = replace(
                     known, scattering=known.scattering + chi[:, None, None] * scattering
                 )
-            yield kind, shape, tuple(law.items())
+            yield kind, multiply(shape, self._density), tuple(law.items())
 
     def laws(self, order: int) -> Iterator[tuple[str, Expression, Law]]:
         """The kind, the field and the law of each thing that acts here."""

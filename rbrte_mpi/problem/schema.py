@@ -134,6 +134,7 @@ Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
 class ParameterTable(Table):
     range: Range
     scale: Annotated[Literal["linear", "log"], Word] | None = None
+    default: Number | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -142,7 +143,8 @@ class ParameterTable(Table):
 
     @model_serializer
     def _as_stated(self) -> Any:
-        return self.range if self.scale is None else {"range": self.range, "scale": self.scale}
+        stated = {key: value for key, value in self if value is not None}
+        return stated if len(stated) > 1 else self.range
 
 
 class MeshTable(Table):
@@ -175,6 +177,7 @@ class RegionTable(Table):
     nu_fission: ByGroup | None = None
     chi: ByGroup | None = None
     material: Annotated[Any, BeforeValidator(_mixture)] | None = None
+    density: Formula | None = None
     temperature: Value | None = None
 
 

@@ -2,36 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.reduction.attainment import UNRESOLVED, Attainment
 from rbrte_mpi.reduction.builder import Builder
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.search import TrainingSet, measured
 
-UNRESOLVED = 0.1  # A margin above this share of its value leaves no digit to trust.
 _NEAR_FLOOR = 8.0  # A margin within this factor of its floor is not worth another snapshot.
 _NEAR_ZERO = 1e-3  # Of an output that changes sign, against its largest size.
 _MOST_FAILURES = 3  # Picks in a row that add nothing.
-
-
-@dataclass(frozen=True)
-class Attainment:
-    """How an output stands, over the training set and fresh points."""
-
-    tolerance: float
-    reached: float  # The largest margin over value; NaN if there is no margin.
-    worst: list[float]  # The point at which `reached` was found.
-    points: int
-    missed: int  # Points at which the tolerance does not hold.
-    at_floor: int  # Those of them at which more snapshots would not help.
-    unresolved: int
-
-    @property
-    def met(self) -> bool:
-        return not self.tolerance or not (self.missed or math.isnan(self.reached))
 
 
 class OutputGreedy:

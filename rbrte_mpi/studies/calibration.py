@@ -16,8 +16,8 @@ from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.reduction.attainment import UNRESOLVED
 from rbrte_mpi.reduction.evaluation import Evaluation
-from rbrte_mpi.reduction.output_greedy import UNRESOLVED
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
 from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor
 

@@ -55,7 +55,7 @@ def solve_many(
     optional(progress, "progress", Callable, "a function")
     with team.together(), one_blas_thread():
         problem = load_problem(problem)
-        points = team.array_from_root(lambda: as_points(samples, problem.box.names))
+        points = team.array_from_root(lambda: as_points(samples, problem.box))
         problem.box.warn_outside(points, "range")
         journal = None
         if output is not None:

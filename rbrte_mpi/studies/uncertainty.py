@@ -17,7 +17,7 @@ from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.output_greedy import UNRESOLVED
+from rbrte_mpi.reduction.attainment import UNRESOLVED
 from rbrte_mpi.storage.model_file import ModelRecord
 from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.studies.batch import tabulate_on_root

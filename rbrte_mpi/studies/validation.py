@@ -51,7 +51,7 @@ def validate(
         needed = training_bytes(model.problem, team.size, Footprint(), model.dimension)
         needed += 24.0 * count * model.dimension**2
         require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
-        points = box.random(count, seed) if parameters is None else as_points(parameters, box.names)
+        points = box.random(count, seed) if parameters is None else as_points(parameters, box)
         box.warn_outside(points)
         teams = fitting_teams(model.problem, team, len(points), teams)
         with one_blas_thread(), closing(Crew(team, teams)) as crew:

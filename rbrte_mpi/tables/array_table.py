@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, MissingValues, suggestion
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.files.hdf5 import open_hdf5
 from rbrte_mpi.tables.text_cells import match_name
@@ -41,7 +41,7 @@ class ArrayTable:
                 self.headings[name] = headings[found[0]]
             elif name in required:
                 hint = suggestion(name, headings)
-                raise InputError(f"{path}: there is no column '{name}'; {hint}")
+                raise MissingValues(f"{path}: there is no column '{name}'; {hint}")
         self.names = tuple(self._columns)
         lengths = set(map(len, self._columns.values()))
         if len(lengths) > 1 or lengths == {0}:
@@ -73,7 +73,7 @@ def _columns_of(path: FilePath, array: Any, names: Sequence[str]) -> dict[str, A
     if array.ndim == 1 and len(names) in (1, len(array)):
         array = array.reshape(-1, len(names))
     if array.ndim != 2 or array.shape[1] != len(names):
-        raise InputError(
+        raise MissingValues(
             f"{path}: expected one column for each of {', '.join(names)}, "
             f"but the array has shape {array.shape}"
         )

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arguments import labelled_columns, labelled_items
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, MissingValues, suggestion, warn
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.tables.array_table import ArrayTable
 from rbrte_mpi.tables.reading import read_points
@@ -20,7 +21,7 @@ def _from_mapping(pairs: list[tuple[Any, Any]], names: Sequence[str]) -> Any:
         if name not in names:
             raise InputError(f"unknown parameter '{name}'; {suggestion(str(name), names)}")
     if missing := [name for name in names if name not in values]:
-        raise InputError(f"no value for the parameter(s) {', '.join(missing)}")
+        raise MissingValues(f"no value for the parameter(s) {', '.join(missing)}")
     if len(values) < len(pairs):
         raise InputError("a parameter is given twice")
     indices = [v.index for v in values.values() if hasattr(getattr(v, "index", 0), "equals")]
@@ -46,8 +47,7 @@ def _unlabelled(values: Any, names: Sequence[str]) -> Any:
     return values
 
 
-def as_points(values: Any, names: Sequence[str]) -> Floats:
-    """A new (n, d) array, from a table or its path, a mapping, a vector or an (n, d) array."""
+def _as_array(values: Any, names: Sequence[str]) -> Floats:
     if type(values) is not np.ndarray or values.dtype.names:
         values = _unlabelled(values, names)
     try:
@@ -60,7 +60,7 @@ def as_points(values: Any, names: Sequence[str]) -> Floats:
     if points.ndim < 2:
         points = points.reshape((-1, 1) if len(names) == 1 else (1, -1))
     if points.ndim > 2 or points.shape[1] != len(names):
-        raise InputError(
+        raise MissingValues(
             f"expected {len(names)} parameter value(s) ({', '.join(names) or 'none'}), "
             f"but got an array of shape {given.shape}"
         )
@@ -70,9 +70,30 @@ def as_points(values: Any, names: Sequence[str]) -> Floats:
     return points
 
 
+def as_points(values: Any, box: ParameterBox) -> Floats:
+    """A new (n, d) array, from a table or its path, a mapping, a vector or an (n, d) array."""
+    try:
+        return _as_array(values, box.names)
+    except MissingValues as error:
+        # Those with a default may be left out, from the last one back.
+        for count in range(1, len(box.defaults) + 1):
+            absent = dict(list(box.defaults.items())[-count:])
+            with suppress(InputError):
+                given = iter(_as_array(values, [x for x in box.names if x not in absent]).T)
+                columns = np.broadcast_arrays(
+                    *(absent[x] if x in absent else next(given) for x in box.names)
+                )
+                warn(
+                    f"no value is given for "
+                    f"{', '.join(f'{n}, so it is {x:g}' for n, x in absent.items())}"
+                )
+                return np.column_stack(columns)
+        raise error
+
+
 def as_point(values: Any, box: ParameterBox) -> Floats:
     """Like `as_points`, for exactly one. None means the centre."""
-    points = box.centre[None] if values is None else as_points(values, box.names)
+    points = box.centre[None] if values is None else as_points(values, box)
     if len(points) != 1:
         raise InputError(f"expected one parameter point, but got {len(points)}")
     return points[0]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, MissingValues, suggestion
 from rbrte_mpi.tables.text_cells import Record, is_comment, is_number, match_name, split
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -84,7 +84,7 @@ def _bare_layout(line: str, required: Sequence[str]) -> Layout | None:
     return None
 
 
-def _missing_column(data: list[Record], required: Sequence[str]) -> InputError:
+def _missing_column(data: list[Record], required: Sequence[str]) -> MissingValues:
     """Blames the line that looks most like the header."""
     worded = [
         (row, split(line, delimiter))
@@ -94,7 +94,7 @@ def _missing_column(data: list[Record], required: Sequence[str]) -> InputError:
     ]
     if not worded:
         wanted = ", ".join(required)
-        return InputError(f"row {data[0][0]}: add a header that names the columns {wanted}")
+        return MissingValues(f"row {data[0][0]}: add a header that names the columns {wanted}")
 
     def missing(names: list[str]) -> list[str]:
         return [name for name in required if not match_name(name, names)]
@@ -102,7 +102,7 @@ def _missing_column(data: list[Record], required: Sequence[str]) -> InputError:
     row, names = min(reversed(worded), key=lambda line: (len(missing(line[1])), -len(line[1])))
     name = (missing(names) or required)[0]
     cause = f"there is no column '{name}'; {suggestion(name, names)}"
-    return InputError(f"row {row}: {cause} (the table needs {', '.join(required)})")
+    return MissingValues(f"row {row}: {cause} (the table needs {', '.join(required)})")
 
 
 def find_layout(head: list[Record], required: Sequence[str], optional: Sequence[str]) -> Layout:

@@ -9,11 +9,12 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import blaming
 from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.reduction.attainment import Attainment
 from rbrte_mpi.reduction.builder import CHECKS, Builder
 from rbrte_mpi.reduction.certificate import Certificate
 from rbrte_mpi.reduction.greedy import Greedy
 from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.output_greedy import Attainment, OutputGreedy
+from rbrte_mpi.reduction.output_greedy import OutputGreedy
 from rbrte_mpi.reduction.search import TrainingSet
 from rbrte_mpi.reduction.stability import StabilityAnalysis
 from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord

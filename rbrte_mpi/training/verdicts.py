@@ -8,8 +8,8 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
+from rbrte_mpi.reduction.attainment import UNRESOLVED, Attainment
 from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
-from rbrte_mpi.reduction.output_greedy import UNRESOLVED, Attainment
 from rbrte_mpi.storage.model_file import ModelRecord
 
 _POOR_BOUND = 0.1  # Of the norm.

@@ -14,15 +14,18 @@ from rbrte_mpi.problem.schema import TABLES
 from rbrte_mpi.storage.solution_file import read_solution
 
 from support.commands import ROOT
+from support.problems import picks
 
 STORED = ROOT / "tests" / "data" / "format-1"
 SIGNATURES = {
     "load_problem": "source, overrides=None",
     "solve": "problem, parameters=None, *, comm=None, guess=None",
     "train": "problem, *, comm=None, output=None, resume=False, time_limit=None, "
-    "should_stop=None, progress=None",
+    "should_stop=None, progress=None, teams=None",
+    "solve_many": "problem, samples, *, comm=None, teams=None, output=None, resume=False, "
+    "progress=None",
     "load_model": "path",
-    "validate": "model, count=20, seed=0, *, parameters=None, comm=None, progress=None",
+    "validate": "model, count=20, seed=0, *, parameters=None, comm=None, progress=None, teams=None",
     "uq": "model, count=8192, seed=0, *, distributions=None, plot=None, comm=None",
     "calibrate": "model, data, *, starts=8, confirm=False, plot=None, comm=None",
     "plot": "subject, path",
@@ -31,6 +34,8 @@ SIGNATURES = {
     "Solution.save": "self, path, *, angular_flux=False",
     "Prediction.save": "self, path, *, gradients=False",
     "Prediction.save_fields": "self, path",
+    "Prediction.angular_flux": "self, index=0",
+    "Prediction.edges": "self, index=0",
     "Prediction.scalar_flux": "self, index=0",
     "Prediction.scalar_flux_moments": "self, index=0",
 }
@@ -39,33 +44,37 @@ MEMBERS = {
     "Solution": "parameters norm flux_integral outputs balance sweeps diffusion_solver ranks "
     "seconds edges scalar_flux scalar_flux_moments current directions angular_flux to_dict",
     "Model": "dimension parameters output_names problem history stopped_by interpolation "
-    "resumed_from seconds",
+    "resumed_from seconds adjoint_dimension outputs teams",
     "Prediction": "coefficients parameters norm flux_integral outputs residual error_bound "
-    "output_bounds gradients",
+    "output_bounds gradients error_estimate output_estimates",
 }
 FLAGS = {
     "demo": "--set -o --output",
     "examples": "",
     "check": "--set --ranks",
-    "solve": "--set --mu -o --output --angular-flux --guess",
-    "train": "--set -o --output --resume --time-limit",
+    "solve": "--set --mu -o --output --angular-flux --guess --samples --resume --teams",
+    "train": "--set -o --output --resume --time-limit --teams",
     "predict": "--mu --samples --dimension --gradients -o --output --fields",
-    "validate": "--count --seed",
+    "validate": "--count --seed --teams",
     "uq": "--count --seed --distribution -o --plot",
     "calibrate": "--data --starts --confirm -o --plot",
     "plot": "--set -o --output",
     "doctor": "",
 }
 KEYS = {
-    "mesh": "x nx y ny degree",
-    "angles": "azimuthal polar rule",
-    "region": "name boxes where scattering absorption total source",
-    "boundary": "left right bottom top",
-    "left": "inflow reflecting",
-    "output": "name kind boxes region at side",
+    "mesh": "x nx y ny degree z nz",
+    "angles": "azimuthal polar rule order",
+    "region": "name boxes where scattering absorption total source phase nu_fission chi material "
+    "density temperature",
+    "boundary": "left right bottom top back front",
+    "left": "inflow reflecting beam cosine direction diffuse specular refractive_index",
+    "output": "name kind boxes region at side plane sense groups weights tolerance "
+    "absolute_tolerance",
     "solver": "method dsa tolerance max_sweeps",
     "training": "method points samples file first spectral_ratio spectral_norm max_dimension "
-    "tolerance candidates inner_product certify interpolation_tolerance max_interpolation_terms",
+    "tolerance candidates inner_product certify interpolation_tolerance max_interpolation_terms "
+    "output_tolerance goal batch max_dimension_stated",
+    "parameters": "range scale default",
 }
 
 
@@ -122,10 +131,13 @@ def test_the_keys_of_results(room_model):
         assert set(found) == set(keys.split())
 
 
-@pytest.mark.parametrize("name", ["certified", "interpolated"])
+@pytest.mark.parametrize(
+    "name", ["format-1/certified", "format-1/interpolated", "format-2/corrected", "format-2/groups"]
+)
 def test_a_stored_model_gives_the_same_numbers(name):
-    expected = json.loads((STORED / "expected.json").read_text())[name]
-    found = rb.load_model(STORED / f"{name}.h5").predict(expected["point"])
+    path = STORED.parent / f"{name}.h5"
+    expected = json.loads(path.with_name("expected.json").read_text())[path.stem]
+    found = rb.load_model(path).predict(expected["point"])
     numbers = [
         *(found.norm, found.residual, found.error_bound),
         *found.outputs.values(),
@@ -153,3 +165,28 @@ def test_a_stored_solution_is_what_its_problem_gives_today():
         for name in ("scalar_flux", "scalar_flux_moments", "current", "directions", "angular_flux"):
             np.testing.assert_allclose(getattr(solution, name), file[name], atol=1e-11)
     rb.plot(STORED / "solution.h5", "flux.png")
+
+
+@pytest.mark.parametrize("name", ["format-1/certified", "format-2/corrected", "format-2/groups"])
+def test_a_stored_basis_still_gives_the_snapshots(name):
+    model = rb.load_model(STORED.parent / f"{name}.h5")
+    point = model.history[-1]["parameters"]
+    expected = rb.solve(model.problem, point).angular_flux
+    np.testing.assert_allclose(model.predict(point).angular_flux(), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_resumes(version):
+    shutil.copytree(
+        STORED.parent / f"format-{version}" / "model.h5.checkpoint", "model.h5.checkpoint"
+    )
+    problem = rb.load_problem("homogeneous", {"mesh.nx": 10, "training.max_dimension": 6})
+    model = rb.train(problem, output="model.h5", resume=True)
+    assert model.resumed_from == 3 and picks(model) == picks(rb.train(problem))
+
+
+@pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
+def test_the_shielding_example_still_takes_three_values():
+    problem = rb.load_problem("shielding", {"mesh.nx": 6, "mesh.ny": 10, "angles.azimuthal": 8})
+    with pytest.warns(rb.RbrteWarning, match="no value is given for thickness, so it is 11"):
+        assert rb.solve(problem, [0.8, 2, 0.5]).parameters["thickness"] == 11

@@ -54,9 +54,9 @@ def errors_of(finished):
     [
         (2, "transport.sweep Sweeper sweep"),
         (1, "parallel.tsqr GrowingTsqr append"),
-        (1, "reduction.reduced_model ReducedModel residuals"),
-        (0, "training.checkpoint Checkpoint save_vector"),
-        (1, "solvers.multigrid _Cycle apply"),  # The others are inside PETSc.
+        (1, "reduction.affine_system AffineSystem residual_norms"),
+        (0, "training.checkpoint Checkpoint _snapshot_path"),
+        (1, "solvers.multigrid MultigridDiffusion _relax"),
     ],
 )
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(rank, place, request):

@@ -8,7 +8,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.parallel import team as team_module
 from rbrte_mpi.parallel.argmax import global_argmax
 from rbrte_mpi.parallel.partition import offsets
-from rbrte_mpi.parallel.tsqr import GrowingTsqr
+from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.reduction.snapshots import pivoted_factor
 
 
@@ -19,10 +19,11 @@ def factorise(team, matrix, layout):
         "all on the last": [0] * team.size + [len(matrix)],
     }[layout]
     own = matrix[starts[team.rank] : starts[team.rank + 1]]
-    tsqr = GrowingTsqr(team, len(own), matrix.shape[1])
+    tsqr = GrowingTsqr(len(own), matrix.shape[1])
     for columns in np.array_split(own.T, [1, 4, 6, 13]):
-        tsqr.append(columns)
-    return tsqr.triangle()
+        tsqr.upcoming(len(columns))[:] = columns
+        tsqr.append(len(columns))
+    return merged_triangles(team, [tsqr])[0]
 
 
 @pytest.mark.parametrize("layout", ["even", "few rows", "all on the last"])
@@ -48,9 +49,7 @@ def test_rank_deficient_matrices(team, rows, layout):
     np.testing.assert_allclose(found[: len(expected)], expected, rtol=0, atol=1e-14 * size)
     # Lengths far below the square root of round-off, which a Gram matrix would lose.
     directions = np.linalg.svd(matrix, full_matrices=False)[2].T
-    lengths = [
-        np.linalg.norm(m @ directions, axis=0) for m in (pivoted_factor(triangle, 1), matrix)
-    ]
+    lengths = [np.linalg.norm(m @ directions, axis=0) for m in (pivoted_factor(triangle), matrix)]
     np.testing.assert_allclose(*lengths, rtol=0, atol=1e-14 * size)
 
 

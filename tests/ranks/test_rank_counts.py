@@ -65,7 +65,7 @@ def test_files_do_not_depend_on_the_rank_count(mpi, shared_folder):
     for comm, folder in ((None, f"{shared_folder}/all"), (mpi.COMM_SELF, "own")):
         rb.train(problem, comm=comm).save(f"{folder}-model.h5")
         rb.solve(problem, comm=comm).save(f"{folder}-flux.h5", angular_flux=True)
-    for kind, name in (("model", "basis/angular_flux"), ("flux", "angular_flux")):
+    for kind, name in (("model", "basis/direct"), ("flux", "angular_flux")):
         with h5py.File(f"{shared_folder}/all-{kind}.h5") as a, h5py.File(f"own-{kind}.h5") as b:
             np.testing.assert_allclose(a[name], b[name], rtol=0, atol=1e-10)
 

@@ -7,7 +7,6 @@ from rbrte_mpi.api.model import trained
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
-from rbrte_mpi.transport.medium import Load
 
 from support.assembled import assemble, directions
 from support.problems import (
@@ -90,9 +89,8 @@ def test_the_adjoint_identity(sides, method):
             assert v.ravel() @ full.direct.apply(term, u.ravel()) == pytest.approx(
                 u.ravel() @ full.adjoint.apply(term, v.ravel()), rel=1e-11
             )
-        model.solver.prepare(model.data(np.array([2.0, 1.0]))[0])
-        forward = model.solver.solve(Load(angular=u)).flux
-        adjoint = model.solver.solve(Load(angular=v), adjoint=True).flux
+        inverse = model.solver.inverse(model.data(np.array([2.0, 1.0]))[0])
+        forward, adjoint = inverse(u, 1e-12, False), inverse(v, 1e-12, True)
     assert np.vdot(v, forward) == pytest.approx(np.vdot(u, adjoint), rel=1e-9)
 
 
@@ -105,22 +103,15 @@ def test_the_bound_holds_on_the_examples(name, method):
 @pytest.mark.parametrize("name", PAPER_EXAMPLES)
 def test_the_stability_factor_is_within_five_times_the_truth(name):
     model = rb.train(small(name, max_dimension=1))
-    with open_transport(
-        rb.load_problem(model.problem, {"solver.tolerance": 1e-8}), Team()
-    ) as transport:
-        shape = transport.space.shape
+    with open_transport(model.problem, Team()) as transport:
 
         def inverse_squared(vector):
-            adjoint = transport.solver.solve(
-                Load(angular=vector.reshape(shape).copy()), adjoint=True
-            ).flux
-            return transport.solver.solve(Load(angular=adjoint)).flux.ravel()
+            return inverse(inverse(vector.copy(), 1e-8, True), 1e-8, False)
 
-        operator = scipy.sparse.linalg.LinearOperator(
-            (np.prod(shape),) * 2, inverse_squared, dtype=float
-        )
+        shape = (np.prod(transport.space.shape),) * 2
+        operator = scipy.sparse.linalg.LinearOperator(shape, inverse_squared, dtype=float)
         for point in box_points(model, 1):
-            transport.solver.prepare(transport.data(point)[0])
+            inverse = transport.solver.inverse(transport.data(point)[0])
             top = scipy.sparse.linalg.eigsh(
                 operator, 1, v0=np.ones(operator.shape[0]), ncv=8, tol=1e-4
             )[0][0]

@@ -102,8 +102,10 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
         )
         np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
-        exact = full.direct.solve(np.array(point), None, None).vector
-        last_pick = full.direct.solve(np.array(picks(model)[-1]), None, None).vector
+        exact, last_pick = (
+            full.direct.regenerate(x, None, full.direct.solve(x, None, None).unknowns)
+            for x in np.array([point, picks(model)[-1]])
+        )
     for m in (1, 4, 9):
         if method.startswith("g"):
             expected = np.linalg.solve(tested[:m] @ images[:, :m], tested[:m] @ load)
@@ -206,7 +208,8 @@ def test_the_nuclear_ratio_and_a_chosen_first_parameter():
     model = rb.train(
         example("homogeneous", spectral_norm="nuclear", first=[1.1, 5.9], spectral_ratio=1e-4)
     )
-    snapshots = [rb.solve("homogeneous", point)._flux.ravel() for point in picks(model)]
+    solutions = [rb.solve("homogeneous", point) for point in picks(model)]
+    snapshots = [(x.angular_flux.T * x.directions[:, 2] ** 0.5).ravel() for x in solutions]
     values = np.linalg.svd(snapshots, compute_uv=False)
     assert picks(model)[0] == [1.1, 5.9] and model.stopped_by == "spectral_ratio"
     assert model.history[-1]["spectral_ratio"] == pytest.approx(values[-1] / values.sum(), rel=1e-8)

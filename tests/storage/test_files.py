@@ -15,7 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLRectilinearGridReader
 import rbrte_mpi as rb
 from rbrte_mpi.storage.solution_file import read_solution
 
-from support.problems import room, slab
+from support.problems import room, slab, square
 
 GRADED = {"x": [0, 0.5, 1], "nx": [2, 5], "y": [0, 1], "ny": 4}
 
@@ -52,7 +52,7 @@ def test_vtk_reads_a_solution(solution, path):
 def test_a_solution_as_hdf5_and_csv(solution):
     solution.save("flux.h5", angular_flux=True)
     with h5py.File("flux.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         np.testing.assert_array_equal(file["current"], solution.current)
         vx, _, weights = file["directions"][()].T
         means = file["angular_flux"][:, :, 0].T
@@ -103,8 +103,8 @@ def test_files_that_are_no_model(room_file, solution):
     solution.save("solution.h5")
     h5py.File("foreign.h5", "w").close()
     with h5py.File(shutil.copy(room_file, "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 2
-        offset = file["reduced/residual_factor"].id.get_chunk_info(0).byte_offset
+        file.attrs["format_version"] = 3
+        offset = file["reduced/space/triangle"].id.get_offset()
     damaged = bytearray(room_file.read_bytes())
     damaged[offset + 3] ^= 1
     Path("damaged.h5").write_bytes(damaged)
@@ -114,7 +114,7 @@ def test_files_that_are_no_model(room_file, solution):
         "text": "not an HDF5 file",
         "solution": "a solution file, where a model file is needed",
         "foreign": "from another program",
-        "newer": "format version is 2.*Upgrade",
+        "newer": "format version is 3.*Upgrade",
         "absent": "No such file",
     }
     for name, cause in causes.items():
@@ -150,10 +150,10 @@ def test_a_solution_file_reads_back(solution):
     np.testing.assert_array_equal(record.scalar_flux, solution.scalar_flux_moments)
 
 
-@pytest.mark.parametrize("name", ["scalar_flux", "angular_flux"])
+@pytest.mark.parametrize("name", ["direct", "adjoint"])
 def test_damage_to_the_basis_is_noticed(room_file, name):
     with h5py.File(shutil.copy(room_file, "model.h5")) as file:
-        offset = file["basis"][name].id.get_chunk_info(0).byte_offset
+        offset = file["basis"][name].id.get_offset()
     with open("model.h5", "r+b") as stream:
         stream.seek(offset)
         stream.write(bytes(64))
@@ -165,3 +165,54 @@ def test_a_solution_does_not_replace_a_model(room_file, solution):
     with pytest.raises(rb.InputError, match="a trained model"):
         solution.save(shutil.copy(room_file, "model.h5"))
     assert Path("model.h5").read_bytes() == room_file.read_bytes()
+
+
+def test_every_dataset_of_a_model_is_under_its_checksum(room_file):
+    places = {}
+    with h5py.File(room_file) as file:
+        file.visititems(
+            lambda name, x: (
+                places.update({name: x.id.get_offset()})
+                if isinstance(x, h5py.Dataset) and x.size
+                else None
+            )
+        )
+    assert "reduced/operator_thetas" in places
+    for offset in (offset for name, offset in places.items() if not name.startswith("basis")):
+        damaged = bytearray(room_file.read_bytes())
+        damaged[offset] ^= 1
+        Path("damaged.h5").write_bytes(damaged)
+        with pytest.raises(rb.InputError, match="damaged"):
+            rb.load_model("damaged.h5")
+
+
+@pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
+def test_groups_sizes_and_3d_in_every_file():
+    mesh = {"x": [0, "t", 2], "nx": [1, 2], "y": [0, 1], "ny": 2, "z": [0, 1], "nz": 4}
+    region = {"scattering": [[1, 0.5], [0, 1]], "absorption": 1, "source": ["1 + y + 2*z", 0]}
+    stated = square(region, azimuthal=4, groups=2, parameters={"t": [0.5, 1]}) | {"mesh": mesh}
+    solution = rb.solve(stated, [0.6])
+    for path in ("flux.vtr", "flux.csv"):
+        solution.save(path)
+    solution.save("flux.h5", angular_flux=True)
+    grid = read_vtk("flux.vtr")
+    cell = grid.ComputeCellId([2, 0, 3])
+    assert vtk_to_numpy(grid.GetXCoordinates())[1] == 0.6
+    assert cell_values(grid, "scalar_flux_group_2")[cell] == solution.scalar_flux[1, 2, 0, 3]
+    assert (
+        cell_values(grid, "current_group_1")[cell].tolist()
+        == solution.current[0, :, 2, 0, 3].tolist()
+    )
+    table = np.genfromtxt("flux.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(table["current_z"], solution.current[:, 2].sum(axis=0).ravel())
+    with h5py.File("flux.h5") as file:
+        np.testing.assert_array_equal(file["angular_flux"], solution.angular_flux)
+    prediction = rb.train(stated | {"training": {"certify": False}}).predict([0.6, 0.9])
+    prediction.save_fields("fields.h5")
+    with h5py.File("fields.h5") as file:
+        np.testing.assert_allclose(file["scalar_flux"][0], solution.scalar_flux, rtol=1e-6)
+        assert file["mesh/x"][:, 1].tolist() == [0.6, 0.9]
+    with pytest.raises(rb.InputError, match="different meshes"):
+        prediction.save_fields("fields.vtk")
+    for index, subject in enumerate([stated, "flux.h5"]):
+        rb.plot(subject, f"{index}.png")

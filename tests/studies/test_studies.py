@@ -5,7 +5,6 @@ import pytest
 import scipy.stats
 
 import rbrte_mpi as rb
-from rbrte_mpi.api.model import trained
 
 from support.problems import box_points, room, slab, square
 
@@ -115,11 +114,13 @@ def test_two_separate_fits_and_a_fit_at_the_edge():
 def test_validation_reports_the_true_error_at_every_dimension(room_model):
     point = [3.7, 0.8]
     history = rb.validate(room_model, parameters=[point])["history"]
-    flux = rb.solve(room(), point)._flux
-    vectors = np.array([trained(room_model).basis.vector(i) for i in range(room_model.dimension)])
+    solution = rb.solve(room(), point)
     for m, row in enumerate(history, start=1):
         prediction = room_model.predict(point, m)
-        error = np.linalg.norm(flux - np.tensordot(prediction.coefficients[0], vectors[:m], 1))
+        squares = (
+            ((solution.angular_flux - prediction.angular_flux()) ** 2).sum(axis=2).mean(axis=1)
+        )
+        error = (solution.directions[:, 2] @ squares) ** 0.5
         assert row["l2_error"] == pytest.approx(error, rel=1e-5)
         assert row["smallest_effectivity"] == pytest.approx(prediction.error_bound[0] / error, 1e-5)
         assert row["condition"] >= 1

@@ -1,6 +1,7 @@
 """A training that is stopped or killed loses nothing."""
 
 import json
+import os
 import shutil
 import signal
 import time
@@ -86,21 +87,23 @@ def test_the_time_limit_leaves_a_usable_model_that_resumes(unbroken):
 def test_runs_that_are_always_out_of_time_still_finish():
     problem = room(training={"max_dimension": 3})
     reasons = [
-        rb.train(problem, output="model.h5", resume=True, time_limit=0).stopped_by for _ in range(9)
+        rb.train(problem, output="model.h5", resume=True, time_limit=0).stopped_by
+        for _ in range(14)
     ]
     assert (reasons[0], reasons[-1]) == ("time_limit", "max_dimension")
 
 
 def test_a_tighter_tolerance_extends_a_finished_model():
-    first = rb.train(room(training={"tolerance": 1e-2}), output="model.h5")
-    second = rb.train(room(training={"tolerance": 1e-4}), output="model.h5", resume=True)
+    loose, tight = (room(training={"tolerance": x, "output_tolerance": 0}) for x in (1e-2, 1e-4))
+    first = rb.train(loose, output="model.h5")
+    second = rb.train(tight, output="model.h5", resume=True)
     assert second.resumed_from == first.dimension < second.dimension
-    assert picks(second) == picks(rb.train(room(training={"tolerance": 1e-4})))
+    assert picks(second) == picks(rb.train(tight))
 
 
 def test_a_changed_problem_is_refused(room_file):
     shutil.copy(room_file, "model.h5")
-    with pytest.raises(rb.InputError, match="the problem has changed"):
+    with pytest.raises(rb.InputError, match=r"has changed: mesh.nx was \[6\] and is \[7\]"):
         rb.train(rb.load_problem(room(), {"mesh.nx": 7}), output="model.h5", resume=True)
     assert Path("model.h5").read_bytes() == room_file.read_bytes()
 
@@ -116,17 +119,17 @@ def crash_at(dimension, **options):
 
 def test_a_checkpoint_writes_each_vector_once():
     crash_at(3)
-    before = {p: p.stat().st_mtime_ns for p in Path("model.h5.checkpoint").glob("vector-*")}
+    before = {p: p.stat().st_mtime_ns for p in Path("model.h5.checkpoint").glob("snapshot-*")}
     crash_at(5, resume=True)
     assert len(before) == 3 and before == {p: p.stat().st_mtime_ns for p in before}
 
 
 def test_a_damaged_vector_is_computed_again(room_model):
     crash_at(5)
-    Path("model.h5.checkpoint/vector-0004-from-0.h5").write_bytes(b"")
-    with pytest.warns(rb.RbrteWarning, match="vector 4 is damaged"):
+    Path("model.h5.checkpoint/snapshot-0004.h5").write_bytes(b"")
+    with pytest.warns(rb.RbrteWarning, match="snapshot 4 is damaged"):
         model = rb.train(room(), output="model.h5", resume=True)
-    assert model.resumed_from == 3 and picks(model) == picks(room_model)
+    assert model.resumed_from == 5 and picks(model) == picks(room_model)
 
 
 def test_forgetting_to_resume_keeps_the_earlier_work():
@@ -150,8 +153,34 @@ def test_a_new_training_that_stops_early_keeps_the_earlier_model(room_file):
 
 def test_a_vector_that_cannot_be_read_is_not_taken_for_a_damaged_one():
     crash_at(3)
-    piece = Path("model.h5.checkpoint/vector-0002-from-0.h5")
+    piece = Path("model.h5.checkpoint/snapshot-0002.h5")
     piece.unlink()
     piece.mkdir()
     with pytest.raises(rb.InputError, match="cannot be read"):
         rb.train(room(), output="model.h5", resume=True)
+
+
+def test_training_by_the_outputs_resumes_and_takes_a_tighter_tolerance():
+    problem, steps = room(training={"goal": "outputs"}), []
+    stopped = rb.train(
+        problem,
+        output="model.h5",
+        progress=lambda *step: steps.append(step[2]),
+        should_stop=lambda: "adjoint  4" in "".join(steps),
+    )
+    resumed, unbroken = rb.train(problem, output="model.h5", resume=True), rb.train(problem)
+    assert 0 < stopped.adjoint_dimension < resumed.adjoint_dimension == unbroken.adjoint_dimension
+    assert picks(resumed) == picks(unbroken)
+    tighter = rb.train(
+        rb.load_problem(problem, {"output.probe.tolerance": 1e-7}), output="model.h5", resume=True
+    )
+    assert tighter.resumed_from == resumed.dimension and tighter.outputs["probe"]["reached"] <= 1e-7
+
+
+def test_links_to_a_model_and_its_checkpoint_are_followed():
+    Path("elsewhere").mkdir()
+    Path("model.h5").symlink_to("elsewhere/real.h5")
+    crash_at(3)
+    assert Path("elsewhere/real.h5.checkpoint/progress.h5").exists()
+    assert rb.train(room(), output="model.h5", resume=True).resumed_from == 3
+    assert Path("model.h5").is_symlink() and os.listdir("elsewhere") == ["real.h5"]

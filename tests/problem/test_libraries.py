@@ -1,0 +1,142 @@
+"""Libraries of OpenMC and OpenSn."""
+
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rbrte_mpi as rb
+from rbrte_mpi.problem.libraries.opensn import parse_opensn
+
+from support import libraries
+from support.commands import result
+from support.general import solve_general
+from support.libraries import opensn_text, write_openmc, write_opensn
+from support.problems import slab
+
+
+def stated(library, material, **keys):
+    return slab({"material": material, "source": {1: 1}} | keys, length=3, cells=4, library=library)
+
+
+def exact(factor):
+    moments = factor * np.pad(libraries.SCATTERING, ((0, 1), (0, 0), (0, 0)))
+    tables = (
+        factor * libraries.TOTAL,
+        moments,
+        factor * np.outer(libraries.NU_FISSION, libraries.CHI),
+        np.eye(4)[0],
+    )
+    return solve_general([np.linspace(0, 3, 5)], 1, {"polar": 4}, 1, lambda x: tables, {})[0] / 0.75
+
+
+@pytest.fixture(autouse=True)
+def files(in_scratch_folder):
+    write_openmc("mgxs.h5", {"fuel": {294: 1, 600: 1.2}, "heavy": {900: 2}})
+    write_opensn("fuel.xs")
+
+
+@pytest.mark.parametrize(
+    ("library", "material", "keys", "factor"),
+    [
+        ("mgxs.h5", "fuel", {}, 1),
+        ("fuel.xs", "fuel", {}, 1),
+        ("mgxs.h5", "fuel", {"temperature": 600}, 1.2),
+        ("mgxs.h5", "fuel", {"temperature": 447}, 1.1),
+        ({"a": "fuel.xs", "heavy": "mgxs.h5"}, {"a": 0.5, "heavy": "1/4"}, {"density": 1.5}, 1.5),
+    ],
+)
+def test_against_the_plain_matrix(library, material, keys, factor):
+    solution = rb.solve(stated(library, material, **keys))
+    np.testing.assert_allclose(solution.scalar_flux, exact(factor), rtol=1e-10, atol=1e-30)
+    assert solution.balance["error"] < 1e-10
+
+
+def test_an_empty_group_between_mirrors():
+    closed = stated("mgxs.h5", "fuel") | {"boundary": {"left": "reflecting", "right": "reflecting"}}
+    gains = libraries.SCATTERING[0] + np.outer(libraries.NU_FISSION, libraries.CHI)
+    expected = np.linalg.solve(np.diag(libraries.TOTAL + np.eye(4)[1]) - gains.T, np.eye(4)[0])
+    np.testing.assert_allclose(rb.solve(closed).scalar_flux[:, 0], expected, rtol=1e-9)
+
+
+def test_a_path_is_relative_to_the_file_and_a_model_needs_no_library():
+    Path("study").mkdir()
+    os.rename("mgxs.h5", "study/data.h5")
+    Path("study/p.toml").write_text(
+        'library = "data.h5"\nparameters = { rho = [0.9, 1.1] }\nmesh = { x = [0, 3], nx = 4 }\n'
+        'angles = { polar = 4 }\nregion = [{ material = { fuel = "rho" }, source = { 1 = 1 } }]\n'
+    )
+    listed = result("check", "study/p.toml")["library"]
+    assert listed["heavy"] == {"groups": 4, "order": 1, "fissile": True, "temperatures": [900]}
+    rb.train("study/p.toml", output="model.h5")
+    os.remove("study/data.h5")
+    model = rb.load_model("model.h5")
+    assert rb.validate(model, 2)["smallest_effectivity"] >= 1
+    np.testing.assert_allclose(rb.solve(model.problem, [1.1]).scalar_flux, exact(1.1), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "cause"),
+    [
+        ({"representation": "angle"}, "representation is 'angle'"),
+        ({"scatter_format": "histogram"}, "scatter_format is 'histogram'"),
+        ({"order": 2}, "dataset /fuel/294K/scatter_data/scatter_matrix: has the shape"),
+        ({"atomic_weight_ratio": 1.0}, "is a nuclide"),
+    ],
+)
+def test_what_is_not_supported_is_named(attributes, cause):
+    write_openmc("other.h5", {"fuel": {294: 1}}, **attributes)
+    with pytest.raises(rb.InputError, match=cause):
+        rb.load_problem(stated("other.h5", "fuel"))
+
+
+def test_wrong_names_temperatures_and_datasets():
+    with h5py.File("mgxs.h5", "r+") as file:
+        file["heavy/900K/total"][2] = np.nan
+    for problem, cause in (
+        (stated("mgxs.h5", "feul"), "did you mean 'fuel'"),
+        (stated("mgxs.h5", "fuel", temperature=900), "has data at 294 K, 600 K only"),
+        (stated("mgxs.h5", "heavy"), "/heavy/900K/total: holds a value that is not finite"),
+        (stated("fuel.xs", "fuel") | {"groups": 3}, "numbers of groups differ"),
+        (stated("absent.xs", "fuel"), "absent.xs: cannot be read"),
+    ):
+        with pytest.raises(rb.InputError, match=cause):
+            rb.load_problem(problem)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("3\t2.0", "4\t2.0", "line 5: expected an index from 0 to 3"),
+        ("3\t2.0", "3\tnan", "line 5: expected a finite number"),
+        ("2\t1.0", "3\t1.0", "line 6: this entry of SIGMA_T is given twice"),
+        ("SIGMA_T_END", "", "line 10: SIGMA_T_END is missing"),
+        ("TRANSFER_MOMENTS_END", "", "the block TRANSFER_MOMENTS never ends"),
+        ("NUM_MOMENTS", "NUM_MOMENT", "line 3: unknown keyword.*NUM_MOMENTS"),
+    ],
+)
+def test_a_damaged_text_gets_its_line_named(old, new, cause):
+    with pytest.raises(rb.InputError, match=cause):
+        parse_opensn(opensn_text().replace(old, new, 1))
+
+
+WORDS = opensn_text().replace("\n", " \n ").split(" ")
+
+
+@given(
+    st.dictionaries(
+        st.integers(0, len(WORDS) - 1),
+        st.sampled_from([*WORDS, "-1", "1e400", "٣", "999"]),
+        max_size=4,
+    )
+)
+def test_any_text_gives_a_result_or_an_input_error(changes):
+    try:
+        entry = parse_opensn(" ".join(changes.get(n, word) for n, word in enumerate(WORDS)))
+    except rb.InputError:
+        return
+    assert np.isfinite(entry.temperatures[0].production).all()

@@ -1,0 +1,119 @@
+"""Mesh break points as parameters."""
+
+import json
+
+import numpy as np
+import pytest
+
+import rbrte_mpi as rb
+
+from support.problems import box_points, slab, square
+
+
+def wall(source="1 + x*y"):
+    regions = [
+        {"scattering": 1, "absorption": 0.2, "source": source},
+        {"name": "wall", "boxes": [[1, "1 + _t", 0, "_h"]], "absorption": 2, "scattering": "1 + x"},
+    ]
+    outputs = [
+        {"name": "wall", "region": "wall"},
+        {"name": "half", "boxes": [["1 + _t/2", 3, 0, "_h"]]},
+        {"name": "probe", "kind": "point", "at": ["1 + _t/3", "_h/3"]},
+        {"name": "through", "kind": "current", "plane": {"x": "1 + _t"}, "sense": "+"},
+        {"name": "heat", "kind": "absorption"},
+    ]
+    boundary = {"left": "reflecting", "top": {"inflow": "x", "diffuse": 0.2}}
+    mesh = {"x": [0, 1, "1 + _t", 3], "nx": [2, 4, 2], "y": [0, "_h", 2], "ny": 2}
+    return square(*regions, output=outputs, boundary=boundary) | {"mesh": mesh}
+
+
+def written(stated, **values):
+    text = json.dumps(stated)
+    for name, value in values.items():
+        text = text.replace(f"_{name}", str(value))
+    return json.loads(text)
+
+
+def varying(stated):
+    return written(stated, t="t", h="h") | {"parameters": {"t": [0.5, 1.5], "h": [0.8, 1.3]}}
+
+
+@pytest.mark.parametrize("source", ["1 + x*y", "exp(-x*x - y)"])
+def test_a_solve_is_that_with_the_numbers_written_in(source):
+    found, expected = (
+        rb.solve(varying(wall(source)), [0.7, 1.2]),
+        rb.solve(written(wall(source), t=0.7, h=1.2)),
+    )
+    assert found.outputs == pytest.approx(expected.outputs, rel=1e-11)
+    assert found.balance == pytest.approx(expected.balance, rel=1e-11, abs=1e-12)
+    assert found.norm == pytest.approx(expected.norm, rel=1e-11)
+    for name in ("scalar_flux_moments", "current", "angular_flux"):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-11)
+    np.testing.assert_allclose(found.edges[0], expected.edges[0])
+
+
+def test_a_2d_model_has_bounds_gradients_and_finds_its_sizes():
+    model, point = (
+        rb.train(varying(wall()) | {"training": {"goal": "outputs"}}),
+        np.array([0.7, 1.2]),
+    )
+    report = rb.validate(model, parameters=box_points(model, 2))
+    assert not model.interpolation and report["smallest_effectivity"] >= 1
+    assert all(
+        x["relative_error"] <= x["relative_bound"] <= 1e-3 for x in report["outputs"].values()
+    )
+    found, exact = model.predict(point), rb.solve(model.problem, point)
+    assert found.norm[0] == pytest.approx(exact.norm, rel=1e-4)
+    for step, parameter in zip(1e-5 * np.eye(2), "th", strict=True):
+        after, before = (rb.solve(model.problem, x).outputs for x in (point + step, point - step))
+        for name in after:
+            assert found.gradients[name][parameter][0] == pytest.approx(
+                (after[name] - before[name]) / 2e-5, rel=1e-4
+            )
+    assert rb.calibrate(model, exact.outputs)["parameters"] == pytest.approx(
+        {"t": 0.7, "h": 1.2}, rel=1e-5
+    )
+
+
+def test_a_void_in_2d_leaves_estimates():
+    stated = rb.load_problem(
+        varying(wall()), {"region.0.absorption": 0, "training.goal": "outputs"}
+    )
+    with pytest.warns(rb.RbrteWarning, match="absorption everywhere. It gives estimates"):
+        assert np.isfinite(rb.train(stated).predict([1, 1]).output_estimates["wall"][0])
+
+
+LAYERS = slab(
+    {"absorption": 0.001},
+    {"where": "5 < x < 5 + t", "absorption": 1},
+    parameters={"t": [0.5, 2]},
+    boundary={"left": {"inflow": 1}},
+    output=[{"name": "T", "kind": "leakage", "side": "right"}],
+    length=10,
+)
+
+
+def test_a_condition_that_follows_the_break_points_is_exact():
+    model = rb.train(LAYERS | {"mesh": {"x": [0, 5, "5 + t", 10], "nx": 5}})
+    assert not model.interpolation and model.outputs["T"]["met"]
+    assert rb.validate(model, 3)["smallest_effectivity"] >= 1
+
+
+def test_one_that_slides_is_interpolated_with_advice():
+    with pytest.warns(rb.RbrteWarning) as caught:
+        rb.train(LAYERS | {"training": {"max_interpolation_terms": 5, "max_dimension": 3}})
+    assert any('Add the break point "5 + t" to mesh.x' in str(x.message) for x in caught)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"mesh.x": [0, 5, "5 + t", 6.5]}, r"5 \+ t and 6.5 meet or cross at t=1.5;"),
+        ({"region.1.boxes": [5, "5 + t"]}, r'Add the break point "5 \+ t" to mesh.x'),
+        ({"mesh.x": [0, "t", 10], "region.1.boxes": [7, 10]}, 'Add the break point "7"'),
+        ({"mesh.x": [0, "x", 10]}, "mesh.x: unknown name 'x'"),
+    ],
+)
+def test_refusals(change, cause):
+    with pytest.raises(rb.InputError, match=cause):
+        rb.load_problem(LAYERS, change)
