@@ -113,9 +113,8 @@ class MovingAxis:
             return None
         if any(x.operation in ("floor", "sign") for x in difference.walk()):
             return None
-        return multiply(
-            number(-1 / slope.value), substitute(difference, {self.name: 0})
-        ), slope.value
+        place = multiply(number(-1 / slope.value), substitute(difference, {self.name: 0}))
+        return ex.add(place), slope.value
 
     def sliding_edges(self, expression: Expression) -> list[Expression]:
         if not self.moves and expression.names.isdisjoint(self._box.names):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,7 @@ from rbrte_mpi.timing import Stopwatch
 
 CHECKS = 32
 _NOISE_MARGIN = 4
+_WORTHWHILE = 16  # A residual this far above a snapshot's own can be lowered by it.
 _RECENT_PICKS = 8  # Whose errors scale the field's estimate, beyond the checked dimensions.
 
 
@@ -176,22 +177,35 @@ class Builder:
             self.direct.distances(Evaluation(self.model, point[None]).weights)[0]
         )
 
-    def _offer(self, snapshots: Snapshots, snapshot: Snapshot, errors: list[float]) -> float | None:
+    def _offer(self, snapshot: Snapshot, is_useful: Callable[[], bool]) -> float | None:
         """The solve's error; or None, and no offer, if the vector adds only such errors."""
+        snapshots, errors = self.direct, [step.snapshot_error for step in self.history.steps]
         snapshots.offer(snapshot.vector)
         *coordinates, remainder = column = snapshots.triangle[:, -1]
         error = max(snapshot.seed.error, 2 * EPSILON) * float(scipy.linalg.norm(column))
         weights = scipy.linalg.solve_triangular(snapshots.triangle[:-1, :-1], coordinates)
-        if self.full.team.min(remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors)):
+        is_new = self.full.team.min(remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors))
+        if is_new or self.full.team.min(is_useful()):
             return error
         snapshots.withdraw()
         return None
 
-    def add_direct(self, point: Floats, snapshot: Snapshot, least_ratio: float = -1) -> bool:
-        """Whether it was added: it must be new enough, and keep the spectral ratio that high."""
+    def add_direct(
+        self, point: Floats, snapshot: Snapshot, least_ratio: float = -1, for_outputs: bool = False
+    ) -> bool:
+        """Whether it was added: it must be new enough, and keep the spectral ratio that high.
+
+        `for_outputs`, it is enough that it lowers the residual, as in `add_adjoint`.
+        """
         steps, before = self.history.steps, self.model if len(self.direct) else None
         with self.stopwatch.phase("factorization"):
-            error = self._offer(self.direct, snapshot, [step.snapshot_error for step in steps])
+            residual = (
+                0.0 if before is None else float(Evaluation(before, point[None]).residuals[0])
+            )
+            thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
+            slack = cache(lambda: self.direct.slack(snapshot, *thetas))
+            may_depend = for_outputs and not self._is_galerkin
+            error = self._offer(snapshot, lambda: may_depend and residual > _WORTHWHILE * slack())
             if error is None:
                 return False
             ratio = self.full.team.max(
@@ -202,15 +216,14 @@ class Builder:
                 return False
             if before is not None:
                 steps[-1].training_error = self._offered_error(point)
-                steps[-1].training_residual = float(Evaluation(before, point[None]).residuals[0])
+                steps[-1].training_residual = residual
             steps.append(Step(point, ratio, error, snapshot.seed.sweeps))
             self._accept_direct(point, snapshot, is_coupled=bool(self.history.adjoint_steps))
         return True
 
     def _accept_direct(self, point: Floats, snapshot: Snapshot, is_coupled: bool) -> None:
-        self.direct.accept(
-            snapshot, self._thetas(point), self._thetas(point, self.full.load_thetas)
-        )
+        thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
+        self.direct.accept(snapshot, *thetas, self.direct.slack(snapshot, *thetas))
         self._outputs.append(self.full.outputs(snapshot.vector))
         if is_coupled:
             self._couplings.add_direct(point, snapshot)
@@ -221,30 +234,40 @@ class Builder:
         self._changed()
 
     def add_adjoint(self, point: Floats, output: int, snapshot: Snapshot, excess: float) -> bool:
-        """Whether the model gained: by the snapshot, or by correcting this output from now on."""
-        history, is_new_output = self.history, output not in self.history.corrected
-        with self.stopwatch.phase("factorization"):
-            if is_new_output:
-                self._correct(output)
-            error = self._offer(
-                self.adjoint, snapshot, [x.snapshot_error for x in history.adjoint_steps]
-            )
-            if error is not None:
-                self._accept_adjoint(point, output, snapshot)
-                step = AdjointStep(
-                    point, output, error, snapshot.seed.sweeps, len(self.direct), excess
-                )
-                history.adjoint_steps.append(step)
-        if is_new_output and history.adjoint_steps:
-            history.corrected.append(output)
-        return error is not None or (is_new_output and bool(history.adjoint_steps))
+        """Whether it was added: it must lower the adjoint's residual there.
 
-    def _accept_adjoint(self, point: Floats, output: int, snapshot: Snapshot) -> None:
+        One that lies in the span may do so, by sparing the huge weights that would reach it.
+        """
+        history, residual = self.history, np.inf
+        with self.stopwatch.phase("factorization"):
+            if output in history.corrected:
+                residual = Evaluation(self.model, point[None]).adjoint_residuals[
+                    0, history.corrected.index(output)
+                ]
+            else:
+                self._correct(output)
+                history.corrected.append(output)
+            if is_added := self._accept_adjoint(point, output, snapshot, residual):
+                seed = snapshot.seed
+                history.adjoint_steps.append(
+                    AdjointStep(point, output, seed.error, seed.sweeps, len(self.direct), excess)
+                )
+        return is_added
+
+    def _accept_adjoint(
+        self, point: Floats, output: int, snapshot: Snapshot, residual: float = np.inf
+    ) -> bool:
         terms = self.full.output_terms
-        load_thetas = self._thetas(point, terms.thetas) * (terms.owners == output)
-        self.adjoint.accept(snapshot, self._thetas(point), load_thetas)
+        thetas = self._thetas(point), self._thetas(point, terms.thetas) * (terms.owners == output)
+        self.adjoint.offer(snapshot.vector)
+        slack = self.adjoint.slack(snapshot, *thetas)
+        if self.full.team.max(residual < _WORTHWHILE * slack):
+            self.adjoint.withdraw()
+            return False
+        self.adjoint.accept(snapshot, *thetas, slack)
         self._couplings.add_adjoint(point, output, snapshot)
         self._changed()
+        return True
 
     def restore(self, history: History, saved: Callable[[int, int | None], Snapshot]) -> None:
         """Take up an earlier run. `saved(index, output)` gives a snapshot of either kind."""
@@ -256,8 +279,7 @@ class Builder:
             for output in history.corrected:
                 self._correct(output)
             for index, other in enumerate(history.adjoint_steps):
-                self.adjoint.offer((snapshot := saved(index, other.output)).vector)
-                self._accept_adjoint(other.parameters, other.output, snapshot)
+                self._accept_adjoint(other.parameters, other.output, saved(index, other.output))
 
     def check(self, points: Floats) -> None:
         """Set full solves beside the model at every dimension, for the estimates."""
@@ -302,7 +324,10 @@ class Builder:
             else:
                 residuals = residuals + np.median(found.residual_bounds - found.residuals)
             factors = output_factors(
-                np.abs(found.outputs - outputs), found.output_indicators, np.abs(outputs)
+                np.abs(found.outputs - outputs),
+                found.output_indicators,
+                np.abs(outputs),
+                self.full.term_error,
             )
             rows.append((field_factor(errors, residuals), factors))
         return Estimator(*map(np.array, zip(*rows, strict=True)))

@@ -35,6 +35,20 @@ class EnergyBound:
     constants: Floats  # (anchors, 1 + parts): C₀ and the C_p, with their margins.
     is_pooled: bool = False  # The C_p come from one constant for all parts.
     one_way_norms: Floats | None = None
+    one_way_parts: Floats | None = None
+
+    def _passed(self, sizes: Floats, values: Floats, factors: Floats) -> Floats:
+        """At least ‖N A₀⁻¹‖, from |θ|, the weights and the bounds on ‖A₀⁻¹‖."""
+        assert self.one_way_norms is not None
+        if self.one_way_parts is None:
+            return factors * (sizes @ self.one_way_norms)
+        squares = (sizes @ self.one_way_parts.T) ** 2
+        ratios = np.where(
+            squares > 0, squares / np.pad(values, ((0, 0), (1, 0)), constant_values=1), 0
+        )
+        return np.fmin(
+            factors * (sizes @ self.one_way_norms), np.sqrt(factors * ratios.sum(axis=1))
+        )
 
     def factors(self, thetas: Floats) -> Floats:
         values = part_weights(self.weights, thetas)
@@ -43,10 +57,8 @@ class EnergyBound:
         for anchor, constants in zip(self.anchors, self.constants, strict=True):
             factors = np.fmin(factors, anchored_factors(values, anchor, constants, self.is_pooled))
         if self.one_way_norms is not None:  # A⁻¹ = A₀⁻¹ - A₀⁻¹ N A₀⁻¹
-            with np.errstate(invalid="ignore"):
-                factors = np.fmax(
-                    factors, factors + factors**2 * (np.abs(thetas) @ self.one_way_norms)
-                )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                factors = factors * np.fmax(1, 1 + self._passed(np.abs(thetas), values, factors))
         return np.where((values >= 0).all(axis=1), factors, np.inf)
 
 

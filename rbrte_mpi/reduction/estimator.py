@@ -8,6 +8,7 @@ import numpy as np
 from rbrte_mpi.arrays import EPSILON, Floats
 
 _SAFETY = 4.0
+_AMPLIFICATION = 100  # At most, from the error of the terms to a floor under that of an output.
 _FLOOR_RATIOS = 10.0 ** np.arange(-16, 1, 0.5)
 
 
@@ -27,7 +28,7 @@ def field_factor(errors: Floats, residuals: Floats) -> float:
     return _SAFETY * float(ratios[np.isfinite(ratios)].max(initial=0))
 
 
-def output_factors(errors: Floats, indicators: Floats, sizes: Floats) -> Floats:
+def output_factors(errors: Floats, indicators: Floats, sizes: Floats, term_error: float) -> Floats:
     """(3, outputs), from (points, outputs) tables. Of all that cover the errors, the tightest."""
     tiny = np.finfo(float).tiny
     errors, typical = np.maximum(errors, EPSILON * sizes + tiny), np.median(indicators, axis=0)
@@ -41,7 +42,8 @@ def output_factors(errors: Floats, indicators: Floats, sizes: Floats) -> Floats:
             scale = (errors / shape).max(axis=0)
             # A floor must earn its place: without one, more training always helps.
             looseness = np.log(scale * shape / errors).mean(axis=0) + 0.5 * (floor > 0)
-            is_better = looseness < best
+            is_plausible = scale * floor <= _AMPLIFICATION * term_error * sizes.max(axis=0)
+            is_better = (looseness < best) & is_plausible
             best = np.where(is_better, looseness, best)
             factors = np.where(is_better, _SAFETY * scale * parts, factors)
     return factors

@@ -22,7 +22,7 @@ class Evaluation:
         model: ReducedModel,
         points: Floats,
         coefficients: Floats | None = None,
-        adjoint_coefficients: Floats | None = None,
+        residuals: Floats | None = None,
         compiled: bool = False,
     ) -> None:
         self._model, self._points, self._compiled = model, points, compiled
@@ -30,8 +30,8 @@ class Evaluation:
         if coefficients is None:
             coefficients = model.system.solve(self.thetas, self.load_thetas, compiled)[:, 0]
         self.coefficients: Floats = coefficients
-        if adjoint_coefficients is not None:
-            self.adjoint_coefficients = adjoint_coefficients
+        if residuals is not None:
+            self.residuals = residuals
 
     @cached_property
     def weights(self) -> Floats:
@@ -137,6 +137,10 @@ class Evaluation:
         return self._correction.space.weights(self.adjoint_coefficients)
 
     @cached_property
+    def adjoint_residuals(self) -> Floats:
+        return self._adjoint_system.residual_norms(*self._adjoint_thetas, self.adjoint_coefficients)
+
+    @cached_property
     def _tested_residuals(self) -> Floats:
         return self._correction.tested_residuals(self.thetas, self.load_thetas[:, 0], self.weights)
 
@@ -169,10 +173,9 @@ class Evaluation:
             own_noise = correction.space.noise(
                 self._operator_norms, self._adjoint_thetas[1], weights
             )
-            own = self._adjoint_system.residual_norms(
-                *self._adjoint_thetas, self.adjoint_coefficients
+            indicators[:, chosen] = self.residual_bounds[:, None] * (
+                self.adjoint_residuals + own_noise
             )
-            indicators[:, chosen] = self.residual_bounds[:, None] * (own + own_noise)
             noise[:, chosen] = self._noise[:, None] * own_noise
             tested = correction.cancelled_sizes(
                 self._operator_norms, self.load_thetas[:, 0], self.weights

@@ -12,7 +12,7 @@ from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.builder import Builder
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.reduced_model import ReducedModel
-from rbrte_mpi.reduction.search import TrainingSet, largest, measured
+from rbrte_mpi.reduction.search import TrainingSet, largest
 from rbrte_mpi.reduction.variants import factorised
 
 ResidualFormula = Callable[[ReducedModel, Evaluation], Floats]
@@ -101,7 +101,7 @@ class Greedy:
             return np.column_stack([indicators, residuals, bounds])
 
         with self._builder.stopwatch.phase("search"):
-            self._indicators, *_ = columns = measured(model, self._set.own, measure).T
+            self._indicators, *_ = columns = self._set.measure(model, measure).T
         found = [largest(self._team, column) for column in columns]
         step.largest_indicator, step.largest_residual, step.largest_relative_bound = found
 

@@ -54,9 +54,9 @@ class OutputGreedy:
 
     def _survey(self) -> Floats:
         """(3, own points, outputs)."""
-        values, margins, _ = table = measured(
-            self._builder.model, self._set.own, self._table
-        ).swapaxes(0, 1)
+        values, margins, _ = table = self._set.measure(self._builder.model, self._table).swapaxes(
+            0, 1
+        )
         # Where an output is sure to pass through zero, no bound can be small against its value.
         sure = np.where(np.abs(values) > margins, values, 0)
         extremes = np.array([sure.max(axis=0, initial=0), -sure.min(axis=0, initial=0)])
@@ -103,7 +103,7 @@ class OutputGreedy:
             for (point, output), snapshot in zip(requests, builder.solve(requests), strict=True):
                 if output is not None:
                     gains |= builder.add_adjoint(point, output, snapshot, self.largest_excess)
-                elif builder.add_direct(point, snapshot):
+                elif builder.add_direct(point, snapshot, for_outputs=True):
                     gains = True
                     after_direct()
             if gains:

@@ -83,6 +83,8 @@ class EnergyForm(Protocol):
     part_norms: Floats  # At least ‖L_p‖².
     coercivity: Floats  # (rows, parts): (A₀ v, v) ≥ min(coercivity @ w) ‖v‖².
     one_way_norms: Floats  # ‖N‖ ≤ |θ| @ one_way_norms.
+    # (1 + parts, operator terms): ‖N v‖ ≤ Σ_p (|θ| @ row p) ‖R_p v‖, with a first part of weight 1.
+    one_way_parts: Floats
     has_fixed_rest: bool  # If D varies too, only the coercivity is of use.
 
     def combination(self, factors: Floats) -> Operator:
@@ -121,6 +123,7 @@ class FullModel(Protocol):
     measure_thetas: Sequence[Expression]  # The true norm's square weighs each zone's by one.
     output_terms: OutputTerms
     operator_norms: Floats  # At least ‖A_q‖.
+    term_error: float  # Relative, of the terms against the true problem's; 0 if they are exact.
     solver_error: float  # What a solve may leave, relative to the norm.
     output_error: float  # What it may leave of an output, relative to that output.
 

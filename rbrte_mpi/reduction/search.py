@@ -62,6 +62,21 @@ class TrainingSet:
         self.own = self.points[self._share]
         self._units = self._box.to_unit(self.own)
         self._distances: dict[bytes, Floats] = {}
+        self._solved: tuple[Any, Floats] = None, points
+
+    def measure(self, model: ReducedModel, measure: Measure) -> Floats:
+        """At each of `own`. The direct solutions are kept until their basis changes."""
+        if not len(self.own):
+            return measured(model, self.own, measure)
+        if self._solved[0] is not model.space:
+            self._solved = (
+                model.space,
+                measured(model, self.own, lambda x: np.column_stack([x.residuals, x.coefficients])),
+            )
+        table, parts = self._solved[1], batches(len(self.own), model.batch_size)
+        with np.errstate(all="ignore"):
+            found = (Evaluation(model, self.own[x], table[x, 1:], table[x, 0], True) for x in parts)
+            return np.concatenate(list(map(measure, found)))
 
     def distances(self, tried: Sequence[Any]) -> Floats:
         """From each of `own` to the nearest of the points that were tried."""

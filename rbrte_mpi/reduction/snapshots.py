@@ -11,6 +11,7 @@ gives its column-pivoted factorisation, and takes one vector of memory for each 
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -22,10 +23,16 @@ from rbrte_mpi.reduction.affine_system import AffineSystem, Block
 from rbrte_mpi.reduction.protocol import Equation, FullModel, Snapshot, Zone
 from rbrte_mpi.reduction.space import ROUND_OFF, ReducedSpace
 
+_PENALTY = 2.0
+
 
 def pivoted_factor(triangle: Floats) -> Floats:
     """R Pᵀ of any matrix with the Gram matrix of `triangle`, less the rows of mere round-off."""
     lengths = row_norms(triangle.T)
+    # A zone with few rows, or of low rank, leaves many of round-off. Pivoting them is dear.
+    triangle = triangle[~(np.abs(triangle) <= EPSILON / 8 * lengths).all(axis=1)]
+    if not len(triangle):
+        return triangle
     # With unit columns, what is dropped is negligible for each column and not just the largest.
     upper, order = scipy.linalg.qr(
         triangle / np.where(lengths > 0, lengths, 1), mode="r", pivoting=True, check_finite=False
@@ -97,6 +104,8 @@ class Snapshots:
         self._thetas: list[Floats] = []
         self._load_thetas: list[Floats] = []
         self._slacks: list[float] = []
+        self._floors: list[float] = []
+        self._space: tuple[Any, Any] = None, None
         self.triangle: Floats = np.zeros((0, 0))  # R, with the column of an offered vector too.
         self.plain_triangle = self.triangle  # The same in the norm in which errors are measured.
 
@@ -142,11 +151,18 @@ class Snapshots:
             zone.triangle = zone.triangle[:kept, :kept]
         self.triangle, self.plain_triangle = self.triangle[:-1, :-1], self.plain_triangle[:-1, :-1]
 
-    def accept(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats) -> None:
-        """The offered vector is this snapshot's, for these θ's of all terms."""
+    def slack(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats) -> float:
+        """At least the offered snapshot's own residual, for these θ's of all terms."""
         size = np.abs(thetas) @ self._full.operator_norms * row_norms(self.plain_triangle.T)[-1]
-        residual = self._equation.residual_norm(thetas, load_thetas, snapshot.vector)
-        self._slacks.append(residual + ROUND_OFF * size)
+        return self._equation.residual_norm(thetas, load_thetas, snapshot.vector) + ROUND_OFF * size
+
+    def accept(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats, slack: float) -> None:
+        self._slacks.append(slack)
+        scale = row_norms(self.triangle.T)[-1] / row_norms(self.plain_triangle.T)[-1]
+        self._floors.append(scale * slack / (np.abs(thetas) @ self._full.operator_norms))
+        # Snapshots may be dependent but for their errors. The basis is orthonormal only above
+        # those.
+        self._basis_triangle = _upper_factor(np.vstack([self.triangle, np.diag(self._floors)]))
         self._thetas.append(thetas)
         self._load_thetas.append(load_thetas)
         self.unknowns.append(snapshot.seed.unknowns)
@@ -155,16 +171,22 @@ class Snapshots:
         """From the offered vector to F λ, for each row of (count, snapshots) weights."""
         return row_norms(weights @ self.plain_triangle[:, :-1].T - self.plain_triangle[:, -1])
 
-    def _block(self, loads: Floats, images: Floats, mix: Floats) -> Block:
+    def _block(self, loads: Floats, images: Floats, mix: Floats, triangle: Floats) -> Block:
         """From the (rows, terms) loads and the images of the snapshots, to those of the basis."""
         own_weights = mix @ np.transpose(self._thetas)
         constant = loads @ np.transpose(self._load_thetas)[self.load_terms]
         constant -= (images * own_weights[:, None, :]).sum(axis=0)
-        matrices = _divided(np.concatenate([constant[None], images]), self.triangle)
+        matrices = _divided(np.concatenate([constant[None], images]), triangle)
         return Block(np.vstack([np.eye(1, mix.shape[1]), mix]), matrices, loads.T)
 
     def space(self, typical_thetas: Floats) -> ReducedSpace:
         """Not collective, as all ranks hold the triangles."""
+        if self._space[0] != (state := (len(self), len(self.load_terms))):
+            self._space = state, self._built_space(typical_thetas)
+        return self._space[1]
+
+    def _built_space(self, typical_thetas: Floats) -> ReducedSpace:
+        triangle, slacks = self._basis_triangle, np.diag(self._slacks)
         groups: dict[bytes, tuple[Floats, list[Floats]]] = {}
         acting = [zone.mix.any(axis=1) for zone in self._zones]
         alike = Counter(terms.tobytes() for terms in acting)
@@ -177,16 +199,21 @@ class Snapshots:
             factor = pivoted_factor(np.vstack(parts))
             loads, images = np.hsplit(factor, [len(self.load_terms)])
             images = images.reshape(len(factor), len(mix), len(self)).swapaxes(0, 1)
-            blocks += [self._block(loads, images, mix)] * bool(len(factor))
-        if (missing := len(self) - sum(block.loads.shape[1] for block in blocks)) > 0:
-            padding = np.zeros((1, missing, len(self))), np.zeros((len(self.load_terms), missing))
-            blocks.append(Block(np.eye(1, len(typical_thetas)), *padding))
+            blocks += [self._block(loads, images, mix, triangle)] * bool(len(factor))
+        # Each snapshot's own residual counts too. Else the least squares would buy a last digit
+        # with huge weights on snapshots that nearly cancel.
+        penalty = _divided(_PENALTY * slacks[None], triangle)
+        blocks.append(
+            Block(
+                np.eye(1, len(typical_thetas)), penalty, np.zeros((len(self.load_terms), len(self)))
+            )
+        )
         system, lengths = AffineSystem(blocks, typical_thetas), row_norms(self.plain_triangle.T)
-        return ReducedSpace(self.triangle, system, lengths, np.array(self._slacks))
+        return ReducedSpace(triangle, system, lengths, np.array(self._slacks))
 
     def norm_factor(self) -> Floats:
         """Upper triangular, with ‖U c‖ = ‖norm_factor c‖."""
-        return _divided(self.plain_triangle, self.triangle) if self._powers else np.eye(len(self))
+        return _divided(self.plain_triangle, self._basis_triangle)
 
     def measure_factors(self) -> Floats:
         """(measures, dimension, dimension): like `norm_factor`, for the zones of each measure."""
@@ -195,16 +222,23 @@ class Snapshots:
         ]
         for zone in self._zones:
             parts[zone.measure].append(zone.columns()[0])
-        return _divided(np.array([_upper_factor(np.vstack(part)) for part in parts]), self.triangle)
+        return _divided(
+            np.array([_upper_factor(np.vstack(part)) for part in parts]), self._basis_triangle
+        )
 
     def galerkin_system(self) -> AffineSystem:
         terms = len(self._thetas[0])
         matrices = np.zeros((terms, len(self), len(self)))
         loads = np.zeros((len(self.load_terms), len(self)))
         for zone in self._zones:
-            tests = _divided(zone.columns()[-1 if self._powers else 0], self.triangle).T
+            tests = _divided(zone.columns()[-1 if self._powers else 0], self._basis_triangle).T
             images, mix = zone.images()
-            block = self._block(tests @ zone.load_columns(self.load_terms), tests @ images, mix)
+            block = self._block(
+                tests @ zone.load_columns(self.load_terms),
+                tests @ images,
+                mix,
+                self._basis_triangle,
+            )
             matrices += np.tensordot(block.mix.T, block.matrices, 1)
             loads += block.loads
         return AffineSystem([Block(np.eye(terms), matrices, loads)])

@@ -180,10 +180,21 @@ class StabilityAnalysis:
             )
             np.minimum(looseness, factors / constants[-1][0], out=looseness)
         shape = len(anchors), len(form.weights)
-        one_way = form.one_way_norms if form.one_way_norms.any() else None
+        norms = form.one_way_norms if form.one_way_norms.any() else None
+        parts = (
+            form.one_way_parts
+            if norms is not None and np.isfinite(form.one_way_parts).all()
+            else None
+        )
         table = np.reshape(constants, (shape[0], 1 + shape[1]))
         return EnergyBound(
-            form.weights, form.coercivity, np.reshape(anchors, shape), table, is_pooled, one_way
+            form.weights,
+            form.coercivity,
+            np.reshape(anchors, shape),
+            table,
+            is_pooled,
+            norms,
+            parts,
         )
 
     def _box_constants(self, anchor: Floats, spreads: Floats, is_last: bool) -> list[float] | None:

@@ -85,12 +85,13 @@ class Acceleration:
         for _ in range(_SPECTRUM_STEPS):
             for index in self._order:
                 gains = np.abs(self._from_others(index, spectrum)[:, 0])
-                spectrum[index, :, 0] = gains / (removal[index] + leakage[index]) + 1e-30
-            spectrum /= spectrum[..., :1].sum(axis=0)
+                spectrum[index, :, 0] = gains / (removal[index] + leakage[index])
+            spectrum /= spectrum[..., :1].sum(axis=0) + np.finfo(float).tiny
         shares = spectrum[..., 0]
         gains = sum(self._from_others(index, spectrum)[:, 0] for index in self._order)
+        weights = np.where(shares.sum(axis=0) > 0.5, shares, 1 / len(shares))  # A void has no mode.
         own = np.array(
-            [(shares * self._coefficients).sum(axis=0), (shares * removal).sum(axis=0) - gains]
+            [(weights * self._coefficients).sum(axis=0), (weights * removal).sum(axis=0) - gains]
         )
         coefficients, absorption = self._packing.join_cells(own)
         sections = (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from rbrte_mpi.discretization import basis
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.solvers.state import Packing, State
 from rbrte_mpi.timing import Stopwatch
-from rbrte_mpi.transport.medium import Load, Medium, Transfer, whole
+from rbrte_mpi.transport.medium import Load, Medium, Transfer, gains_only, whole
 from rbrte_mpi.transport.sweep import Sweeper, Visitor
 
 WORST_FLOOR = 1e-6  # A solve that stalls above this error has failed, whatever the cause.
@@ -66,30 +66,18 @@ class FixedPoint:
         others = slice(groups.stop, space.groups) if space.is_reversed else slice(0, groups.start)
         Transfer(medium, groups, others, whole).add(state.channels[others], self._fixed)
 
+    @cached_property
+    def _plain_transfer(self) -> Transfer:
+        return Transfer(
+            self._medium, self._groups, self._groups, partial(gains_only, self._medium.pairs)
+        )
+
     @property
     def is_explicit(self) -> bool:
         """Whether K is zero, so that one sweep solves it."""
-        medium, own = self._medium, self._medium.pairs.own[self._groups]
-        if len(own) > 1 or self._sweeper.lagged_sides or self._sweeper.diffuse_sides:
-            return False
-        return not any(
-            len(section.support)
-            and (
-                x.total[self._groups, 0] + x.transfer[own, 0]
-                or x.transfer[own, 1:].any()
-                or x.from_beams[own].any()
-            )
-            for section, x in medium.collisions
+        return not (
+            self._plain_transfer or self._sweeper.lagged_sides or self._sweeper.diffuse_sides
         )
-
-    def _gains(self, state: State, plainly: bool) -> Floats:
-        """The source of a sweep: for f - ρ, or `plainly` for f."""
-        gains = np.zeros_like(state.channels)
-        self._transfer.add(state.channels, gains)
-        for index in range(len(gains) * plainly):
-            total = self._medium.total(self._groups.start + index)
-            gains[index, ..., 0] += total.times(state.channels[index, ..., 0])
-        return gains
 
     def _sweep(
         self,
@@ -99,9 +87,8 @@ class FixedPoint:
         plainly: bool = False,
     ) -> tuple[list[Floats], list[dict[int, Floats]]]:
         space, medium, load = self._space, self._medium, self._load if has_load else Load()
-        gains, found = self._gains(state, plainly), []
-        if has_load:
-            gains += self._fixed
+        gains, found = self._fixed.copy() if has_load else np.zeros_like(self._fixed), []
+        (self._plain_transfer if plainly else self._transfer).add(state.channels, gains)
         factors = {
             s: medium.reflections[s].diffusion(space, s)[1][space.rows] for s in state.diffuse
         }
@@ -184,12 +171,10 @@ class FixedPoint:
             return self.packing.pack(weights)
         ones = np.zeros_like(weights.channels)
         ones[:, :, 0, 0] = space.mesh.volumes[space.own_cells]
-        Transfer(medium.transposed.on_own_cells, self._groups, self._groups, whole).add(
+        tables = partial(gains_only, medium.pairs)
+        Transfer(medium.transposed.on_own_cells, self._groups, self._groups, tables).add(
             ones, weights.channels
         )
-        for index, channels in enumerate(weights.channels):
-            total = medium.total(self._groups.start + index).restricted(space.own_cells)
-            channels[..., 0] += total.times(ones[index, ..., 0])
         for side, traces in weights.lagged.items():
             traces[..., 0] = space.all_speeds(side, False)[
                 space.rows, None, None

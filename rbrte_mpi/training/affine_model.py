@@ -71,6 +71,7 @@ class AffineTransport:
             self._outputs = found = OutputSet(
                 model.space, [output.terms(expand) for output in model.outputs]
             )
+        self.term_error = max((x["error"] for x in self.interpolation.values()), default=0.0)
         names = tuple(output.name for output in model.outputs)
         is_exact = np.array([f"output '{name}'" not in self.interpolation for name in names])
         offsets = found.offsets if any(x != ZERO for x in found.offsets) else ()

@@ -154,6 +154,8 @@ class TransportEnergy:
         self._returns: list[_Return] = []
         self._fixed: list[tuple[float, int, Reflection]] = []
         self._rows: list[Floats] = []
+        self._passing: list[tuple[int, float, Shape]] = []
+        self._passing_at_sides = np.zeros(len(operator.terms))
         least = self._add_collisions(box)
         self._add_sides()
         self.weights: Floats = np.reshape(self._rows, (-1, len(operator.terms)))
@@ -161,6 +163,7 @@ class TransportEnergy:
         self.part_norms: Floats = np.array(
             [*(x.norm_bound() for x, _ in self._collisions), *trace_norms]
         )
+        self.one_way_parts: Floats = self._one_way_parts(box)
         self.coercivity: Floats = np.pad(least, ((0, 0), (0, len(self._returns))))
 
     def _add_row(self, offset: float, slope: float, term: int) -> None:
@@ -185,6 +188,7 @@ class TransportEnergy:
             )
             for index, shape in members:
                 self.one_way_norms[index] += scattered * shape.section.norm_bound()
+                self._passing += [(index, float(scattered), shape)] * bool(scattered)
             if (coupling := replace(whole, from_beams=0 * whole.from_beams)).is_zero:
                 continue
             terms = [
@@ -220,6 +224,16 @@ class TransportEnergy:
                 self.one_way_norms[index] += passing.norm_bound(space) * (
                     1 if stream.mask is None else np.abs(stream.mask).max()
                 )
+                if space.beams and whole.diffuse_from_beams:
+                    # With no image to feed, half the square of a beam's outflow is lost.
+                    (reflection,), trace = (
+                        passing.reflections.values(),
+                        (space.mesh.degree + 1) / space.mesh.widths[side // 2].min() ** 0.5,
+                    )
+                    is_lost = self.has_fixed_rest and not space.geometry.surfaces[side].has_images
+                    self._passing_at_sides[index] += (
+                        2**0.5 * trace * reflection.norm_bound(space, side) if is_lost else np.inf
+                    )
                 part = replace(whole, diffuse_from_beams=0.0)
                 if index:
                     varying.append((index, side, part))
@@ -240,6 +254,28 @@ class TransportEnergy:
                 raise _NoForm
             self._returns.append(_Return(side, part, rows, room, part.shares(space).max()))
             self._add_row(room, -self._returns[-1].slope, index)
+
+    def _one_way_parts(self, box: ParameterBox) -> Floats:
+        """Where a beam scatters, it also loses. Each term is set against the best such loss."""
+        table = np.vstack([self._passing_at_sides, np.zeros_like(self.weights)])
+        typical = (
+            self.weights
+            @ tabulate([x.theta for x in self._operator.terms], box.names, box.centre[None])[0]
+        )
+        least = [section.extremes()[0].clip(0) for section, _ in self._collisions]
+        for index, scattered, shape in self._passing:
+            cells, beams = shape.section.support, shape.coupling.from_beams[0].any(axis=1)
+            sizes = np.abs(shape.section.extremes()).max(axis=0)[cells]
+            with np.errstate(divide="ignore"):
+                ratios = np.array(
+                    [
+                        (sizes / np.sqrt(own[cells] * max(x.total[0, 1:][beams].min(), 0))).max()
+                        for own, (_, x) in zip(least, self._collisions, strict=True)
+                    ]
+                )
+                best = int(np.argmin(ratios / np.sqrt(typical[: len(ratios)].clip(1e-300))))
+            table[1 + best, index] += scattered * ratios[best]
+        return table
 
     def _medium(
         self, factors: Floats, reflections: Iterable[tuple[float, int, Reflection]] = ()

@@ -32,7 +32,9 @@ class Transfer:
         self._is_transposed, self._parts = medium.space.is_reversed, []
         for section, coupling in medium.collisions:
             transfer, from_beams = (table[chosen] for table in tables(coupling))
-            if (used := transfer.any(axis=1) | from_beams.any(axis=(1, 2))).any():
+            if (used := transfer.any(axis=1) | from_beams.any(axis=(1, 2))).any() and len(
+                section.support
+            ):
                 fields = section.support, section.means, section.block_of, section.blocks
                 self._parts.append(
                     (*fields, to[used], origin[used], transfer[used], from_beams[used])
@@ -51,6 +53,13 @@ class Transfer:
 
 def whole(coupling: Coupling) -> tuple[Floats, Floats]:
     return coupling.transfer, coupling.from_beams
+
+
+def gains_only(pairs: Pairs, coupling: Coupling) -> tuple[Floats, Floats]:
+    """Without the total taken off."""
+    transfer = coupling.transfer.copy()
+    transfer[pairs.own, 0] += coupling.total[:, 0]
+    return transfer, coupling.from_beams
 
 
 def means_only(coupling: Coupling) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """What other tools take for the same work, on the product's own matrices."""
 
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -121,3 +122,51 @@ def pymor_greedy(trained: int, solved: int, rivals: list[str]) -> dict[str, Any]
         "solve": min(solves),
         "norm": float(full.solve(full.parameters.parse(problem.box.centre)).norm()[0]),
     }
+
+
+def _disort_state(point: Floats) -> Any:
+    """The example "atmosphere", for nanodisort."""
+    import nanodisort
+
+    (cloud, aerosol, albedo, cosine), orders = point, np.arange(17)
+    rayleigh = (orders == 0) + 0.1 * (orders == 2)
+    air, ozone = (0.01, 1.0, rayleigh), (0.013, 0.3 / 1.3, rayleigh)
+    layers = [
+        *[ozone] * 2,
+        *[air] * 4,
+        (cloud, 0.995, 0.85**orders),
+        air,
+        air,
+        (aerosol, 0.9, 0.7**orders),
+    ]
+    depths, albedos, moments = map(np.array, zip(*layers, strict=True))
+    state = nanodisort.DisortState()
+    sizes = {"nstr": 16, "nlyr": 10, "nmom": 16, "ntau": 2, "numu": 0, "nphi": 0}
+    flags = {"usrtau": True, "usrang": False, "lamber": True, "onlyfl": True, "quiet": True}
+    for name, size in (sizes | flags).items():
+        setattr(state, name, size)
+    state.allocate()
+    state.dtauc, state.ssalb, state.pmom = depths, albedos, moments.T.copy()
+    state.utau = np.array([0, depths.sum() * (1 - 1e-15)])
+    state.fbeam, state.umu0, state.albedo = 1 / cosine, cosine, albedo
+    return state
+
+
+def beside_disort() -> dict[str, float]:
+    """Seconds for R and T: of nanodisort, of our smallest model that agrees to 1e-4, and in full."""
+    model = rb.train("atmosphere")
+    points = model.problem.box.random(4000, 0)
+    states = list(map(_disort_state, points[:200]))
+    disort = best_time(lambda: [state.solve() for state in states], 5) / len(states)
+    expected = np.array([[x.flup[0], x.rfldir[1] + x.rfldn[1]] for x in states]).T
+    with warnings.catch_warnings(action="ignore"):  # The bound of a smaller model is not as small.
+        for dimension in range(1, model.dimension + 1):
+            if np.allclose(
+                list(model.predict(points[:200], dimension).outputs.values()), expected, 1e-4, 0
+            ):
+                seconds = best_time(lambda: model.predict(points, dimension).outputs, 3) / len(
+                    points
+                )
+                full = min(rb.solve("atmosphere").seconds["total"] for _ in range(5))
+                return {"disort": disort, "model": seconds, "dimension": dimension, "full": full}
+    raise RuntimeError("the model does not agree with nanodisort")

@@ -1,89 +1,50 @@
 """Measure speed and memory, and print each figure beside its target."""
 
 import argparse
-import math
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from experiments import baselines, measurements
+from experiments import baselines, cases, measurements, physics_benchmark
 from experiments.measurements import DGEMM_SIZE, Settings, best_time, up_to
 from experiments.processes import isolated
+from experiments.targets import Row, alternating, in_units, microseconds, ratio, require_same, unit
 
 LARGE = {"mesh.nx": 140, "mesh.ny": 140, "angles.azimuthal": 64, "angles.polar": 16}
-
-
-@dataclass(frozen=True)
-class Row:
-    what: str
-    value: float
-    unit: str
-    detail: str = ""
-    at_most: float = math.inf
-    at_least: float = -math.inf
-
-    @property
-    def is_met(self) -> bool:
-        return self.at_least <= self.value <= self.at_most
-
-    def __str__(self) -> str:
-        bounds = {"≤": self.at_most, "≥": self.at_least}
-        target = "".join(f"{sign} {x:g}" for sign, x in bounds.items() if math.isfinite(x))
-        verdict = "" if not target else "met" if self.is_met else "MISSED"
-        figure = f"{self.value:.3g} {self.unit}"
-        return f"{self.what:56} {figure:12} {target:8} {verdict:7} {self.detail}".rstrip()
-
-
-@cache
-def unit() -> float:
-    """T, the seconds of one DGEMM."""
-    return isolated(measurements.dgemm)
-
-
-def _require_same(found: float, expected: float) -> None:
-    if not math.isclose(found, expected, rel_tol=1e-8):
-        raise RuntimeError(f"a baseline solves another problem: norm {found}, not {expected}")
-
-
-def _alternating(rounds: int, *runs: Callable[[], dict[str, float]]) -> list[dict[str, float]]:
-    """The best of each run. They take turns, so that a slow spell does not hit only one."""
-    results = [[run() for run in runs] for _ in range(rounds)]
-    return [min(found, key=lambda x: x["total"]) for found in zip(*results, strict=True)]
 
 
 def sweep() -> Iterator[Row]:
     flop = unit() / (2 * DGEMM_SIZE**3)
     varying = {"region": [{"scattering": "mu_s * (20 + x*y)", "source": 1}]}
     for what, settings, target in (("constant σ", {}, 160), ("σ varying in cells", varying, 640)):
-        seconds = isolated(measurements.sweep, settings)
+        seconds = isolated(measurements.sweep, "lattice", settings)
         label = f"Sweep per cell and direction, {what}"
         yield Row(label, seconds / flop, "flops", f"{1e9 * seconds:.2f} ns", at_most=target)
 
 
 def solve() -> Iterator[Row]:
-    for name, target in (("lattice", 1), ("line-source", 1), ("pin-cell", 1.67)):
-        (ours,) = _alternating(3, partial(isolated, measurements.solve, name, {}, 8))
+    for name, target in (("lattice", 0.5), ("line-source", 1), ("pin-cell", 1.67)):
+        (ours,) = alternating(3, partial(isolated, measurements.solve, name, {}, 8))
         theirs = isolated(baselines.assembled_solve, name)
-        _require_same(theirs["norm"], ours["norm"])
+        require_same(theirs["norm"], ours["norm"])
         detail = f"{ours['total']:.3f} s, {ours['sweeps']} sweeps"
         yield Row(f"Solve, {name}", ours["total"] / unit(), "T", detail, at_most=target)
         detail = f"SciPy {theirs['total']:.1f} s"
         yield Row("  against assembled SciPy", theirs["total"] / ours["total"], "×", detail)
     run = partial(isolated, measurements.solve, "lattice", LARGE, 5)
-    one, two = _alternating(3, run, partial(run, ranks=2))
+    one, two = alternating(3, run, partial(run, ranks=2))
     detail = f"{one['total']:.2f} s and {two['total']:.2f} s"
     label = "Solve, 140² cells, (64,16) directions, 2 ranks against 1"
-    yield Row(label, one["total"] / two["total"], "×", detail, at_least=1.6)
+    yield Row(label, one["total"] / two["total"], "×", detail, at_least=1.75)
 
 
 def train() -> Iterator[Row]:
     settings = up_to(30)
     run = partial(isolated, measurements.train, "lattice")
-    one, two = _alternating(3, partial(run, settings, 2), partial(run, settings, 2, ranks=2))
+    one, two = alternating(3, partial(run, settings, 2), partial(run, settings, 2, ranks=2))
     certified = run(settings | {"training.certify": True}, 2)
     seconds, peak = one["total"], one["memory"]
     yield Row("Training, lattice, m = 30", seconds / unit(), "T", f"{seconds:.1f} s", at_most=100)
@@ -111,7 +72,7 @@ def reduced() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         models = [_slab_model(folder, method) for method in ("g-res", "pg-res")]
         pymor = isolated(baselines.pymor_greedy, 22, 15, models)
-    _require_same(pymor["norm"], isolated(measurements.solve, "two-material", {}, 1)["norm"])
+    require_same(pymor["norm"], isolated(measurements.solve, "two-material", {}, 1)["norm"])
     settings = up_to(pymor["dimension"]) | {"training.method": "g-res"}
     ours = isolated(measurements.train, "two-material", settings, 5)["total"]
     label = f"Training, two-material, m = {pymor['dimension']}, against pyMOR"
@@ -132,7 +93,7 @@ def predict() -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as folder:
         path, rbrte = _slab_model(folder, "pg-res"), str(Path(sys.executable).with_name("rbrte"))
-        ours, imports = _alternating(
+        ours, imports = alternating(
             5,
             partial(whole_process, rbrte, "predict", path, "--mu", "93,1.2"),
             partial(whole_process, sys.executable, "-c", "import numpy, scipy.linalg, h5py"),
@@ -150,12 +111,12 @@ def predict() -> Iterator[Row]:
 def growth() -> Iterator[Row]:
     base = up_to(6) | {"mesh.nx": 56}
     points = up_to(20) | {"training.points": [101, 200]}
-    cases: dict[str, tuple[str, Settings, Settings]] = {
+    larger_cases: dict[str, tuple[str, Settings, Settings]] = {
         "cells": ("lattice", base, {"mesh.nx": 175, "mesh.ny": 224}),
         "directions": ("lattice", base, {"angles.azimuthal": 100, "angles.polar": 24}),
         "training points": ("two-material", points, {"training.points": [101, 2000]}),
     }
-    for what, (name, settings, larger) in cases.items():
+    for what, (name, settings, larger) in larger_cases.items():
         tasks = [measurements.train] + [measurements.solve] * (name == "lattice")
         for task in tasks:
             small, large = (isolated(task, name, x, 3) for x in (settings, settings | larger))
@@ -164,7 +125,71 @@ def growth() -> Iterator[Row]:
                 yield Row(label, large[key] / small[key], "×", at_most=12)
 
 
-GROUPS = {group.__name__: group for group in (sweep, solve, train, reduced, predict, growth)}
+def snapshots() -> Iterator[Row]:
+    lattice = isolated(measurements.model, "lattice", {})
+    yield in_units("Lattice as shipped, certified", lattice["total"], 40)
+    yield Row("  memory", lattice["memory"] / 1e9, "GB", at_most=1.1)
+    yield ratio("  check's estimate over that", lattice["estimate"], lattice["memory"], 1.3)
+    yield ratio("  factorisation over solves", lattice["factorization"], lattice["full_solves"], 1)
+    yield Row("  model file", lattice["file"] / 1e6, "MB", at_most=12)
+    yield microseconds("  coefficients, in a batch", lattice["coefficients"], 6)
+    eight, sixteen = (isolated(measurements.model, cases.layers(count), {}) for count in (8, 16))
+    yield in_units("Slab of 8 layers, 16 parameters, m = 50, certified", eight["total"], 30)
+    yield microseconds("  coefficients, in a batch", eight["coefficients"], 60)
+    yield ratio("  twice the layers: training", sixteen["total"], eight["total"], 2.5)
+    yield ratio(
+        "  twice the layers: coefficients", sixteen["coefficients"], eight["coefficients"], 2.5
+    )
+    corrected, plain = isolated(measurements.correction_cost, cases.DEEP)
+    yield ratio("Outputs with bounds, corrected against not", corrected, plain, 2.5)
+
+
+def shapes() -> Iterator[Row]:
+    few, many = (isolated(measurements.scattered_boxes, count) for count in (2000, 20_000))
+    yield Row("2,000 scattered boxes on 40 × 40 cells, load and solve", few["total"], "s")
+    yield Row("  memory", few["memory"] / 1e9, "GB", at_most=0.7)
+    for key, quantity in (("total", "time"), ("memory", "memory")):
+        yield ratio(f"  ten times the boxes: {quantity}", many[key], few[key], 12)
+    for term in ("mu*exp(-(x - {0})**2 - {1}*y)", "(x > {0})*(y > {1})"):
+        found = isolated(measurements.long_sum, term)
+        yield Row(
+            f"2,500 terms {term.format('a', 'b')}",
+            found["memory"] / 1e9,
+            "GB",
+            f"{found['total']:.1f} s",
+            0.7,
+        )
+
+
+def teams() -> Iterator[Row]:
+    run = partial(isolated, measurements.train, "lattice", {"training.batch": 2}, 1)
+    one, two = alternating(2, run, partial(run, ranks=2))
+    yield ratio(
+        "Lattice, batch 2, two teams against one rank", one["total"], two["total"], at_least=1.8
+    )
+    run = partial(isolated, measurements.table_of_solves, "lattice", 60)
+    one, two = alternating(2, run, partial(run, ranks=2))
+    yield ratio("solve --samples, 2 ranks against 1", one["total"], two["total"], at_least=1.9)
+    yield in_units("  each solve, on 1 rank", one["total"], 0.35)
+    run = partial(isolated, measurements.solve, "lattice", {}, 8)
+    one, two = alternating(2, run, partial(run, ranks=2))
+    yield ratio("One lattice solve, 2 ranks against 1", one["total"], two["total"], at_least=1.4)
+    single, batched = (
+        isolated(
+            measurements.train, "lattice", {"training.batch": batch, "training.tolerance": 1e-5}, 1
+        )
+        for batch in (1, 8)
+    )
+    yield ratio(
+        "Lattice to a bound of 1e-5: vectors, batch 8 against 1",
+        batched["dimension"],
+        single["dimension"],
+        1.3,
+    )
+
+
+_OWN = sweep, solve, train, reduced, predict, growth, snapshots, shapes, teams
+GROUPS = {group.__name__: group for group in (*_OWN, *physics_benchmark.GROUPS)}
 
 
 def main() -> int:

@@ -3,18 +3,27 @@
 A time is the best of several, as noise only ever adds. Memory is the peak resident size.
 """
 
+import math
 import re
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import rbrte_mpi as rb
+from rbrte_mpi.api.checking import check
+from rbrte_mpi.api.model import trained
 from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.timing import clock
 from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.transport.medium import Transfer, whole
 from rbrte_mpi.transport.sweep import Sweeper
 
 DGEMM_SIZE = 1600
@@ -48,17 +57,27 @@ def dgemm() -> float:
     return best_time(lambda: np.matmul(matrix, other, out=product), 8)
 
 
-def sweep(settings: Settings) -> float:
-    """Seconds per cell and folded direction, on the lattice."""
-    problem = rb.load_problem("lattice", settings)
+def sweep(name: Any, settings: Settings) -> float:
+    """Seconds per cell and folded direction, with the scattering source and the moments."""
+    problem = rb.load_problem(name, settings)
     with open_transport(problem, Team()) as model:
-        (medium, load), sweeper = model.data(problem.box.centre), Sweeper(model.space)
-        rho = np.random.default_rng(0).random(model.space.shape[1:])
-        seconds = best_time(lambda: sweeper.sweep(medium, rho, {}, load), 200)
-    return seconds / model.space.shape[0] / model.space.shape[1]
+        medium, space, sweeper = (
+            model.data(problem.box.centre)[0],
+            model.space,
+            Sweeper(model.space),
+        )
+        channels = np.random.default_rng(0).random((1, *space.shape[1:], space.channels))
+        source, transfer = 0 * channels, Transfer(medium, slice(0, 1), slice(0, 1), whole)
+
+        def once() -> None:
+            transfer.add(channels, source)
+            sweeper.sweep(medium, 0, channels[0], source[0], {})
+
+        seconds = best_time(once, 10 + 10**8 // math.prod(space.shape))
+    return seconds / space.shape[0] / space.shape[1]
 
 
-def solve(name: str, settings: Settings, repeats: int) -> dict[str, float]:
+def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     problem = rb.load_problem(name, settings)
     runs = [rb.solve(problem).to_dict() for _ in range(repeats)]
     best = min(runs, key=lambda run: run["seconds"]["total"])
@@ -66,16 +85,85 @@ def solve(name: str, settings: Settings, repeats: int) -> dict[str, float]:
     return best["seconds"] | found | {"memory": Team.of(None).max(memory())}
 
 
-def train(name: str, settings: Settings, repeats: int) -> dict[str, float]:
+def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     """With its checkpoints, as `rbrte train` runs it."""
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as own:
         path = Team.of(None).from_root(lambda: f"{own}/model.h5")
-        runs = [rb.train(problem, output=path).seconds for _ in range(repeats)]
+        models = (rb.train(problem, output=path) for _ in range(repeats))
+        runs = [x.seconds | {"dimension": x.dimension} for x in models]
     return min(runs, key=lambda run: run["total"]) | {"memory": Team.of(None).max(memory())}
 
 
-def save_model(name: str, settings: Settings, path: str) -> None:
+def model(name: Any, settings: Settings) -> dict[str, Any]:
+    """One training, and what its model then costs."""
+    problem = rb.load_problem(name, settings)
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/model.h5"
+        found = rb.train(problem, output=path)
+        sizes = {
+            "memory": memory(),
+            "file": Path(path).stat().st_size,
+            "dimension": found.dimension,
+        }
+    points = problem.box.random(4000, 0)
+    return (
+        found.seconds
+        | sizes
+        | {
+            "estimate": check(problem, Team())["memory_per_rank"]["training"],
+            "adjoint_dimension": found.adjoint_dimension,
+            "is_met": all(x["met"] for x in found.outputs.values())
+            and not trained(found).record.no_bound_reason,
+            "coefficients": best_time(lambda: found.predict(points).coefficients, 3) / len(points),
+            "outputs": best_time(lambda: found.predict(points).outputs, 3) / len(points),
+        }
+    )
+
+
+def correction_cost(stated: Settings) -> list[float]:
+    """Seconds for a point's outputs and their bounds, with the correction and without."""
+    corrected = trained(rb.train(stated)).reduced()
+    points = rb.load_problem(stated).box.random(2048, 0)
+    models = corrected, replace(corrected, correction=None)
+    return [
+        best_time(partial(lambda x: Evaluation(x, points).output_bounds, x), 10) / len(points)
+        for x in models
+    ]
+
+
+def table_of_solves(name: str, count: int) -> dict[str, float]:
+    """Seconds for each row."""
+    points, began = rb.load_problem(name).box.random(count, 0), clock()
+    rb.solve_many(name, points)
+    return {"total": (clock() - began) / count}
+
+
+def _loaded_and_solved(regions: list[Settings], cells: int) -> dict[str, float]:
+    mesh, began = {"x": [0, 1], "nx": cells, "y": [0, 1], "ny": cells}, clock()
+    stated = {"parameters": {"mu": [1, 2]}, "mesh": mesh, "angles": {"azimuthal": 8, "polar": 2}}
+    with warnings.catch_warnings(action="ignore"):
+        rb.solve(stated | {"region": regions})
+    return {"total": clock() - began, "memory": memory()}
+
+
+def scattered_boxes(count: int) -> dict[str, float]:
+    size = 0.2 / count**0.5
+    corners = np.random.default_rng(0).uniform(0, 1 - size, (count, 2))
+    boxes = (np.repeat(corners, 2, axis=1) + np.array([0, size, 0, size])).tolist()
+    return _loaded_and_solved(
+        [{"scattering": 1, "source": 1}, {"boxes": boxes, "absorption": "mu"}], 40
+    )
+
+
+def long_sum(term: str) -> dict[str, float]:
+    text = "+".join(
+        term.format(*row) for row in np.random.default_rng(0).random((2500, 2)).round(4)
+    )
+    return _loaded_and_solved([{"absorption": 1, "source": text.replace(" ", "")}], 14)
+
+
+def save_model(name: Any, settings: Settings, path: str) -> None:
     rb.train(rb.load_problem(name, settings), output=path)
 
 

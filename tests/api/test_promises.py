@@ -188,5 +188,5 @@ def test_a_stored_checkpoint_resumes(version):
 @pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 def test_the_shielding_example_still_takes_three_values():
     problem = rb.load_problem("shielding", {"mesh.nx": 6, "mesh.ny": 10, "angles.azimuthal": 8})
-    with pytest.warns(rb.RbrteWarning, match="no value is given for thickness, so it is 11"):
-        assert rb.solve(problem, [0.8, 2, 0.5]).parameters["thickness"] == 11
+    with pytest.warns(rb.RbrteWarning, match="no value is given for thickness, so it is 10"):
+        assert rb.solve(problem, [0.8, 2, 0.5]).parameters["thickness"] == 10

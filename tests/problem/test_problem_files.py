@@ -30,7 +30,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ({"mesh.nz": 3}, "mesh.nz: unknown key; did you mean"),
+        ({"mesh.nxx": 3}, "mesh.nxx: unknown key; did you mean"),
         ({"region.0.scatering": 1}, "region[0].scatering: unknown key; did you mean 'scattering'?"),
         ({"trainig.method": "g-l1"}, "did you mean 'training'?"),
         ({"boundary.top.inflw": 1}, "did you mean 'inflow'?"),

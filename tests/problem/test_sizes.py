@@ -54,7 +54,7 @@ def test_a_solve_is_that_with_the_numbers_written_in(source):
 
 def test_a_2d_model_has_bounds_gradients_and_finds_its_sizes():
     model, point = (
-        rb.train(varying(wall()) | {"training": {"goal": "outputs"}}),
+        rb.train(varying(wall())),
         np.array([0.7, 1.2]),
     )
     report = rb.validate(model, parameters=box_points(model, 2))

@@ -6,7 +6,6 @@ from numpy.polynomial import legendre
 import rbrte_mpi as rb
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.training.full_model import open_transport
-from rbrte_mpi.transport.medium import Load
 
 from support.problems import slab, square
 
@@ -111,23 +110,21 @@ def manufactured_error(dimension, degree, cells):
             t[:, None, :, None],
             t[None, :, None, :] if dimension == 2 else np.zeros((1, 1, 1, 8)),
         )
-        vx, vy = space.directions.velocities[:, :, None, None, None, None]
+        vx, vy = space.directions.velocities[:2, :, None, None, None, None]
         exact = (2 + vx + vy) * np.cos(2 * x + y)
         streaming = -(2 + vx + vy) * (2 * vx + vy) * np.sin(2 * x + y)
         source = streaming + (1.5 + x) * exact - (1 + x) * 2 * np.cos(2 * x + y)
         psi = [
             legendre.legvander(nodes, n - 1) * np.sqrt(2 * np.arange(n) + 1)
-            for n in space.mesh.sizes
+            for n in (*space.mesh.sizes, 1)[:2]
         ]
         moments = np.einsum(
             "dijpq,p,q,pk,ql->dijkl", source, weights / 2, weights / 2, *psi, optimize=True
         )
-        scale = space.root_weights[:, None, None] * space.root_areas[:, None]
+        scale = space.root_weights[:, None, None] * space.root_volumes
         medium, load = model.data(np.zeros(0))
-        model.solver.prepare(medium)
-        flux = model.solver.solve(
-            Load(None, load.inflows, moments.reshape(space.shape) * scale)
-        ).flux
+        vector = load.vector(space) + moments.reshape(space.shape) * scale
+        flux = model.solver.inverse(medium)(vector, 1e-12, False).reshape(space.shape)
     values = np.einsum("dijkl,pk,ql->dijpq", (flux / scale).reshape(moments.shape), *psi)
     squares = np.einsum(
         "dijpq,d,p,q->", (values - exact) ** 2, space.directions.weights, weights / 2, weights / 2

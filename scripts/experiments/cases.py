@@ -1,0 +1,114 @@
+"""The problems of the benchmark that are not among the examples."""
+
+from typing import Any
+
+import numpy as np
+
+import rbrte_mpi as rb
+
+from experiments.measurements import Settings
+
+FOR_OUTPUTS = {"training": {"goal": "outputs"}}
+DEEP: Settings = FOR_OUTPUTS | {
+    "parameters": {"inner": [0.5, 1.4], "outer": [0.8, 1.4], "s": [0.1, 0.5]},
+    "mesh": {"x": [0, 1, 11, 21, 22], "nx": [10, 150, 150, 10]},
+    "angles": {"polar": 16},
+    "boundary": {"left": "reflecting"},
+    "region": [
+        {"boxes": [0, 1], "absorption": 0.5, "scattering": 0.5, "source": 1},
+        {"boxes": [1, 11], "absorption": "inner", "scattering": "s"},
+        {"boxes": [11, 21], "absorption": "outer", "scattering": "s"},
+        {"boxes": [21, 22], "absorption": 0.1},
+    ],
+    "output": [{"name": "far", "boxes": [21, 22]}],
+}
+
+
+def grid(dimension: int, cells: int, azimuthal: int, polar: int, length: float = 1) -> Settings:
+    mesh = {
+        key: x
+        for axis in "xyz"[:dimension]
+        for key, x in ((axis, [0, length]), (f"n{axis}", cells))
+    }
+    return {
+        "mesh": mesh,
+        "angles": {"polar": polar} | ({"azimuthal": azimuthal} if dimension > 1 else {}),
+    }
+
+
+def layers(count: int) -> Settings:
+    """Each has its own σ_s and σ_a."""
+    edges = np.linspace(0, 4, count + 1).tolist()
+    return grid(1, 400, 0, 16, 4) | {
+        "parameters": {
+            f"{kind}{n}": limits
+            for n in range(count)
+            for kind, limits in (("s", [1, 2]), ("a", [0.5, 1]))
+        },
+        "region": [
+            {"boxes": edges[n : n + 2], "scattering": f"s{n}", "absorption": f"a{n}", "source": 1}
+            for n in range(count)
+        ],
+        "training": {"max_dimension": 50, "spectral_ratio": 0},
+    }
+
+
+def thick(phase: Any) -> Settings:
+    """100 mean free paths across."""
+    return grid(2, 50, 16, 8) | {
+        "region": [{"total": 100, "scattering": 99.9, "source": 1, "phase": phase}]
+    }
+
+
+def banded(groups: int) -> Settings:
+    """Each group scatters to the next two."""
+    rows = {
+        g: {h: 4 / (1 + h - g) for h in range(g, min(g + 2, groups) + 1)}
+        for g in range(1, groups + 1)
+    }
+    return grid(2, 24, 8, 2) | {
+        "groups": groups,
+        "parameters": {"rho": [0.8, 1.2]},
+        "region": [{"density": "rho", "absorption": 0.5, "scattering": rows, "source": 1}],
+        "training": {"max_dimension": 8, "spectral_ratio": 0, "certify": False},
+    }
+
+
+def water() -> Settings:
+    """C5G7's, 50 cm thick."""
+    data = rb.load_problem("dose").to_dict()["region"][0]
+    region = {"total": data["total"], "scattering": data["scattering"], "source": {1: 1}}
+    return grid(1, 200, 0, 16, 50) | {"groups": 7, "region": [region]}
+
+
+def cube(cells: int) -> Settings:
+    return grid(3, cells, 16, 8) | {"region": [{"total": 20, "scattering": 19.8, "source": 1}]}
+
+
+THICKNESSES: Settings = {
+    "parameters": dict.fromkeys("abc", (0.5, 2)),
+    "mesh": {"x": [0, "a", "a + b", "a + b + c"], "nx": 40},
+    "angles": {"polar": 16},
+    "region": [
+        {"scattering": 2, "absorption": 0.1},
+        {"boxes": ["a", "a + b"], "scattering": 0.5, "absorption": 1},
+        {"boxes": ["a + b", "a + b + c"], "scattering": 4, "absorption": 0.3},
+    ],
+    "boundary": {"left": {"inflow": 1}},
+    "output": [{"name": "T", "kind": "leakage", "side": "right"}],
+}
+
+
+def block(has_sizes: bool) -> Settings:
+    """An absorbing block, with its two sizes or its two cross sections as parameters."""
+    width, height, scattering, absorption = ("p", "q", 1, 1) if has_sizes else (1, 1, "p", "q")
+    return {
+        "parameters": dict.fromkeys("pq", (0.7, 1.3)),
+        "mesh": {"x": [0, width, 2], "nx": 25, "y": [0, height, 2], "ny": 25},
+        "angles": {"azimuthal": 24, "polar": 4},
+        "region": [
+            {"scattering": 2, "absorption": 0.2, "source": 1},
+            {"boxes": [0, width, 0, height], "scattering": scattering, "absorption": absorption},
+        ],
+        "training": {"max_dimension": 25, "spectral_ratio": 0},
+    }

@@ -1,0 +1,132 @@
+"""The benchmark's rows for scattering, groups, 3D and sizes."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import rbrte_mpi as rb
+from rbrte_mpi.training.sizes import Sizes
+
+from experiments import baselines, cases, measurements
+from experiments.measurements import DGEMM_SIZE
+from experiments.processes import isolated
+from experiments.targets import Row, alternating, in_units, ratio, unit
+
+
+def _certified(
+    what: str, found: dict[str, Any], most_units: float, most_bytes: float
+) -> Iterator[Row]:
+    sizes = f"{found['dimension']} + {found['adjoint_dimension']} vectors"
+    yield in_units(what, found["total"] if found["is_met"] else math.inf, most_units, sizes)
+    yield Row(
+        "  memory",
+        found["memory"] / 1e9,
+        "GB",
+        f"check says {found['estimate'] / 1e9:.2g}",
+        most_bytes / 1e9,
+    )
+
+
+def scattering() -> Iterator[Row]:
+    twins = [cases.thick(phase) for phase in ({"henyey_greenstein": 0.9}, "isotropic")]
+    forward, isotropic = (isolated(measurements.solve, x, {}, 1)["sweeps"] for x in twins)
+    yield ratio("g = 0.9, order 7, against isotropic: sweeps", forward, isotropic, 3)
+    forward, isotropic = (1e9 * isolated(measurements.sweep, x, {}) for x in twins)
+    yield ratio("  a sweep with its moments", forward, isotropic, 5)
+    found = isolated(baselines.beside_disort)
+    detail = f"{1e6 * found['model']:.0f} µs at m = {found['dimension']}; nanodisort {1e6 * found['disort']:.0f} µs"
+    yield Row(
+        "Atmosphere, R and T to 1e-4, against nanodisort",
+        found["disort"] / found["model"],
+        "×",
+        detail,
+        at_least=10,
+    )
+    yield ratio("  the full solve over nanodisort", found["full"], found["disort"])
+
+
+def groups() -> Iterator[Row]:
+    one, ten = alternating(
+        2,
+        *(
+            partial(
+                isolated, measurements.solve, cases.banded(g), {"mesh.nx": 60, "mesh.ny": 60}, 3
+            )
+            for g in (1, 10)
+        ),
+    )
+    yield ratio(
+        "10 groups that scatter down, against 10 solves of one",
+        ten["total"],
+        10 * one["total"],
+        1.3,
+    )
+    yield Row(
+        "C5G7 water, 50 cm",
+        isolated(measurements.solve, cases.water(), {}, 1)["sweeps"],
+        "sweeps",
+        at_most=60,
+    )
+    for task in (measurements.solve, measurements.train):
+        few, many = (isolated(task, cases.banded(count), {}, 2) for count in (5, 50))
+        for key, quantity in (("total", "time"), ("memory", "memory")):
+            yield ratio(
+                f"Ten times the groups: {quantity} to {task.__name__}", many[key], few[key], 12
+            )
+    dose = isolated(measurements.model, "dose", {})
+    yield from _certified("7-group shield, to a certified dose", dose, 500, 6e9)
+    yield ratio(
+        "  a full solve over a prediction",
+        isolated(measurements.solve, "dose", {}, 2)["total"],
+        dose["outputs"],
+    )
+
+
+def space() -> Iterator[Row]:
+    seconds = isolated(measurements.sweep, cases.cube(40), {})
+    yield Row(
+        "3D sweep per cell and direction",
+        seconds * 2 * DGEMM_SIZE**3 / unit(),
+        "flops",
+        f"{1e9 * seconds:.2f} ns",
+        600,
+    )
+    small, middle, large = (
+        isolated(measurements.solve, cases.cube(n), {}, 1 + (n < 80)) for n in (19, 40, 80)
+    )
+    yield in_units("40³ cells, 16 × 8 directions, c = 0.99", middle["total"], 60)
+    yield ratio("  sweeps on 80³ against 19³", large["sweeps"], small["sweeps"], 1.1)
+    yield ratio(
+        "  40³ against 19³, scaled to ten times the cells",
+        middle["total"] * 10 * 19**3 / 40**3,
+        small["total"],
+        12,
+    )
+    estimate = Sizes.of(rb.load_problem(cases.cube(80))).solve_bytes(1)
+    yield Row(
+        "80³ cells",
+        large["memory"] / 1e9,
+        "GB",
+        f"{large['total']:.0f} s; check says {estimate / 1e9:.2g}",
+        6,
+    )
+    yield from _certified(
+        "Bent duct, to a certified reading", isolated(measurements.model, "duct", {}), 1000, 8e9
+    )
+
+
+def sizes() -> Iterator[Row]:
+    found = isolated(measurements.model, cases.THICKNESSES, {})
+    yield in_units(
+        "Three thicknesses, each over a factor of 4",
+        found["total"] if found["is_met"] else math.inf,
+        40,
+    )
+    stretched, fixed = (
+        isolated(measurements.train, cases.block(x), {}, 2)["total"] for x in (True, False)
+    )
+    yield ratio("2D training, two sizes against two cross sections", stretched, fixed, 3)
+
+
+GROUPS = scattering, groups, space, sizes
