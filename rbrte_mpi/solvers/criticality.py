@@ -10,6 +10,7 @@ from rbrte_mpi.transport.medium import Medium, Transfer, fission_only
 
 TOLERANCE = 1e-6  # Of each generation's solve.
 _MOST_GENERATIONS = 60
+_SAFE = 0.8
 _NEARLY_CRITICAL = 1 - 10 * TOLERANCE
 
 
@@ -47,6 +48,11 @@ def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats])
     )
     for count in range(1, _MOST_GENERATIONS + 1):  # Arnoldi's process, the same on all ranks.
         image = born(scalar_flux(vectors[-1]))
+        # No place gains on a flat flux's births, so no mode does.
+        if count == 1 and space.team.min(
+            bool((np.abs(image) <= _SAFE * vectors[0][..., :1]).all())
+        ):
+            return
         for row, vector in enumerate(vectors):
             projected[row, count - 1] = np.vdot(vector, image)
             image -= projected[row, count - 1] * vector

@@ -117,12 +117,13 @@ class Solver:
 
     def _accelerate(self, system: FixedPoint, medium: Medium, groups: slice) -> None:
         """The diffusion solvers are set up when a residual first needs them."""
+        packing = system.packing  # A closure over the system would keep its load alive in a cycle.
 
         @cache
         def acceleration() -> Acceleration:
             solver_for = partial(self._store.prepared, groups)
             found = Acceleration(
-                medium, groups, system.packing, solver_for, self._method != "source-iteration"
+                medium, groups, packing, solver_for, self._method != "source-iteration"
             )
             self._diffusion_name = found.name
             return found

@@ -20,8 +20,19 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.cache import inlined, kernel
-from rbrte_mpi.compiled.lanes import WIDTH, load, local_floats, local_lanes, spread, store, total
+from rbrte_mpi.compiled.lanes import (
+    WIDTH,
+    load,
+    local_floats,
+    local_lanes,
+    prefetch,
+    spread,
+    store,
+    total,
+)
 from rbrte_mpi.discretization import basis
+
+_AHEAD = 6  # Cells. The processor cannot foresee as many streams as there are directions.
 
 
 @inlined
@@ -230,7 +241,7 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
                         _factorise(matrix, size)
                         for k in range(entries):
                             store(factors, start + k * WIDTH, matrix[k])
-                first = number * size * stride
+                first, later = number * size * stride, number + _AHEAD * steps[2]
                 for k in range(size):
                     r[k] = signs[k] * channels[np.uint64(first + k * stride)]
                     q[k] = signs[k] * source[np.uint64(first + k * stride)]
@@ -244,6 +255,11 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
                     root, site = np.sqrt(a_0 * a_1 * a_2), np.uint64(source_site + number)
                     for lane in range(len(source_rows)):
                         direction, scale = np.uint64(source_rows[lane]), root / root_weights[lane]
+                        prefetch(
+                            angular_source,
+                            (source_rows[lane] * angular_source.shape[1] + source_site + later)
+                            * size,
+                        )
                         for k in range(size):
                             staged[np.uint64(k * lanes + lane)] = (
                                 signs[k] * scale * angular_source[direction, site, k]
@@ -327,6 +343,7 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
                     root, site = 1.0 / np.sqrt(a_0 * a_1 * a_2), np.uint64(flux_site + number)
                     for lane in range(len(flux_rows)):
                         direction, scale = np.uint64(flux_rows[lane]), root * root_weights[lane]
+                        prefetch(flux, (flux_rows[lane] * flux.shape[1] + flux_site + later) * size)
                         for k in range(size):
                             flux[direction, site, k] = (
                                 signs[k] * scale * (staged[np.uint64(k * lanes + lane)] + r[k])

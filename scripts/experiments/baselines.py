@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -153,7 +154,7 @@ def _disort_state(point: Floats) -> Any:
 
 
 def beside_disort() -> dict[str, float]:
-    """Seconds for R and T: of nanodisort, of our smallest model that agrees to 1e-4, and in full."""
+    """Seconds for R and T: by nanodisort, by our least model within 1e-4 of it, and in full."""
     model = rb.train("atmosphere")
     points = model.problem.box.random(4000, 0)
     states = list(map(_disort_state, points[:200]))
@@ -164,9 +165,9 @@ def beside_disort() -> dict[str, float]:
             if np.allclose(
                 list(model.predict(points[:200], dimension).outputs.values()), expected, 1e-4, 0
             ):
-                seconds = best_time(lambda: model.predict(points, dimension).outputs, 3) / len(
-                    points
-                )
+                seconds = best_time(
+                    partial(lambda m: model.predict(points, m).outputs, dimension), 3
+                ) / len(points)
                 full = min(rb.solve("atmosphere").seconds["total"] for _ in range(5))
                 return {"disort": disort, "model": seconds, "dimension": dimension, "full": full}
     raise RuntimeError("the model does not agree with nanodisort")

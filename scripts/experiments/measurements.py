@@ -111,7 +111,9 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
         found.seconds
         | sizes
         | {
-            "estimate": check(problem, Team())["memory_per_rank"]["training"],
+            "estimate": check(
+                rb.load_problem(problem, {"training.max_dimension": found.dimension}), Team()
+            )["memory_per_rank"]["training"],
             "adjoint_dimension": found.adjoint_dimension,
             "is_met": all(x["met"] for x in found.outputs.values())
             and not trained(found).record.no_bound_reason,

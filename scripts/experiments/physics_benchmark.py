@@ -35,7 +35,8 @@ def scattering() -> Iterator[Row]:
     forward, isotropic = (1e9 * isolated(measurements.sweep, x, {}) for x in twins)
     yield ratio("  a sweep with its moments", forward, isotropic, 5)
     found = isolated(baselines.beside_disort)
-    detail = f"{1e6 * found['model']:.0f} µs at m = {found['dimension']}; nanodisort {1e6 * found['disort']:.0f} µs"
+    detail = f"{1e6 * found['model']:.0f} µs at m = {found['dimension']}"
+    detail += f"; nanodisort {1e6 * found['disort']:.0f} µs"
     yield Row(
         "Atmosphere, R and T to 1e-4, against nanodisort",
         found["disort"] / found["model"],
