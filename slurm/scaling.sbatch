@@ -2,6 +2,7 @@
 # One point of a strong-scaling study. Submit it once for each rank count, then collect:
 #   for n in 1 2 4 8; do sbatch --ntasks=$n slurm/scaling.sbatch study lattice; done
 #   scripts/scaling collect study
+# With --team-size K after the problem, the training runs in teams of K ranks.
 #SBATCH --job-name=rbrte-scaling
 #SBATCH --time=00:30:00
 #SBATCH --exclusive
@@ -14,6 +15,6 @@ for folder in "${RBRTE_SLURM:-}" "$own" "$SLURM_SUBMIT_DIR"/{"${own#"$PWD"}",slu
     [ -f "$folder/job.sh" ] && [ -f "$folder/../scripts/environment.sh" ] && break
 done || { echo "error: set RBRTE_SLURM to the folder slurm/ of rbrte-mpi" >&2 && exit 2; }
 source "$folder/job.sh"
-need_arguments $# 2 "slurm/scaling.sbatch FOLDER PROBLEM [--set KEY=VALUE ...]"
+need_arguments $# 2 "slurm/scaling.sbatch FOLDER PROBLEM [--team-size K] [--set KEY=VALUE ...]"
 
 experiment scaling run "$2" --ranks "$tasks" -o "$1" "${@:3}"

@@ -1,25 +1,31 @@
 """A model of the time of each phase, fitted on one and two ranks and projected to many.
 
-It is for the lattice at degree 1. docs/performance.md gives its formulas.
+It is for a 3D cube at degree 1, in groups that scatter down. docs/performance.md gives its
+formulas.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
+import rbrte_mpi as rb
 from rbrte_mpi.cli.reports import table
 from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.parallel.tsqr import merge_triangles
-from rbrte_mpi.reduction.snapshots import pivoted_factor
+from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.tsqr import GrowingTsqr
 from rbrte_mpi.transport.sweep import BUNDLE
 
-from experiments import measurements
+from experiments import cases, measurements
 from experiments.measurements import Settings, best_time
 from experiments.processes import isolated
 
-STEPS, POINTS, COLUMNS = 30, 441, 91  # Of the training: its dimension, its set, and B at the end.
-_SMALL_REDUCTIONS = 12  # For each sweep, roll calls included.
+_SMALL_REDUCTIONS = 6  # For each sweep. Every message comes after a roll call.
+_STATES_PER_SNAPSHOT = 4  # The seed, and the channels for its zones, its residual and its outputs.
+_FITTED_DIMENSION = 8
 
 
 @dataclass(frozen=True)
@@ -27,30 +33,46 @@ class Size:
     side: int
     azimuthal: int
     polar: int
+    groups: int
+
+    def __str__(self) -> str:
+        return f"{self.side}³ cells, {self.directions} directions, {self.groups} group(s)"
 
     @property
-    def cells(self) -> int:
-        return self.side**2
+    def sites(self) -> int:
+        return self.side**3 * self.groups
 
     @property
     def directions(self) -> int:
-        return self.azimuthal * self.polar // 2
+        return self.azimuthal * self.polar
 
-    @property
-    def settings(self) -> Settings:
-        angles = {"angles.azimuthal": self.azimuthal, "angles.polar": self.polar}
-        return {"mesh.nx": self.side, "mesh.ny": self.side} | angles
+    def problem(self, batch: int = 1) -> Settings:
+        stated = cases.banded(self.groups) | cases.grid(3, self.side, self.azimuthal, self.polar)
+        stated["parameters"]["rho"] = [0.1, 9]
+        stated["training"] |= {"batch": batch, "max_dimension": _FITTED_DIMENSION}
+        return stated
 
     def rows(self, ranks: int) -> int:
-        """Cells times directions on the fullest rank."""
-        return self.cells * math.ceil(self.directions / ranks)
+        """Sites times directions on the fullest rank."""
+        return self.sites * math.ceil(self.directions / ranks)
 
     def sweep_work(self, ranks: int) -> list[int]:
-        """Visits of a cell, and cells times vector lanes, on the fullest rank."""
+        """Visits of a site, and sites times vector lanes, on the fullest rank."""
         own = math.ceil(self.directions / ranks)
-        bundles = max(math.ceil(4 / ranks), math.ceil(own / BUNDLE))
-        lanes = WIDTH * math.ceil(own / bundles / WIDTH)
-        return [self.cells * bundles, self.cells * bundles * lanes]
+        bundles = max(math.ceil(8 / ranks), math.ceil(own / BUNDLE))
+        return [
+            self.sites * bundles,
+            self.sites * bundles * WIDTH * math.ceil(own / bundles / WIDTH),
+        ]
+
+    def traffic(self, sweeps: float) -> dict[str, float]:
+        """The collectives of a solve outside PETSc, and the bytes of their buffers.
+
+        Each sweep sums the channels and gathers them, and each cycle does so with its nodes.
+        """
+        both = 2 * 8 * (8 * self.sites + self.groups * (self.side + 1) ** 3)
+        messages = sweeps * self.groups * (5 + _SMALL_REDUCTIONS)
+        return {"messages": messages, "bytes": sweeps * both + 5 * 64 * self.sites}
 
 
 @dataclass(frozen=True)
@@ -58,102 +80,167 @@ class Costs:
     """Seconds, but for the number of sweeps and the bandwidth."""
 
     sweeps: float
-    cell_visit: float
-    cell_lane: float
-    diffusion_cell: float
-    diffusion_doubling: float  # What each doubling of the ranks adds to a solve.
-    replicated_cell: float
+    site_visit: float
+    site_lane: float
+    diffusion_site: float
+    diffusion_doubling: float  # What each doubling of the ranks adds to a group's solve.
+    replicated_site: float
     flux_row: float  # Work on the angular flux outside the sweeps.
     warm_start: float  # A training's solve, as a fraction of one from nothing.
-    factorisation_row: float
-    merge: float
-    pivoting: float
-    search_point: float
+    factorisation_row: float  # For each snapshot, while the basis is as small as in the fit.
+    reflection_row: float  # What each earlier snapshot adds to that.
+    writing_site: float  # Rank 0 alone writes the checkpoints.
+    step: float  # The small matrices and the search, for each snapshot.
     latency: float
     bandwidth: float
 
-    def solve(self, size: Size, ranks: int) -> dict[str, float]:
-        levels, flux_bytes = math.log2(ranks), 32 * size.cells * (1 - 1 / ranks)
-        # An allreduce moves ρ twice, and the gather before the next sweep once.
-        exchange = 3 * flux_bytes / self.bandwidth + (3 + _SMALL_REDUCTIONS) * levels * self.latency
+    def _sweep(self, size: Size, ranks: int) -> float:
         visits, lanes = size.sweep_work(ranks)
+        return visits * self.site_visit + lanes * self.site_lane
+
+    def _exchange(self, messages: float, volume: float, ranks: int) -> float:
+        """An allreduce moves its buffer twice, and a gather once."""
+        return (
+            2 * messages * math.log2(ranks) * self.latency
+            + 1.5 * volume * (1 - 1 / ranks) / self.bandwidth
+        )
+
+    def solve(self, size: Size, ranks: int) -> dict[str, float]:
+        traffic = size.traffic(self.sweeps)
         return {
-            "sweep": self.sweeps * (visits * self.cell_visit + lanes * self.cell_lane),
-            "allreduce": self.sweeps * exchange,
-            "diffusion": self.diffusion_cell * size.cells / ranks
-            + self.diffusion_doubling * levels,
-            "other": self.replicated_cell * size.cells + self.flux_row * size.rows(ranks),
+            "sweep": self.sweeps * self._sweep(size, ranks),
+            "messages": self._exchange(traffic["messages"], traffic["bytes"], ranks),
+            "diffusion": self.diffusion_site * size.sites / ranks
+            + self.diffusion_doubling * size.groups * math.log2(ranks),
+            "other": self.replicated_site * size.sites + self.flux_row * size.rows(ranks),
         }
 
-    def training(self, size: Size, ranks: int) -> dict[str, float]:
-        message = self.latency + 8 * COLUMNS**2 / self.bandwidth
-        tree = math.log2(ranks) * (self.merge + 2 * message) + self.pivoting
+    def training(
+        self, size: Size, ranks: int, teams: int = 1, dimension: int = 64
+    ) -> dict[str, float]:
+        """With as many snapshots in a round as there are teams."""
+        rows, states = size.rows(ranks), _STATES_PER_SNAPSHOT * 64 * size.sites
+        reflections = max(dimension - _FITTED_DIMENSION, 0) / 2 * self.reflection_row
         return {
-            "solves": STEPS * self.warm_start * sum(self.solve(size, ranks).values()),
-            "local_qr": self.factorisation_row * size.rows(ranks),
-            "tsqr_tree": STEPS * tree,
-            "search": STEPS * self.search_point * math.ceil(POINTS / ranks),
+            "solves": math.ceil(dimension / teams)
+            * self.warm_start
+            * sum(self.solve(size, ranks // teams).values()),
+            "regeneration": dimension
+            * (self._sweep(size, ranks) + self.replicated_site * size.sites / self.sweeps),
+            "local_qr": dimension * rows * (self.factorisation_row + reflections),
+            "messages": dimension * self._exchange(40, states, ranks),
+            "serial": dimension * (self.step + self.writing_site * size.sites),
         }
 
 
-PAPER, LARGE, HUGE = Size(70, 40, 6), Size(140, 64, 16), Size(560, 128, 32)
+SMALL, LARGER = Size(16, 8, 8, 2), Size(24, 16, 8, 3)
+PROJECTED = Size(64, 32, 32, 7), Size(64, 128, 64, 7), Size(64, 256, 256, 7)
 
 
 def _solve(size: Size, ranks: int = 1) -> dict[str, float]:
-    return isolated(measurements.solve, "lattice", size.settings, 8, ranks=ranks)
+    return isolated(measurements.solve, size.problem(), {}, 3, ranks=ranks)
 
 
-def _train(ranks: int) -> dict[str, float]:
-    return isolated(measurements.train, "lattice", measurements.up_to(STEPS), 2, ranks=ranks)
+def _train(size: Size, ranks: int = 1) -> dict[str, float]:
+    return isolated(measurements.train, size.problem(batch=ranks), {}, 2, ranks=ranks)
+
+
+def _reflection_row() -> float:
+    factor = GrowingTsqr(10**6, 21)
+    factor.upcoming(21)[:] = np.random.default_rng(0).random((21, 10**6))
+    factor.append(20)
+
+    def append_last() -> None:
+        factor.append(1)
+        factor.truncate(20)
+
+    return best_time(append_last, 3) * 8 / 20 / 10**6
 
 
 def fit(latency: float, bandwidth: float) -> Costs:
-    sizes = [Size(70, 16, 4), Size(70, 64, 16)]
-    runs, on_two = [_solve(size) for size in sizes], _solve(sizes[0], 2)
-    visit, lane = np.linalg.solve(
+    sizes = [SMALL, Size(16, 32, 16, 2)]
+    runs, on_two, training = [_solve(size) for size in sizes], _solve(SMALL, 2), _train(SMALL)
+    (visit, lane), _ = nnls(
         [size.sweep_work(1) for size in sizes], [run["sweep"] / run["sweeps"] for run in runs]
     )
-    replicated, flux_row = np.linalg.solve(
-        [[size.cells, size.rows(1)] for size in sizes],
+    (replicated, flux_row), _ = nnls(
+        [[size.sites, size.rows(1)] for size in sizes],
         [run["total"] - run["sweep"] - run["diffusion"] for run in runs],
     )
-    diffusion, training = runs[0]["diffusion"], _train(1)
-    triangle = np.triu(np.random.default_rng(0).random((COLUMNS, COLUMNS)))
+    each = {name: seconds / training["dimension"] for name, seconds in training.items()}
     return Costs(
         sweeps=runs[1]["sweeps"],
-        cell_visit=max(visit, 0),
-        cell_lane=lane,
-        diffusion_cell=diffusion / sizes[0].cells,
-        diffusion_doubling=max(on_two["diffusion"] - diffusion / 2, 0),
-        replicated_cell=replicated,
-        flux_row=max(flux_row, 0),
-        warm_start=training["full_solves"] / STEPS / _solve(PAPER)["total"],
-        factorisation_row=(training["factorization"] + training["checkpoint"]) / PAPER.rows(1),
-        merge=best_time(lambda: merge_triangles(triangle, triangle), 50),
-        pivoting=best_time(lambda: pivoted_factor(triangle), 50),
-        search_point=training["search"] / STEPS / POINTS,
+        site_visit=visit,
+        site_lane=lane,
+        diffusion_site=runs[0]["diffusion"] / SMALL.sites,
+        diffusion_doubling=max(on_two["diffusion"] - runs[0]["diffusion"] / 2, 0) / SMALL.groups,
+        replicated_site=replicated,
+        flux_row=flux_row,
+        warm_start=(each["full_solves"] - runs[0]["sweep"] / runs[0]["sweeps"]) / runs[0]["total"],
+        factorisation_row=each["factorization"] / SMALL.rows(1),
+        reflection_row=_reflection_row(),
+        writing_site=each["checkpoint"] / SMALL.sites,
+        step=each["search"],
         latency=latency,
         bandwidth=bandwidth,
     )
 
 
+def counted_traffic(stated: Settings) -> dict[str, float]:
+    """Of one real solve. Collective."""
+    counts = {"messages": 0.0, "bytes": 0.0}
+
+    def counting(method: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(*arguments: Any) -> Any:
+            result = method(*arguments)
+            counts["messages"] += 1
+            counts["bytes"] += getattr(result, "nbytes", 0)
+            return result
+
+        return counted
+
+    for name in ("_reduce", "join", "fill_halo"):
+        setattr(Team, name, counting(getattr(Team, name)))
+    return {"sweeps": rb.solve(stated).sweeps} | counts
+
+
 def print_projection(latency: float, bandwidth: float) -> None:
     costs = fit(latency, bandwidth)
     print(f"Fitted here:\n{table(asdict(costs).items(), 3)}\n")
-    checks = [
-        ("solve, 140² cells, 1 rank", costs.solve(LARGE, 1), _solve(LARGE)),
-        ("solve, 140² cells, 2 ranks", costs.solve(LARGE, 2), _solve(LARGE, 2)),
-        ("training, 70² cells, 2 ranks", costs.training(PAPER, 2), _train(2)),
-    ]
-    rows = [(what, sum(phases.values()), run["total"]) for what, phases, run in checks]
-    print(table([("Runs outside the fit", "model", "measured"), *rows], 3))
-    for size in (PAPER, LARGE, HUGE):
-        for task in (costs.solve, costs.training):
-            counts = [2**k for k in range(0, 11, 2) if 2**k <= size.directions]
-            alone, lines = task(size, 1), []
-            for ranks in counts:
-                seconds = sum((phases := task(size, ranks)).values())
-                lines.append([ranks, *phases.values(), seconds, sum(alone.values()) / seconds])
-            what = f"{task.__name__}, {size.side}² cells, {size.directions} folded directions"
-            print(f"\nPROJECTION, not a measurement: {what}")
-            print(table([["ranks", *alone, "seconds", "speed-up"], *lines], 3))
+    rows: list[Sequence[Any]] = [("Outside the fit: " + str(LARGER), "model", "measured")]
+    for ranks in (1, 2):
+        rows.append(
+            (
+                f"solve, {ranks} rank(s)",
+                sum(costs.solve(LARGER, ranks).values()),
+                _solve(LARGER, ranks)["total"],
+            )
+        )
+    phases = costs.training(LARGER, 2, 2, _FITTED_DIMENSION)
+    rows.append(("training, 2 teams of 1 rank", sum(phases.values()), _train(LARGER, 2)["total"]))
+    for ranks in (8, 16):
+        counted = isolated(counted_traffic, LARGER.problem(), ranks=ranks)
+        rows += [
+            (f"{what}, {ranks} ranks", x, counted[what])
+            for what, x in LARGER.traffic(counted["sweeps"]).items()
+        ]
+    print(table(rows, 3))
+    for size in PROJECTED:
+        alone, lines = costs.training(size, 1), []
+        for ranks in (1, 16, 64, 256, 1024):
+            choices = {
+                teams: costs.training(size, ranks, teams)
+                for teams in (1, 2, 4, 8, 16, 32)
+                if teams <= ranks
+            }
+            teams, phases = min(choices.items(), key=lambda choice: sum(choice[1].values()))
+            lines.append(
+                [
+                    ranks,
+                    teams,
+                    *phases.values(),
+                    f"{sum(alone.values()) / sum(phases.values()) / ranks:.0%}",
+                ]
+            )
+        print(f"\nPROJECTION, not a measurement: seconds of training to m = 64, {size}")
+        print(table([["ranks", "teams", *alone, "efficiency"], *lines], 3))

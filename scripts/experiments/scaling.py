@@ -32,7 +32,7 @@ def _rank_counts(text: str) -> list[int]:
 
 
 def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
-    settings = list(arguments.set)
+    settings = [f"training.batch={arguments.batch}"] * bool(arguments.team_size) + arguments.set
     problem = rb.load_problem(arguments.problem, dict(map(setting, settings))).to_dict()
     if arguments.weak:
         key = "azimuthal" if "azimuthal" in problem["angles"] else "polar"
@@ -41,12 +41,15 @@ def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
     command += ["--json", "--quiet", *(f"--set={text}" for text in settings)]
     with tempfile.TemporaryDirectory(dir=arguments.output) as folder:  # All nodes can see it.
         command += ["-o", f"{folder}/model.h5"] * (task == "train")
+        if arguments.team_size and task == "train":
+            command += ["--teams", str(max(ranks // arguments.team_size, 1))]
         runs = [
             json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
             for _ in range(arguments.repeats)
         ]
     best = min(runs, key=lambda run: run["seconds"]["total"])
-    return best | {"study": "weak" if arguments.weak else "strong", "problem": problem}
+    teams = f"-in-teams-of-{arguments.team_size}" * bool(arguments.team_size)
+    return best | {"study": ("weak" if arguments.weak else "strong") + teams, "problem": problem}
 
 
 def run_study(arguments: argparse.Namespace) -> None:
@@ -86,7 +89,7 @@ def _rows(runs: list[Run]) -> list[Run]:
     for ranks, repeats in groupby(runs, lambda run: run["ranks"]):
         phases = dict(next(repeats)["seconds"])
         seconds, more = phases.pop("total"), ranks / first["ranks"]
-        speed_up = first["seconds"]["total"] / seconds * (more if study == "weak" else 1)
+        speed_up = first["seconds"]["total"] / seconds * (more if study.startswith("weak") else 1)
         row = {"study": study, "task": task, "ranks": ranks, "seconds": seconds}
         row |= {"speed_up": speed_up, "efficiency": speed_up / more}
         rows.append(row | {f"{name}_seconds": value for name, value in phases.items()})
@@ -137,6 +140,8 @@ def main() -> int:
     run.add_argument("problem", nargs="?", default="lattice", metavar="PROBLEM")
     run.add_argument("--ranks", type=_rank_counts, default=[1, 2], help="such as 1,2,4,8")
     run.add_argument("--weak", action="store_true", help="multiply the directions by the ranks")
+    run.add_argument("--team-size", type=int, metavar="K", help="train in teams of so many ranks")
+    run.add_argument("--batch", type=int, default=8, help="with --team-size (default: 8)")
     run.add_argument("--only", choices=["solve", "train"])
     run.add_argument("--repeats", type=int, default=3, help="the best counts (default: 3)")
     run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
