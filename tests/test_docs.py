@@ -26,7 +26,13 @@ def blocks(page):
     return [b for b in BLOCK.findall(page.read_text()) if not b[0].startswith("<!-- not run")]
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def with_cost(page):
+    """The worked examples train at their full size."""
+    is_slow = page.stem in ("atmosphere", "dose", "optical", "shielding")
+    return pytest.param(page, marks=[pytest.mark.slow] * is_slow, id=page.name)
+
+
+@pytest.mark.parametrize("page", [with_cost(page) for page in PAGES if blocks(page)])
 def test_the_code_runs(page):
     Path("scripts").symlink_to(ROOT / "scripts")
     for lead, language, code in blocks(page):

@@ -217,6 +217,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("calibrate", "fit the parameters to measured outputs", "model")
     add("--data", required=True, metavar="TABLE", help="columns output, value and optionally sigma")
+    add(
+        "--fix",
+        type=_parameter_values,
+        action=_Once,
+        metavar="VALUES",
+        help="known parameters, as albedo=0.1",
+    )
     add("--starts", **count, default=8, help="of the optimiser (default: 8)")
     add("--confirm", action="store_true", help="check the fit with one full solve")
     add("-o", "--plot", **picture)

@@ -212,7 +212,10 @@ def calibrate(job: Job) -> Report:
     arguments = job.arguments
     options = {"starts": arguments.starts, "confirm": arguments.confirm, "plot": arguments.output}
     return _report(
-        rb.calibrate(arguments.model, arguments.data, comm=job.team, **options), reports.calibrate
+        rb.calibrate(
+            arguments.model, arguments.data, comm=job.team, fixed=arguments.fix, **options
+        ),
+        reports.calibrate,
     )
 
 

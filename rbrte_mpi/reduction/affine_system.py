@@ -49,10 +49,15 @@ class Block:
 class AffineSystem:
     blocks: Sequence[Block]
     typical_thetas: Floats | None = None  # Where Y preconditions the others; None for Galerkin.
+    penalties: int = 0  # So many last blocks only steer the solution, and are no residual.
 
     @property
     def dimension(self) -> int:
         return self.blocks[0].matrices.shape[2]
+
+    @cached_property
+    def unpenalised(self) -> "AffineSystem":
+        return AffineSystem(self.blocks[: len(self.blocks) - self.penalties], self.typical_thetas)
 
     @cached_property
     def loads(self) -> Floats:
@@ -115,7 +120,8 @@ class AffineSystem:
 
     def residual_norms(self, thetas: Floats, load_thetas: Floats, solutions: Floats) -> Floats:
         """(count, loads). They come from Y itself, so they do not stall at √ε."""
-        norms = (row_norms(b.residuals(thetas, load_thetas, solutions)) for b in self.blocks)
+        blocks = self.unpenalised.blocks
+        norms = (row_norms(block.residuals(thetas, load_thetas, solutions)) for block in blocks)
         return reduce(np.hypot, norms)
 
     def sensitivities(

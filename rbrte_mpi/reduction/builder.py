@@ -199,9 +199,8 @@ class Builder:
         """
         steps, before = self.history.steps, self.model if len(self.direct) else None
         with self.stopwatch.phase("factorization"):
-            residual = (
-                0.0 if before is None else float(Evaluation(before, point[None]).residuals[0])
-            )
+            found = before and Evaluation(before, point[None])
+            residual = 0.0 if found is None else found.residual_bounds[0]
             thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
             slack = cache(lambda: self.direct.slack(snapshot, *thetas))
             may_depend = for_outputs and not self._is_galerkin
@@ -214,9 +213,9 @@ class Builder:
             if ratio <= least_ratio:
                 self.direct.withdraw()
                 return False
-            if before is not None:
+            if found is not None:
                 steps[-1].training_error = self._offered_error(point)
-                steps[-1].training_residual = residual
+                steps[-1].training_residual = float(found.residuals[0])
             steps.append(Step(point, ratio, error, snapshot.seed.sweeps))
             self._accept_direct(point, snapshot, is_coupled=bool(self.history.adjoint_steps))
         return True
@@ -241,7 +240,7 @@ class Builder:
         history, residual = self.history, np.inf
         with self.stopwatch.phase("factorization"):
             if output in history.corrected:
-                residual = Evaluation(self.model, point[None]).adjoint_residuals[
+                residual = Evaluation(self.model, point[None]).adjoint_residual_bounds[
                     0, history.corrected.index(output)
                 ]
             else:

@@ -137,8 +137,16 @@ class Evaluation:
         return self._correction.space.weights(self.adjoint_coefficients)
 
     @cached_property
-    def adjoint_residuals(self) -> Floats:
-        return self._adjoint_system.residual_norms(*self._adjoint_thetas, self.adjoint_coefficients)
+    def _adjoint_noise(self) -> Floats:
+        space, load_thetas = self._correction.space, self._adjoint_thetas[1]
+        return space.noise(self._operator_norms, load_thetas, self.adjoint_weights)
+
+    @cached_property
+    def adjoint_residual_bounds(self) -> Floats:
+        norms = self._adjoint_system.residual_norms(
+            *self._adjoint_thetas, self.adjoint_coefficients
+        )
+        return norms + self._adjoint_noise
 
     @cached_property
     def _tested_residuals(self) -> Floats:
@@ -170,13 +178,8 @@ class Evaluation:
             cancelled += np.abs(tabulate(terms.offsets, model.parameters, self._points))
         if (correction := model.correction) is not None:
             chosen, weights = correction.outputs, self.adjoint_weights
-            own_noise = correction.space.noise(
-                self._operator_norms, self._adjoint_thetas[1], weights
-            )
-            indicators[:, chosen] = self.residual_bounds[:, None] * (
-                self.adjoint_residuals + own_noise
-            )
-            noise[:, chosen] = self._noise[:, None] * own_noise
+            indicators[:, chosen] = self.residual_bounds[:, None] * self.adjoint_residual_bounds
+            noise[:, chosen] = self._noise[:, None] * self._adjoint_noise
             tested = correction.cancelled_sizes(
                 self._operator_norms, self.load_thetas[:, 0], self.weights
             )

@@ -208,7 +208,7 @@ class Snapshots:
                 np.eye(1, len(typical_thetas)), penalty, np.zeros((len(self.load_terms), len(self)))
             )
         )
-        system, lengths = AffineSystem(blocks, typical_thetas), row_norms(self.plain_triangle.T)
+        system, lengths = AffineSystem(blocks, typical_thetas, 1), row_norms(self.plain_triangle.T)
         return ReducedSpace(triangle, system, lengths, np.array(self._slacks))
 
     def norm_factor(self) -> Floats:

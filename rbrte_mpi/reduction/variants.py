@@ -17,8 +17,8 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 def _factor(model: ReducedModel) -> Floats:
     """G: the loads, and then each term's image of the whole basis."""
     assert model.space.system is not None
-    images = model.space.system.matrices(np.eye(len(model.operator_thetas)))
-    return np.hstack([model.space.system.loads.T, *images])
+    system = model.space.system.unpenalised
+    return np.hstack([system.loads.T, *system.matrices(np.eye(len(model.operator_thetas)))])
 
 
 def _weights(found: Evaluation) -> Floats:

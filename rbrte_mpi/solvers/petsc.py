@@ -18,10 +18,13 @@ from rbrte_mpi.timing import start_up
 
 def _set_world(petsc: Any, comm: Any) -> None:
     """Set the C variable PETSC_COMM_WORLD, which petsc4py offers only before it starts."""
+    import petsc4py
+
     mpi = start_mpi()
     variable = ctypes.c_char.in_dll(ctypes.CDLL(petsc.__file__), "PETSC_COMM_WORLD")
     address, size = mpi._addressof(comm), mpi._sizeof(mpi.Comm)  # noqa: SLF001
     ctypes.memmove(ctypes.addressof(variable), address, size)
+    petsc4py.init()  # It copies the variable into its own objects.
 
 
 def _initialise(team: Team) -> None:
@@ -38,7 +41,6 @@ def _initialise(team: Team) -> None:
     PETSc.Options().delValue("no_signal_handler")
     if not is_everyone:  # The caller's own use of PETSc must still find all ranks in its world.
         _set_world(PETSc, mpi.COMM_WORLD)
-        petsc4py.init()
         atexit.register(_set_world, PETSc, comm)  # Ending is collective too.
 
 

@@ -23,7 +23,7 @@ def _system_tree(system: AffineSystem) -> Tree:
 
 def _system_from(tree: Tree) -> AffineSystem:
     blocks = [Block(**tree["blocks"][str(index)]) for index in range(len(tree["blocks"]))]
-    return AffineSystem(blocks, tree.get("typical_thetas"))
+    return AffineSystem(blocks, tree.get("typical_thetas"), int(tree["penalties"]))
 
 
 def _space_tree(space: ReducedSpace) -> Tree:

@@ -19,6 +19,7 @@ from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.attainment import UNRESOLVED
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
+from rbrte_mpi.tables.points import named_values
 from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
@@ -38,20 +39,25 @@ def _natural_scales(values: Floats) -> Floats:
 class _Fit:
     """The weighted misfit as a function of the free parameters, scaled to the unit cube."""
 
-    def __init__(self, model: Model, measurements: Measurements) -> None:
+    def __init__(self, model: Model, measurements: Measurements, fixed: Any) -> None:
         self.box, self._reduced = trained(model).record.box, trained(model).record.reduced
         names, self.values, sigmas = measurements
         self.has_sigmas = sigmas is not None
         self.scales = _natural_scales(self.values) if sigmas is None else sigmas
         self.columns = [self._reduced.output_names.index(name) for name in names]
-        self.free = self.box.width > 0
+        given = {} if fixed is None else named_values(fixed, self.box)
+        self._known = np.array(list((self.box.named(self.box.centre) | given).values()))
+        self.box.warn_outside(self._known[None])
+        self.free = (self.box.width > 0) & [name not in given for name in self.box.names]
         if not self.free.any():
-            raise InputError("every parameter's range has zero width, so there is nothing to fit")
+            raise InputError(
+                "every parameter is fixed or has a range of zero width, so there is nothing to fit"
+            )
 
     def points(self, fractions: Floats) -> Floats:
         whole = np.zeros((len(np.atleast_2d(fractions)), len(self.box)))
         whole[:, self.free] = fractions
-        return self.box.from_unit(whole, logarithmic=True)
+        return np.where(self.free, self.box.from_unit(whole, logarithmic=True), self._known)
 
     def evaluate(self, fractions: Floats) -> Evaluation:
         return Evaluation(self._reduced, self.points(fractions))
@@ -113,12 +119,13 @@ def calibrate(
     confirm: bool = False,
     plot: FilePath | None = None,
     comm: Any = None,
+    fixed: Any = None,
 ) -> dict[str, Any]:
     """Find the parameters, within their ranges, whose outputs best match `data`.
 
     `data` is a table of output, value and perhaps sigma, or maps outputs to values or to (value,
-    sigma). `confirm` adds one full solve at the fit. The result is what `rbrte calibrate --json`
-    prints. Collective over `comm`.
+    sigma). `fixed` maps parameters that are known to their values. `confirm` adds one full solve at
+    the fit. The result is what `rbrte calibrate --json` prints. Collective over `comm`.
     """
     team = Team.of(comm)
     with team.together(), one_blas_thread():
@@ -130,7 +137,7 @@ def calibrate(
         measurements = team.from_root(
             lambda: read_measurements(data, trained(model).record.reduced.output_names)
         )
-        fit = _Fit(model, measurements)
+        fit = _Fit(model, measurements, fixed)
         with np.errstate(divide="ignore", invalid="ignore"):  # SciPy, at an exact or flat fit.
             found = [fit.descend(start) for start in fit.starts(starts)[team.share(starts)]]
         minima = sorted(

@@ -91,6 +91,16 @@ def as_points(values: Any, box: ParameterBox) -> Floats:
         raise error
 
 
+def named_values(values: Any, box: ParameterBox) -> dict[str, float]:
+    """Values for some of the parameters, each under its name."""
+    if (pairs := labelled_items(values)) is None:
+        raise InputError(
+            f"expected names with values, such as {box.names[0]}=1; got {values!r:.60}"
+        )
+    whole = box.named(as_point(box.named(box.centre) | dict(pairs), box))
+    return {name: whole[name] for name, _ in pairs}
+
+
 def as_point(values: Any, box: ParameterBox) -> Floats:
     """Like `as_points`, for exactly one. None means the centre."""
     points = box.centre[None] if values is None else as_points(values, box)

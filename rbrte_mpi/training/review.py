@@ -88,7 +88,8 @@ def _critical_angles(space: PhaseSpace) -> Iterator[str]:
     cosines, weights = basis.gauss_rule(200)
     for side, surface in enumerate(space.geometry.surfaces if space.mesh.dimension > 1 else ()):
         speeds = space.all_speeds(side, True) * space.all_diffuse
-        rates = space.all_directions.weights * speeds
+        if surface.index == 1 or not (rates := space.all_directions.weights * speeds).any():
+            continue
         found = rates @ (1 - fresnel_shares(speeds, surface.index)) / rates.sum()
         exact = 2 * (weights * cosines) @ (1 - fresnel_shares(cosines, surface.index))
         if abs(found - exact) > _MISSED_ESCAPE * exact:

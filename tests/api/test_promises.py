@@ -27,7 +27,7 @@ SIGNATURES = {
     "load_model": "path",
     "validate": "model, count=20, seed=0, *, parameters=None, comm=None, progress=None, teams=None",
     "uq": "model, count=8192, seed=0, *, distributions=None, plot=None, comm=None",
-    "calibrate": "model, data, *, starts=8, confirm=False, plot=None, comm=None",
+    "calibrate": "model, data, *, starts=8, confirm=False, plot=None, comm=None, fixed=None",
     "plot": "subject, path",
     "Model.predict": "self, parameters, dimension=None",
     "Model.save": "self, path",
@@ -57,7 +57,7 @@ FLAGS = {
     "predict": "--mu --samples --dimension --gradients -o --output --fields",
     "validate": "--count --seed --teams",
     "uq": "--count --seed --distribution -o --plot",
-    "calibrate": "--data --starts --confirm -o --plot",
+    "calibrate": "--data --fix --starts --confirm -o --plot",
     "plot": "--set -o --output",
     "doctor": "",
 }

@@ -63,7 +63,7 @@ def test_a_failure_in_one_team_ends_all(mpi, monkeypatch):
             task()
 
 
-def test_a_table_of_solves_and_validation(mpi, room_model):
+def test_a_table_of_solves_and_validation(mpi):
     problem, values = (
         square({"scattering": "s", "source": 1}, parameters={"s": [1, 5]}),
         [1, 2, -1, 4, 5],
@@ -72,10 +72,8 @@ def test_a_table_of_solves_and_validation(mpi, room_model):
     assert "negative" in rows.pop(2)["error"]
     expected = [rb.solve(problem, [s], comm=mpi.COMM_SELF).norm for s in values if s > 0]
     assert [row["norm"] for row in rows] == pytest.approx(expected, rel=1e-10)
-    found, alone = (
-        rb.validate(room_model, 3, teams=2),
-        rb.validate(room_model, 3, comm=mpi.COMM_SELF),
-    )
+    model = rb.train(room(training={"max_dimension": 5, "output_tolerance": 0}))
+    found, alone = rb.validate(model, 3, teams=2), rb.validate(model, 3, comm=mpi.COMM_SELF)
     assert found["history"][-1] == pytest.approx(alone["history"][-1], rel=1e-4)
 
 

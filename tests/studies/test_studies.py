@@ -166,3 +166,13 @@ def test_studies_with_a_poor_model_say_so():
     with pytest.warns(rb.RbrteWarning):
         found = rb.calibrate(model, rb.solve(room(), [1.2, 2.8]).outputs, confirm=True)
     assert any("does not confirm" in note for note in found["notes"])
+
+
+def test_known_parameters_are_left_out_of_a_fit():
+    model = infinite_medium("q", "a", q=[1, 3], a=[0.5, 4])
+    fit = rb.calibrate(model, {"rho": (0.8, 0.008)}, fixed={"q": 2})
+    assert fit["parameters"] == pytest.approx({"q": 2, "a": 2.5}) and fit["identifiable"]
+    assert fit["standard_errors"] == pytest.approx({"q": 0, "a": 0.025})
+    for fixed, message in (({"b": 1}, "unknown"), ([2], "names"), ({"q": 2, "a": 1}, "nothing")):
+        with pytest.raises(rb.InputError, match=message):
+            rb.calibrate(model, {"rho": 0.8}, fixed=fixed)
