@@ -6,6 +6,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.reduction.affine_system import COMPILED_FROM
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import ModelRecord
@@ -17,15 +18,17 @@ from rbrte_mpi.training.verdicts import warn_unresolved
 class Tables:
     """Works batch by batch, so that its memory is that of the results."""
 
-    def __init__(self, reduced: ReducedModel, points: Floats) -> None:
+    def __init__(self, reduced: ReducedModel, points: Floats, among: int = 0) -> None:
+        """`among` is the length of the whole table, if the points are a part of one."""
         self.reduced, self.points = reduced, points
+        self._compiled = max(len(points), among) >= COMPILED_FROM
         self._known: dict[str, Floats] = {}
         if len(points) <= reduced.batch_size:
-            self.coefficients = reduced.coefficients(points)
+            self.coefficients = reduced.coefficients(points, self._compiled)
             return
         self.coefficients = np.empty((len(points), reduced.dimension))
         for batch in batches(len(points), reduced.batch_size):
-            self.coefficients[batch] = reduced.coefficients(points[batch])
+            self.coefficients[batch] = reduced.coefficients(points[batch], self._compiled)
 
     def compute(self, *quantities: str) -> None:
         """Several at once share their work."""
@@ -34,7 +37,9 @@ class Tables:
         for batch in (batches(len(self.points), self.reduced.batch_size) or [slice(0)]) * bool(
             missing
         ):
-            found = Evaluation(self.reduced, self.points[batch], self.coefficients[batch])
+            found = Evaluation(
+                self.reduced, self.points[batch], self.coefficients[batch], compiled=self._compiled
+            )
             for name in missing:
                 values = getattr(found, name)
                 if name not in tables:

@@ -23,7 +23,8 @@ from rbrte_mpi.timing import start_up
 
 _PACKAGE = Path(__file__).parents[1]
 # Fused multiply-adds only: NaN and infinity must keep their meaning.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# Without `_nrt`, arrays cannot be made, and their references are not counted in inner loops.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 
 def _digest(*parts: object) -> str:

@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 
 from rbrte_mpi.arrays import Floats, row_norms
 
-_COMPILED_FROM = 200  # Fewer problems are not worth loading the compiler for.
+COMPILED_FROM = 200  # Fewer problems are not worth loading the compiler for.
 _SMALL = 50_000  # Entries of a Y with a matrix for every term, which is then the quicker form.
 
 
@@ -85,12 +85,21 @@ class AffineSystem:
         from rbrte_mpi.reduction.normal_equations import NormalEquations
 
         assert self.typical_thetas is not None
-        parts = [(block.mix, block.matrices, block.loads) for block in self.blocks]
-        return NormalEquations(parts, self.matrices(self.typical_thetas[None])[0])
+        return NormalEquations(self._members, self.matrices(self.typical_thetas[None])[0])
+
+    @cached_property
+    def _residuals(self) -> Any:
+        from rbrte_mpi.reduction.normal_equations import Residuals
+
+        return Residuals(self._members[: len(self.blocks) - self.penalties])
+
+    @property
+    def _members(self) -> list[tuple[Floats, Floats, Floats]]:
+        return [(block.mix, block.matrices, block.loads) for block in self.blocks]
 
     def solve(self, thetas: Floats, load_thetas: Floats, compiled: bool = False) -> Floats:
         """(count, loads, dimension), not finite where a matrix is singular."""
-        if not compiled and len(thetas) < _COMPILED_FROM:
+        if not compiled and len(thetas) < COMPILED_FROM:
             return self._solve_by_lapack(thetas, load_thetas)
         if self.typical_thetas is None:
             from rbrte_mpi.reduction.qr_kernel import solve_by_qr
@@ -118,8 +127,14 @@ class AffineSystem:
             solutions[row] = blas.dtrsm(1.0, upper[:, :columns], upper[:, columns:]).T
         return solutions
 
-    def residual_norms(self, thetas: Floats, load_thetas: Floats, solutions: Floats) -> Floats:
+    def residual_norms(
+        self, thetas: Floats, load_thetas: Floats, solutions: Floats, compiled: bool = False
+    ) -> Floats:
         """(count, loads). They come from Y itself, so they do not stall at √ε."""
+        if compiled or len(thetas) >= COMPILED_FROM:
+            found = self._residuals.norms(thetas, load_thetas, solutions)
+            if ((found > 1e-140) & (found < 1e140)).all():
+                return found
         blocks = self.unpenalised.blocks
         norms = (row_norms(block.residuals(thetas, load_thetas, solutions)) for block in blocks)
         return reduce(np.hypot, norms)

@@ -65,9 +65,9 @@ class Evaluation:
     def residuals(self) -> Floats:
         if (system := self._model.space.system) is None:
             return np.full(len(self._points), np.nan)
-        return system.residual_norms(self.thetas, self.load_thetas, self.coefficients[:, None])[
-            :, 0
-        ]
+        return system.residual_norms(
+            self.thetas, self.load_thetas, self.coefficients[:, None], self._compiled
+        )[:, 0]
 
     @cached_property
     def _operator_norms(self) -> Floats:
@@ -144,7 +144,7 @@ class Evaluation:
     @cached_property
     def adjoint_residual_bounds(self) -> Floats:
         norms = self._adjoint_system.residual_norms(
-            *self._adjoint_thetas, self.adjoint_coefficients
+            *self._adjoint_thetas, self.adjoint_coefficients, self._compiled
         )
         return norms + self._adjoint_noise
 

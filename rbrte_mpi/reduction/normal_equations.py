@@ -14,7 +14,16 @@ import numpy as np
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.reduction.normal_kernel import ACCURATE, PANEL, solve_normal_equations
+from rbrte_mpi.compiled.lanes import WIDTH
+from rbrte_mpi.reduction.normal_kernel import (
+    ACCURATE,
+    PANEL,
+    residual_squares,
+    solve_normal_equations,
+    workspace,
+)
+
+Blocks = Sequence[tuple[Floats, Floats, Floats]]  # The members of each `Block`.
 
 
 def _panels(matrix: Floats) -> Floats:
@@ -23,9 +32,29 @@ def _panels(matrix: Floats) -> Floats:
     return padded.reshape(len(padded) // PANEL, PANEL, -1).transpose(0, 2, 1).ravel()
 
 
+class Residuals:
+    """Their norms, straight from the blocks. A square may overflow or underflow."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        self._mix = np.vstack([mix for mix, _, _ in blocks])
+        self._shapes = np.array([matrices.shape[:2] for _, matrices, _ in blocks])
+        factors = (np.hstack([loads.T, *matrices]) for _, matrices, loads in blocks)
+        self._panels = np.concatenate(list(map(_panels, factors)))
+
+    def norms(self, thetas: Floats, load_thetas: Floats, solutions: Floats) -> Floats:
+        """(count, loads)."""
+        (count, loads, size), slots = solutions.shape, np.arange(len(self._mix))
+        work = workspace(size, len(slots), load_thetas.shape[2], 0, self._shapes)
+        weights, squares = thetas @ self._mix.T, np.empty((loads, count + WIDTH))
+        for which, result in enumerate(squares):
+            own = (np.ascontiguousarray(x[:, which]) for x in (load_thetas, solutions))
+            residual_squares(self._panels, slots, self._shapes, weights, *own, result, work)
+        return np.sqrt(squares[:, :count].T)
+
+
 class NormalEquations:
-    def __init__(self, blocks: Sequence[tuple[Floats, Floats, Floats]], typical: Floats) -> None:
-        """`blocks` are the members of each `Block`, and `typical` is one Y."""
+    def __init__(self, blocks: Blocks, typical: Floats) -> None:
+        """`typical` is one Y."""
         self._dimension = dimension = typical.shape[1]
         with np.errstate(all="ignore"):
             inverse = blas.dtrsm(1.0, np.linalg.qr(typical, mode="r"), np.eye(dimension))
@@ -65,8 +94,15 @@ class NormalEquations:
             self._slots,
             self._shapes,
             thetas @ self._mix.T,
-            np.ascontiguousarray(load_thetas),
+            np.ascontiguousarray(load_thetas.swapaxes(0, 1)),
             solutions,
             errors,
+            workspace(
+                self._dimension,
+                len(self._mix),
+                load_thetas.shape[2],
+                len(self._pairs),
+                self._shapes,
+            ),
         )
         return solutions, ~(errors <= ACCURATE)

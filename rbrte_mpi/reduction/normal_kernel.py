@@ -9,11 +9,13 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.cache import helper, inlined, kernel
-from rbrte_mpi.compiled.lanes import WIDTH, load, local_lanes, signed_root, spread, store
+from rbrte_mpi.compiled.lanes import WIDTH, load, local_lanes, signed_root, spread, store, total
+from rbrte_mpi.compiled.memory import aligned_empty
 
 PANEL = 8  # Rows of a matrix that are summed side by side, which hides an addition's latency.
 ACCURATE = 1e-29  # The square of a solution's estimated relative error.
 _MOST_REFINEMENTS = 4
+_WORK_ARRAYS = 9
 
 
 @inlined
@@ -26,10 +28,11 @@ def _put(work: Floats, entry: int, value: Any) -> None:
     store(work, entry * WIDTH, value)
 
 
-@inlined
-def _aligned(entries: int) -> Floats:
-    padded = np.empty((entries + PANEL + 1) * WIDTH)
-    return padded[-np.int64(padded.ctypes.data) // 8 % WIDTH :]
+def workspace(size: int, distinct: int, terms: int, pairs: int, shapes: Integers) -> Floats:
+    """For either kernel, with so many unknowns, slots, load terms and pairs."""
+    matrices, rows = shapes.max(axis=0)
+    longest = max(pairs, distinct * terms, terms + matrices * size, rows, size * (size + 1) // 2)
+    return aligned_empty((_WORK_ARRAYS, (longest + PANEL + 1) * WIDTH))
 
 
 @helper
@@ -90,6 +93,53 @@ def _substitute(lower: Floats, size: int, x: Floats) -> None:
             _put(x, j, _at(x, j) - _at(lower, row + j) * value)
 
 
+@helper
+def _gather(table: Floats, first: int, work: Floats) -> None:
+    """The rows from `first` on, one in each lane."""
+    for lane in range(WIDTH):
+        row = min(first + lane, len(table) - 1)
+        for column in range(table.shape[1]):
+            work[np.uint64(column * WIDTH + lane)] = table[row, column]
+
+
+@helper
+def _negated_products(
+    phi: Floats, slots: Integers, x: Floats, size: int, products: Floats, start: int
+) -> None:
+    """Each slot's weight times -x, from entry `start` on."""
+    for k in range(len(slots)):
+        weight = 0.0 - _at(phi, slots[k])
+        for i in range(size):
+            _put(products, start + k * size + i, weight * _at(x, i))
+
+
+@kernel
+def residual_squares(
+    blocks: Floats,  # Panels of each block's [loads, matrices]. The rest is as in the next kernel.
+    slots: Integers,
+    shapes: Integers,
+    weights: Floats,
+    load_thetas: Floats,  # (count, load terms)
+    solutions: Floats,  # (count, dimension)
+    squares: Floats,  # (count, padded to whole vectors)
+    work: Floats,
+) -> None:
+    phi, x, products, residual = work[0], work[1], work[2], work[3]
+    size, terms = solutions.shape[1], load_thetas.shape[1]
+    for first in range(0, len(solutions), WIDTH):
+        _gather(weights, first, phi)
+        _gather(load_thetas, first, products)
+        _gather(solutions, first, x)
+        square, start, done = spread(0.0), 0, 0
+        for block in range(len(shapes)):
+            matrices, rows = shapes[block, 0], shapes[block, 1]
+            _negated_products(phi, slots[done : done + matrices], x, size, products, terms)
+            start = _multiply(blocks, start, rows, terms + matrices * size, products, residual)
+            square += _dot(residual, 0, residual, 0, rows)
+            done += matrices
+        store(squares, first, square)
+
+
 @kernel
 def solve_normal_equations(
     grams: Floats,  # Panels, as the next three: (packed entries, pairs).
@@ -100,29 +150,24 @@ def solve_normal_equations(
     slots: Integers,  # Of each block's matrices in turn.
     shapes: Integers,  # (blocks, 2): matrices and rows.
     weights: Floats,  # (count, slots)
-    load_thetas: Floats,  # (count, loads, load terms)
+    load_thetas: Floats,  # (loads, count, load terms)
     solutions: Floats,  # (count, loads, dimension)
     errors: Floats,  # (count,): each load's squared relative error is added to it.
+    work: Floats,
 ) -> None:
     count, loads, size = solutions.shape
     distinct, terms, entries = weights.shape[1], load_thetas.shape[2], size * (size + 1) // 2
-    longest = max(len(pairs), distinct * terms, terms + shapes[:, 0].max() * size)
-    phi, theta, lower = _aligned(distinct), _aligned(terms), _aligned(entries)
-    x, step, residual = _aligned(size), _aligned(size), _aligned(shapes[:, 1].max())
-    products, images, ratios = _aligned(longest), _aligned(longest), _aligned(2)
+    phi, theta, lower, x, step = work[0], work[1], work[2], work[3], work[4]
+    residual, products, images, ratios = work[5], work[6], work[7], work[8]
     for first in range(0, count, WIDTH):
-        for lane in range(WIDTH):
-            for slot in range(distinct):
-                phi[slot * WIDTH + lane] = weights[min(first + lane, count - 1), slot]
+        _gather(weights, first, phi)
         for pair in range(len(pairs)):
             _put(products, pair, _at(phi, pairs[pair, 0]) * _at(phi, pairs[pair, 1]))
         _multiply(grams, 0, entries, len(pairs), products, lower)
         _factorise(lower, size)
 
         for which in range(loads):
-            for lane in range(WIDTH):
-                for p in range(terms):
-                    theta[p * WIDTH + lane] = load_thetas[min(first + lane, count - 1), which, p]
+            _gather(load_thetas[which], first, theta)
             for slot in range(distinct):
                 for p in range(terms):
                     _put(products, slot * terms + p, _at(phi, slot) * _at(theta, p))
@@ -137,10 +182,7 @@ def solve_normal_equations(
                     _put(products, p, _at(theta, p))
                 for block in range(len(shapes)):
                     matrices, rows = shapes[block, 0], shapes[block, 1]
-                    for k in range(matrices):
-                        weight = 0.0 - _at(phi, slots[done + k])
-                        for i in range(size):
-                            _put(products, terms + k * size + i, weight * _at(x, i))
+                    _negated_products(phi, slots[done : done + matrices], x, size, products, terms)
                     start = _multiply(
                         blocks, start, rows, terms + matrices * size, products, residual
                     )
@@ -158,7 +200,7 @@ def solve_normal_equations(
                 if not refinement:
                     _put(ratios, 1, change)
                 _put(ratios, 0, change * _at(ratios, 1))
-                if ratios[:WIDTH].max() <= ACCURATE:
+                if total(_at(ratios, 0)) <= ACCURATE:
                     break
 
             _multiply(inverse, 0, size, size, x, step)

@@ -14,7 +14,8 @@ def _combine(
 ) -> None:
     """work[start:] = Σ θ_q terms[q], with the problems from `first` on in the lanes."""
     for lane in range(WIDTH):
-        lanes[: len(terms), lane] = thetas[min(first + lane, len(thetas) - 1)]
+        for q in range(len(terms)):
+            lanes[q, lane] = thetas[min(first + lane, len(thetas) - 1), q]
     for q in range(len(terms)):
         theta = load(lanes, q * WIDTH)
         for i in range(terms.shape[1]):
@@ -41,12 +42,12 @@ def _solve_batch(
     matrix_thetas: Floats,  # (count, terms)
     load_thetas: Floats,
     work: Floats,  # (columns + 1) · rows · WIDTH
+    lanes: Floats,  # (terms of either kind, WIDTH)
     solutions: Floats,  # (count, columns)
 ) -> None:
     count, columns = solutions.shape
     height = loads.shape[1] * WIDTH
     right = columns * height
-    lanes = np.empty((max(len(matrices), len(loads)), WIDTH))
     for first in range(0, count, WIDTH):
         _combine(matrices, matrix_thetas, first, lanes, work, 0)
         _combine(loads, load_thetas, first, lanes, work, right)
@@ -75,7 +76,8 @@ def solve_by_qr(matrices: Floats, loads: Floats, thetas: Floats, load_thetas: Fl
     """(count, columns). The arguments are as in `_solve_batch`."""
     solutions = np.empty((len(thetas), matrices.shape[1] // loads.shape[1]))
     work = aligned_empty(((matrices.shape[1] + loads.shape[1]) * WIDTH,))
+    lanes = np.empty((max(len(matrices), len(loads)), WIDTH))
     _solve_batch(
-        *map(np.ascontiguousarray, (matrices, loads, thetas, load_thetas)), work, solutions
+        *map(np.ascontiguousarray, (matrices, loads, thetas, load_thetas)), work, lanes, solutions
     )
     return solutions

@@ -101,10 +101,12 @@ class FixedPoint:
                     inflows[side] = inflows.get(side, 0) + np.multiply.outer(
                         factors[side], traces[index]
                     )
-                channels = 0 * state.channels[index] if plainly else state.channels[index]
+                rho = (
+                    0 * state.channels[index, ..., 0] if plainly else state.channels[index, ..., 0]
+                )
                 found.append(
                     self._sweeper.sweep(
-                        medium, group, channels, gains[index], inflows, load.angular, flux
+                        medium, group, rho, gains[index], inflows, load.angular, flux
                     )
                 )
         return [sums for sums, _ in found], [outgoing for _, outgoing in found]

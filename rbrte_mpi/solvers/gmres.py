@@ -14,6 +14,7 @@ from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.solvers.fixed_point import WORST_FLOOR, LinearSystem, Outcome
 
 RESTART = 150
+_ORTHOGONAL = 1e-7  # Enough for the least squares, and it spares most second passes over the basis.
 _TRUSTED = 1e-7  # To a tolerance above this, the recurrence needs no check by one more sweep.
 _BEST_REDUCTION = 1e-14  # What one cycle can gain before its own round-off takes over.
 
@@ -29,6 +30,10 @@ class _Arnoldi:
         self._rotations: list[tuple[float, float]] = []
         self._projected = [norm]
         self._balances: list[float] = []
+        self._probe, self._to_mend = (
+            0 * start,
+            0,
+        )  # The sum of the basis shows a lost orthogonality.
 
     def extend(self) -> float:
         """Add one vector, and return the norm of the preconditioned residual."""
@@ -39,12 +44,17 @@ class _Arnoldi:
         sums = team.sum(np.append(known @ vector, system.balance_weights @ image))
         self._balances.append(sums[-1])
         vector -= sums[:-1] @ known
-        again = team.sum(known @ vector)
-        vector -= again @ known
-        length = team.norm(vector)
-        self._basis[count] = vector / (length or 1)
+        column, self._probe = sums[:-1], self._probe + known[-1]
+        square, overlap = team.sum([vector @ vector, self._probe @ vector])
+        # The last two vectors pass on most of their loss of orthogonality, so both are mended.
+        self._to_mend = 2 if not abs(overlap) <= _ORTHOGONAL * square**0.5 else self._to_mend - 1
+        if self._to_mend > 0:
+            vector -= (again := team.sum(known @ vector)) @ known
+            column, square = column + again, team.dot(vector, vector)
+        length = float(square) ** 0.5
+        np.divide(vector, length or 1, out=self._basis[count])
 
-        column = (sums[:-1] + again).tolist()
+        column = column.tolist()
         for i, (c, s) in enumerate(self._rotations):
             column[i : i + 2] = c * column[i] + s * column[i + 1], c * column[i + 1] - s * column[i]
         diagonal = math.hypot(column[-1], length) or EPSILON

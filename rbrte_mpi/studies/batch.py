@@ -37,7 +37,7 @@ def tabulate_on_root(
     )
     filled = 0
     for batch in own:
-        values = np.column_stack(list(select(Tables(reduced, points[batch])).values()))
+        values = np.column_stack(list(select(Tables(reduced, points[batch], len(points))).values()))
         table[filled : filled + len(values)] = values
         filled += len(values)
     team.funnel(table[:filled], table.__setitem__)

@@ -44,10 +44,10 @@ class Transfer:
         return bool(self._parts)
 
     def add(self, channels: Floats, result: Floats) -> None:
-        """Both are (groups, cells, moments, channels)."""
+        """Both are (groups, cells, moments, channels), and `result` is contiguous."""
         for part in self._parts:
             transferring(channels.shape[2], channels.shape[3] == 1)(
-                *part, self._is_transposed, channels, result
+                *part, self._is_transposed, *(x.reshape(len(x), -1) for x in (channels, result))
             )
 
 

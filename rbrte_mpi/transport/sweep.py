@@ -31,7 +31,7 @@ class _Workspace:
 
     def __init__(self, mesh: Mesh, lanes: int) -> None:
         shapes = [(1, 1)] * (3 - mesh.dimension) + list(map(mesh.face_shape, range(mesh.dimension)))
-        self.factors = aligned_empty(((mesh.moments**2 + 3) * lanes,))
+        self.factors = aligned_empty(((mesh.moments**2 + 3 + mesh.moments) * lanes,))
         self.traces = tuple(aligned_empty((faces, lanes // WIDTH, k, WIDTH)) for faces, k in shapes)
         self.carried = tuple(np.zeros(faces * k) for faces, k in shapes)
 
@@ -50,10 +50,10 @@ class _Bundle:
         self.face_flips = [
             reduce(np.kron, signs[:a] + signs[a + 1 :], np.ones(1)) for a in range(dimension)
         ]
-        ordinates = aligned_empty((4, self.lanes))
-        ordinates.T[:] = 0, 0, 1, 0  # Spare lanes solve a harmless problem, with weight 0.
+        ordinates = aligned_empty((5, self.lanes))
+        ordinates.T[:] = 0, 0, 1, 0, 0  # Spare lanes solve a harmless problem, with weight 0.
         ordinates[3 - dimension : 3, :count] = np.abs(directions.velocities[:dimension, rows])
-        ordinates[3, :count] = directions.weights[rows]
+        ordinates[3:, :count] = directions.weights[rows], space.root_weights[rows]
         values = space.harmonics[:, space.rows][:, rows]
         emitted = aligned_empty((len(values), self.lanes))
         collected = aligned_empty((self.lanes, -(-len(values) // WIDTH) * WIDTH))
@@ -110,7 +110,7 @@ class Sweeper:
         self,
         medium: Medium,
         group: int,
-        channels: Floats,
+        rho: Floats,
         source: Floats,
         inflows: Mapping[int, Floats],
         angular: Floats | None = None,
@@ -119,13 +119,13 @@ class Sweeper:
         """This rank's part of the channels of f - ρ, and the traces that reach each reflecting
         side.
 
-        `channels` and `source` are (cells, moments, channels), and traces (directions, faces,
-        moments). `flux`, if given, receives the group's angular flux. Not collective.
+        `rho` is (cells, moments), `source` (cells, moments, channels), and traces (directions,
+        faces, moments). `flux`, if given, receives the group's angular flux. Not collective.
         """
         space, mesh = medium.space, medium.space.mesh
         spare, site = 3 - mesh.dimension, group * mesh.cells
         inverse_widths = (*[np.ones(1)] * spare, *(1 / widths for widths in mesh.widths))
-        padded = np.zeros(source.size + WIDTH)
+        rho, padded = rho.ravel(), np.zeros(source.size + WIDTH)
         sums = padded[: source.size].reshape(source.shape)
         outgoing = {
             side: np.zeros((space.shape[0], *mesh.face_shape(side // 2)))
@@ -153,7 +153,7 @@ class Sweeper:
                 else:
                     work.traces[spare + axis].fill(0)
             fields, own = (
-                (channels.ravel(), source.ravel(), padded),
+                (rho, source.ravel(), padded),
                 len(space.orders) + bundle.column - 1,
             )
             if bundle.column:

@@ -165,18 +165,18 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
     def sweep(
         steps: Integers,  # ±1 along each axis.
         flips: Floats,  # The sign that each moment takes.
-        ordinates: Floats,  # (4, lanes): the three speeds and ω, padded to whole vectors.
+        ordinates: Floats,  # (5, lanes): the three speeds, ω and √ω, padded to whole vectors.
         emitted: Floats,  # (harmonics, lanes): Y
         collected: Floats,  # (lanes, harmonics padded to whole vectors): ω Y
-        factors: Floats,  # Room for (moments² + 3) · lanes numbers.
+        factors: Floats,  # Room for (moments² + 3 + moments) · lanes numbers.
         inverse_widths: tuple[Floats, Floats, Floats],
         traces: tuple[Floats, Floats, Floats],  # (faces, vectors, moments, WIDTH): f in, g out.
         carried: tuple[Floats, Floats, Floats],  # (faces, moments), flat: 0 in, ρ's traces out.
         sigma: Floats,  # σ_t, as in `CrossSection`, with the next two.
         block_of: Integers,
         blocks: Floats,
-        channels: Floats,  # (cells, moments, channels), flat, as are the next two.
-        source: Floats,
+        rho: Floats,  # (cells, moments), flat.
+        source: Floats,  # (cells, moments, channels), flat, as is the next.
         sums: Floats,  # Σ ω Y g is added to it. It has WIDTH spare entries.
         angular_source: Floats,  # (directions, sites, moments); empty if there is none.
         source_rows: Integers,
@@ -188,7 +188,7 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
         (to_0, to_1, to_2), (across_0, across_1, across_2) = inverse_widths, traces
         (rho_0, rho_1, rho_2), lanes, tables = carried, ordinates.shape[1], (low, high, slope)
         n0, n1, n2, count = len(to_0), len(to_1), len(to_2), len(emitted)
-        stride = 1 if is_scalar else len(channels) // (len(sigma) * size)
+        stride = 1 if is_scalar else len(source) // len(rho)
         signs, r, q = local_floats(size), local_floats(size), local_floats(size)
         along_0, along_1, along_2 = local_floats(size), local_floats(size), local_floats(size)
         g, mean, spare, matrix = (
@@ -200,7 +200,9 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
         for k in range(size):
             signs[k] = flips[k]
         has_source, keeps_flux = len(angular_source) > 0, len(flux) > 0
-        staged, root_weights = np.zeros(size * lanes), np.sqrt(ordinates[3])
+        staged, root_weights = factors[(entries + 3) * lanes :], ordinates[4]
+        for k in range(size * lanes):
+            staged[k] = 0.0
         factorised = (np.nan, 0.0, 0.0, 0.0)
         for row in range(n0 * n1):
             i, j = row // n1, row % n1
@@ -242,8 +244,13 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
                         for k in range(entries):
                             store(factors, start + k * WIDTH, matrix[k])
                 first, later = number * size * stride, number + _AHEAD * steps[2]
+                if not is_scalar:
+                    coming = (number + 2 * steps[2]) * size * stride
+                    for at in range(coming, coming + size * stride, WIDTH):
+                        prefetch(source, at)
+                        prefetch(sums, at)
                 for k in range(size):
-                    r[k] = signs[k] * channels[np.uint64(first + k * stride)]
+                    r[k] = signs[k] * rho[np.uint64(number * size + k)]
                     q[k] = signs[k] * source[np.uint64(first + k * stride)]
                     mean[k] = spread(0.0)
                 if has_0:

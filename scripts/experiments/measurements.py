@@ -71,7 +71,7 @@ def sweep(name: Any, settings: Settings) -> float:
 
         def once() -> None:
             transfer.add(channels, source)
-            sweeper.sweep(medium, 0, channels[0], source[0], {})
+            sweeper.sweep(medium, 0, channels[0, ..., 0], source[0], {})
 
         seconds = best_time(once, 10 + 10**8 // math.prod(space.shape))
     return seconds / space.shape[0] / space.shape[1]

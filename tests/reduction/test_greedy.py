@@ -179,6 +179,10 @@ def test_the_compiled_solvers_agree_with_lapack(rows):
     np.testing.assert_allclose(
         system.solve(*thetas, compiled=True), system.solve(*thetas), rtol=1e-9
     )
+    arguments = *thetas, random.normal(size=(21, 1, 6))
+    np.testing.assert_allclose(
+        system.residual_norms(*arguments, True), system.residual_norms(*arguments), rtol=1e-13
+    )
 
 
 def test_certifying_changes_no_pick():

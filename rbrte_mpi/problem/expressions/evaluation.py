@@ -37,10 +37,10 @@ def evaluate(expression: Expression, variables: Mapping[str, Any]) -> Floats:
 
 def tabulate(expressions: Sequence[Expression], names: Sequence[str], points: Floats) -> Floats:
     """Each expression at each row of `points` (n, len(names)), as (n, len(expressions))."""
-    variables = {name: points[:, column] for column, name in enumerate(names)}
-    table = np.empty((len(points), len(expressions)))
-    for column, expression in enumerate(expressions):
+    variables = dict(zip(names, np.ascontiguousarray(points.T), strict=True))
+    table = np.empty((len(expressions), len(points)))
+    for row, expression in enumerate(expressions):
         # Most θ's are a name or a number. Setting NumPy's error state would outlast those.
         find = evaluate if expression.operands else _value
-        table[:, column] = find(expression, variables)
-    return table
+        table[row] = find(expression, variables)
+    return table.T
