@@ -145,15 +145,6 @@ class Acceleration:
         """The residual plus the estimate of the error that it leaves."""
         residual, correction = self._packing.unpack(x), self._packing.zero()
         loads, rho = self._loads(residual), correction.channels[..., 0]
-        transport = 3 * self._coefficients[..., None]  # 1 / σ_tr. Harmonic 1 + a is √3 J_a.
-        for axis, (slope, factor) in enumerate(self._gradients if self._corrects_current else ()):
-            forward = (
-                np.array([total.means for total in self._totals])[..., None] * transport - 1
-            ).clip(0)
-            current = correction.channels[..., 1 + axis] = (
-                forward * residual.channels[..., 1 + axis]
-            )
-            loads += self._volumes * factor / 3**0.5 * (current @ slope)
         known = residual.channels[..., 0].copy() if len(loads) > 1 else rho
         for index in self._order:
             if len(loads) > 1:
@@ -167,8 +158,11 @@ class Acceleration:
                 later[index] = 0
                 left += self._from_others(index, later)
             rho += self._spectrum * self._grey.solve(self._volumes * left)
+        # Harmonic 1 + a is √3 J_a. Fick's law gives it; the residual's own current is left out
+        # of the diffusion problem, where it would cost more sweeps than it saves.
         for axis, (slope, factor) in enumerate(self._gradients if self._corrects_current else ()):
-            correction.channels[..., 1 + axis] -= transport * factor / 3**0.5 * (rho @ slope.T)
+            scale = -(3**0.5) * self._coefficients[..., None] * factor
+            correction.channels[..., 1 + axis] = scale * (rho @ slope.T)
         if correction.lagged or correction.diffuse:
             set_isotropic_traces(self._medium, self._packing.join_cells(rho), correction)
         return x + self._packing.pack(correction)
