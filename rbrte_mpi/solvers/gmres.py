@@ -93,6 +93,9 @@ def gmres(system: LinearSystem, x: Floats, tolerance: float, max_sweeps: int) ->
         balance = team.dot(system.balance_weights, residual)
         if not math.isfinite(norm):
             return Outcome(math.inf)
+        if last_defect == math.inf and norm > size / 2 > team.norm(x + start):
+            x = 0 * x  # A guess far above the solution would leave its round-off in it.
+            continue
         error = amplification * norm / max(size, norm) if norm else 0.0
         defect = max(error, abs(balance))
         # The recurrence saw convergence and the true residual did not follow: that is round-off.

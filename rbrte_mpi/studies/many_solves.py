@@ -28,6 +28,7 @@ from rbrte_mpi.training.full_model import TransportModel
 from rbrte_mpi.training.plan import fitting_teams, solve_fingerprint
 from rbrte_mpi.training.progress import Progress, silent
 from rbrte_mpi.training.sizes import Sizes
+from rbrte_mpi.training.starts import Starts
 from rbrte_mpi.training.summary import solve_and_summarise
 from rbrte_mpi.training.verdicts import warn_of_each
 
@@ -99,7 +100,14 @@ def _rounds(
 ) -> Iterator[tuple[list[int], list[dict[str, Any]]]]:
     with crew.everyone.together():
         model = TransportModel(problem, crew.team)
-    turns = 1
+    starts, turns = Starts(problem.box, Sizes.of(problem).state_bytes), 1
+
+    def solve(point: Floats) -> dict[str, Any]:
+        start = starts.guess(point, model.solver.unknowns().zero())
+        reading, summary = solve_and_summarise(model, point, start)
+        starts.add(point, reading.solved.state)
+        return summary
+
     try:
         while pending:
             indices, pending, began = (
@@ -107,9 +115,7 @@ def _rounds(
                 pending[turns * crew.count :],
                 clock(),
             )
-            found = crew.attempt(
-                [partial(lambda x: solve_and_summarise(model, x)[1], x) for x in points[indices]]
-            )
+            found = crew.attempt([partial(solve, x) for x in points[indices]])
             yield (
                 indices,
                 [

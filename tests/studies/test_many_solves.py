@@ -9,7 +9,7 @@ import pytest
 import rbrte_mpi as rb
 
 from support.commands import rbrte, refusal, run
-from support.problems import room
+from support.problems import room, square
 
 
 def test_a_failed_row_loses_no_other_and_is_tried_again():
@@ -49,3 +49,11 @@ def test_a_killed_table_resumes_but_not_for_another_problem():
     assert [row["outputs"] for row in rows] == [
         pytest.approx(rb.solve(room(), x).outputs) for x in points
     ]
+
+
+def test_earlier_rows_spare_sweeps_and_leave_no_trace():
+    problem = square({"scattering": "s", "source": "q"}, parameters={"s": [5, 9], "q": [0, 1]})
+    points = [*([s, 1] for s in (5, 9, 7, 6, 8, 6.5)), [7, 0], [7, 1e-30]]
+    rows, alone = rb.solve_many(problem, points), [rb.solve(problem, x) for x in points]
+    assert [x["norm"] for x in rows] == pytest.approx([x.norm for x in alone], rel=1e-10, abs=0)
+    assert rows[5]["sweeps"] < alone[5].sweeps
