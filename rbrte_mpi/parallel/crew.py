@@ -45,12 +45,10 @@ class Crew:
                         if self.count == 1 or os.environ.get("RBRTE_TRACEBACK") == "1":
                             raise
                         break
-        own = (
-            (results, [(str(x.message), x.category) for x in caught])
-            if self.team.rank == 0
-            else ({}, [])
-        )
-        for found, messages in self.everyone.gather_objects(own):
+        own = dict(results), [(str(x.message), x.category) for x in caught]
+        # Team by team, as all the results together may be too long for one message.
+        for leader in offsets(self.everyone.size, self.count)[:-1].tolist():
+            found, messages = self.everyone.from_root(lambda: own, leader)
             results |= found
             for message, category in messages:
                 warnings.warn(message, category, stacklevel=2)

@@ -194,12 +194,12 @@ class Team:
         with self._communicating():
             return self.comm.allgather(value)
 
-    def from_root(self, function: Callable[[], T]) -> T:
-        """Call `function` on rank 0 alone, and give its small result to all."""
-        result = function() if self.rank == 0 else None
+    def from_root(self, function: Callable[[], T], root: int = 0) -> T:
+        """Call `function` on one rank alone, and give its result, of less than 2 GB, to all."""
+        result = function() if self.rank == root else None
         if self.size > 1:
             with self._communicating():
-                result = self.comm.bcast(result)
+                result = self.comm.bcast(result, root)
         return result  # type: ignore[return-value]
 
     def array_from_root(self, function: Callable[[], Floats]) -> Floats:

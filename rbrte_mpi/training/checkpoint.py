@@ -50,7 +50,7 @@ def _followed(path: Path) -> Path:
 
 
 class Checkpoint:
-    """Rank 0 reads and writes. All methods but `old_vector` are collective."""
+    """Ranks share the writing of a round's snapshots. All but `old_vector` is collective."""
 
     def __init__(
         self, team: Team, model_path: FilePath, problem: Problem, fingerprint: str
@@ -177,14 +177,18 @@ class Checkpoint:
         """`unknowns` are those of all direct snapshots, and those of all adjoint ones."""
         in_model = np.minimum(self.saved.in_model, self._written)
 
+        new = [
+            (self._snapshot_path(index, is_adjoint), rows[index])
+            for is_adjoint, rows in zip((False, True), unknowns, strict=True)
+            for index in range(self._written[is_adjoint], len(rows))
+        ]
+        for path, row in new[self._team.share(len(new))]:
+            # Waiting for the disk would cost as much as the step.
+            with writing(path, "checkpoint", durable=False) as file:
+                write_sealed(file, {"unknowns": row})
+        self._team.roll_call()
+
         def write() -> None:
-            for is_adjoint, rows in zip((False, True), unknowns, strict=True):
-                for index in range(self._written[is_adjoint], len(rows)):
-                    # Waiting for the disk would cost as much as the step.
-                    with writing(
-                        self._snapshot_path(index, is_adjoint), "checkpoint", durable=False
-                    ) as file:
-                        write_sealed(file, {"unknowns": rows[index]})
             tree = {
                 "@fingerprint": self.saved.fingerprint,
                 "@model_identity": self.saved.model_identity,

@@ -5,6 +5,7 @@ formulas.
 """
 
 import math
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -17,13 +18,15 @@ from rbrte_mpi.cli.reports import table
 from rbrte_mpi.compiled.lanes import WIDTH
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.parallel.tsqr import GrowingTsqr
+from rbrte_mpi.storage.hdf5 import writing
+from rbrte_mpi.storage.sealed import write_sealed
 from rbrte_mpi.transport.sweep import BUNDLE
 
 from experiments import cases, measurements
 from experiments.measurements import Settings, best_time
 from experiments.processes import isolated
 
-_SMALL_REDUCTIONS = 6  # For each sweep. Every message comes after a roll call.
+_SMALL_REDUCTIONS = 4  # For each sweep. Every message comes after a roll call.
 _STATES_PER_SNAPSHOT = 4  # The seed, and the channels for its zones, its residual and its outputs.
 _FITTED_DIMENSION = 8
 
@@ -89,7 +92,7 @@ class Costs:
     warm_start: float  # A training's solve, as a fraction of one from nothing.
     factorisation_row: float  # For each snapshot, while the basis is as small as in the fit.
     reflection_row: float  # What each earlier snapshot adds to that.
-    writing_site: float  # Rank 0 alone writes the checkpoints.
+    writing_site: float  # A round's checkpoints go side by side, but rank 0 alone writes the model.
     step: float  # The small matrices and the search, for each snapshot.
     latency: float
     bandwidth: float
@@ -129,7 +132,8 @@ class Costs:
             * (self._sweep(size, ranks) + self.replicated_site * size.sites / self.sweeps),
             "local_qr": dimension * rows * (self.factorisation_row + reflections),
             "messages": dimension * self._exchange(40, states, ranks),
-            "serial": dimension * (self.step + self.writing_site * size.sites),
+            "writing": (dimension + math.ceil(dimension / teams)) * self.writing_site * size.sites,
+            "steps": dimension * self.step,
         }
 
 
@@ -157,6 +161,17 @@ def _reflection_row() -> float:
     return best_time(append_last, 3) * 8 / 20 / 10**6
 
 
+def _writing_site() -> float:
+    unknowns = np.random.default_rng(0).random((10**6, 8))
+
+    def write() -> None:
+        with writing(f"{folder}/snapshot.h5", "checkpoint") as file:
+            write_sealed(file, {"unknowns": unknowns})
+
+    with tempfile.TemporaryDirectory() as folder:
+        return best_time(write, 3) / len(unknowns)
+
+
 def fit(latency: float, bandwidth: float) -> Costs:
     sizes = [SMALL, Size(16, 32, 16, 2)]
     runs, on_two, training = [_solve(size) for size in sizes], _solve(SMALL, 2), _train(SMALL)
@@ -179,8 +194,8 @@ def fit(latency: float, bandwidth: float) -> Costs:
         warm_start=(each["full_solves"] - runs[0]["sweep"] / runs[0]["sweeps"]) / runs[0]["total"],
         factorisation_row=each["factorization"] / SMALL.rows(1),
         reflection_row=_reflection_row(),
-        writing_site=each["checkpoint"] / SMALL.sites,
-        step=each["search"],
+        writing_site=_writing_site(),
+        step=each["search"] + each["checkpoint"],
         latency=latency,
         bandwidth=bandwidth,
     )
