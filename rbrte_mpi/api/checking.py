@@ -12,7 +12,7 @@ from rbrte_mpi.solvers.solver import require_solvable
 from rbrte_mpi.training import plan
 from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
-from rbrte_mpi.training.memory import Footprint, field_dimension, training_bytes
+from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
 from rbrte_mpi.training.review import review_ranges
 from rbrte_mpi.training.sizes import Sizes
 
@@ -59,12 +59,10 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
         warn(f"the solution does not depend on the parameter {name}")
     points = len(plan.training_points(problem, team)) if len(problem.box) else 0
     capacity = field_dimension(problem, points)
-    adjoint = capacity if plan.output_tolerances(problem)[0].any() else 0
+    peak = peak_bytes(problem, ranks, rank_memory(team), footprint, capacity)
     memory = {
         "solve": sizes.solve_bytes(ranks),
-        "training": training_bytes(problem, ranks, footprint, capacity, adjoint)
-        if points
-        else None,
+        "training": peak if points else None,
         "available": rank_memory(team),
     }
     needed = memory["training"] or sizes.solve_bytes(ranks)

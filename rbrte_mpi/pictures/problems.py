@@ -1,6 +1,7 @@
 """The picture of a problem: its regions, sides, outputs and coefficients."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,20 @@ from rbrte_mpi.problem.expressions.tree import Expression, multiply, number
 from rbrte_mpi.problem.problem import Problem
 
 _MOST_REGIONS = 16  # In the legend.
+
+
+@dataclass(frozen=True)
+class _View:
+    """The whole domain, or in 3D a slice."""
+
+    shown: list[int]  # Its axes.
+    lines: list[Floats]  # Of its pixels.
+    variables: dict[str, Any]  # At their centres.
+    place: dict[int, float]  # Along the axis that is not shown.
+
+    @property
+    def name(self) -> str:
+        return "".join(f" at {AXES[axis]} = {x:.3g}" for axis, x in self.place.items())
 
 
 def _draw_sides(
@@ -53,26 +68,28 @@ def _draw_sides(
     return list(lines.values())
 
 
-def _draw_outputs(axes: Any, problem: Problem, shown: Sequence[int]) -> None:
-    """In 3D, their shadows on the slice."""
+def _draw_outputs(axes: Any, problem: Problem, view: _View) -> None:
+    """Those that a slice misses are faint shadows on it."""
     for output in problem.requests[:MOST_OUTPUTS]:
         boxes = [np.repeat(output.at, 2).tolist()] if output.at else output.boxes
         rest = [0.5, 0.5] if output.at else [0.3, 0.7]
-        boxes = [
-            [*(box[2 * axis + end] for axis in shown for end in (0, 1)), *rest][:4] for box in boxes
-        ]
-        for x0, x1, y0, y1 in boxes:
-            style = "kx" if output.at else "k--"
-            axes.plot([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0], style, lw=1, clip_on=False)
-        for x0, x1, _, y1 in boxes[:1]:
-            place = {"xy": ((x0 + x1) / 2, y1), "xytext": (0, 5), "textcoords": "offset points"}
-            axes.annotate(plain(output.name), **place, ha="center", size=7)
+        for index, box in enumerate(boxes):
+            x0, x1, y0, y1 = [*(box[2 * a + end] for a in view.shown for end in (0, 1)), *rest][:4]
+            is_cut = all(box[2 * a] <= x <= box[2 * a + 1] for a, x in view.place.items())
+            alpha, style = 1 if is_cut else 0.25, "kx" if output.at else "k--"
+            corners = [x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0]
+            axes.plot(*corners, style, lw=1, clip_on=False, alpha=alpha)
+            y, shift = (
+                (y1, 5) if y1 < 0.9 * axes.get_ylim()[1] + 0.1 * axes.get_ylim()[0] else (y0, -10)
+            )
+            place = {"xy": ((x0 + x1) / 2, y), "xytext": (0, shift), "textcoords": "offset points"}
+            axes.annotate(
+                plain(output.name) * (not index), **place, ha="center", size=7, alpha=alpha
+            )
 
 
-def _draw_regions(
-    axes: Any, problem: Problem, shown: Sequence[int], lines: list[Floats], owners: Floats
-) -> None:
-    palette = colormaps["Set3"]
+def _draw_regions(axes: Any, problem: Problem, view: _View, owners: Floats) -> None:
+    palette, shown, lines = colormaps["Set3"], view.shown, view.lines
     colours = [(1.0, 1.0, 1.0, 1.0), *(palette(i % palette.N) for i in range(len(problem.regions)))]
     names = ["void", *(plain(region.name) for region in problem.regions)]
     x, y = (*lines, np.array([0.0, 1.0]))[:2]
@@ -81,7 +98,7 @@ def _draw_regions(
     present = np.unique(owners).astype(int)[:_MOST_REGIONS]
     handles = [Patch(fc=colours[index], ec="grey", label=names[index]) for index in present]
     handles += _draw_sides(axes, problem, shown, x, y)
-    _draw_outputs(axes, problem, shown)
+    _draw_outputs(axes, problem, view)
     if len(lines) == 2:
         fit_aspect(axes, x, y, [AXES[axis] for axis in shown])
     else:
@@ -103,30 +120,26 @@ def _coefficients(problem: Problem) -> dict[str, Expression]:
     return {kind: ex.add(*terms) for kind, terms in parts.items()}
 
 
-def _view(
-    problem: Problem, across: int | None
-) -> tuple[list[int], list[Floats], dict[str, Any], str]:
-    """The axes of a slice, its pixels' lines, the variables there, and its name.
-
-    A slice lies where it shows the most changes of region.
-    """
+def _view(problem: Problem, across: int | None) -> _View:
+    """A slice lies where it shows the most changes of region."""
     breaks, variables = (
         problem.geometry.breaks,
         dict[str, Any](problem.box.named(problem.box.centre)),
     )
-    name, shown = "", [axis for axis in range(len(breaks)) if axis != across]
+    place, shown = {}, [axis for axis in range(len(breaks)) if axis != across]
     if across is not None:
         probes = [x[0] + np.ptp(x) * (np.arange(60) + 0.5) / 60 for x in breaks]
         owners = evaluate(problem.owner, variables | dict(zip(AXES, np.ix_(*probes), strict=True)))
         layers = np.moveaxis(np.broadcast_to(owners, (60,) * 3), across, 0)
         changes = sum(np.count_nonzero(np.diff(layers, axis=axis), axis=(1, 2)) for axis in (1, 2))
-        variables[AXES[across]] = place = probes[across][np.argmax(changes)]
-        name = f" at {AXES[across]} = {place:.3g}"
+        variables[AXES[across]] = place[across] = probes[across][np.argmax(changes)]
     lines = [
         np.linspace(breaks[a][0], breaks[a][-1], 2001 if len(shown) == 1 else 421) for a in shown
     ]
     centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in lines), indexing="ij")
-    return shown, lines, variables | {AXES[a]: x for a, x in zip(shown, centres, strict=True)}, name
+    return _View(
+        shown, lines, variables | {AXES[a]: x for a, x in zip(shown, centres, strict=True)}, place
+    )
 
 
 def draw_problem(path: FilePath, problem: Problem) -> None:
@@ -135,18 +148,22 @@ def draw_problem(path: FilePath, problem: Problem) -> None:
         _view(problem, across) for across in ((2, 1, 0) if len(problem.axes) == 3 else (None,))
     ]
 
-    def sampled(expression: Expression, view: Any) -> Floats:
-        return np.broadcast_to(evaluate(expression, view[2]), [len(x) - 1 for x in view[1]])
+    def sampled(expression: Expression, view: _View) -> Floats:
+        return np.broadcast_to(
+            evaluate(expression, view.variables), [len(x) - 1 for x in view.lines]
+        )
 
     owners = [sampled(problem.owner, view) for view in views]
     title = caption(problem.title, problem.box.named(problem.box.centre))
     title += left_out(len(problem.requests), MOST_OUTPUTS, "outputs are marked")
     title += left_out(len(np.unique(owners)), _MOST_REGIONS, "regions are named")
-    with panels(path, len(views) + 3, title, columns=max(len(views), 2), size=(5.2, 3.4)) as every:
-        for axes, (shown, lines, _, name), owner in zip(every, views, owners, strict=False):
-            _draw_regions(axes, problem, shown, lines, owner)
-            axes.set_title(f"regions{name}")
-        _, lines, variables, name = views[0]
+    lines, variables, name = views[0].lines, views[0].variables, views[0].name
+    is_flat = len(problem.axes) == 2 and np.ptp(lines[1]) < 0.4 * np.ptp(lines[0])
+    size = 5.2, 2.2 if is_flat else 3.4
+    with panels(path, len(views) + 3, title, columns=max(len(views), 2), size=size) as every:
+        for axes, view, owner in zip(every, views, owners, strict=False):
+            _draw_regions(axes, problem, view, owner)
+            axes.set_title(f"regions{view.name}")
         for axes, (kind, field) in zip(every[-3:], _coefficients(problem).items(), strict=True):
             over = (", mean of the groups", ", all groups")[kind == "source"] * (
                 problem.geometry.groups > 1

@@ -76,16 +76,28 @@ def require_training_memory(
     require_memory(team, needed, task, f"Use {', or '.join(remedies)}.")
 
 
-def room_for(problem: Problem, team: Team, footprint: Footprint, least: int) -> Room:
-    """As many snapshots as may be needed and fit, but at least `least`. Collective."""
-    training, available = problem.file.training, _USABLE * rank_memory(team)
+def room_for(
+    problem: Problem, ranks: int, available: float, footprint: Footprint, least: int
+) -> Room:
+    """As many snapshots as may be needed and fit in a rank's bytes, but at least `least`."""
+    training, usable = problem.file.training, _USABLE * available
     has_adjoints = bool(output_tolerances(problem)[0].any())
     wanted = training.max_output_dimension if has_adjoints else training.max_dimension
 
     def needed(count: int) -> float:
-        return training_bytes(problem, team.size, footprint, count, count * has_adjoints)
+        return training_bytes(problem, ranks, footprint, count, count * has_adjoints)
 
-    count = max(least, _largest_fitting(min(wanted, 2000), lambda n: needed(n) <= available))
-    spare = min(available - needed(count), _MOST_COPY_BYTES)
-    copies = int(max(spare, 0) / 2 / Sizes.of(problem).flux_bytes(team.size))
+    count = max(least, _largest_fitting(min(wanted, 2000), lambda n: needed(n) <= usable))
+    spare = min(usable - needed(count), _MOST_COPY_BYTES)
+    copies = int(max(spare, 0) / 2 / Sizes.of(problem).flux_bytes(ranks))
     return Room(count, min(copies, count))
+
+
+def peak_bytes(
+    problem: Problem, ranks: int, available: float, footprint: Footprint, dimension: int
+) -> float:
+    """With so many snapshots of each kind that is needed, and the copies that there is room for."""
+    adjoint = dimension * bool(output_tolerances(problem)[0].any())
+    copies = min(room_for(problem, ranks, available, footprint, dimension).copies, adjoint)
+    needed = training_bytes(problem, ranks, footprint, dimension, adjoint)
+    return needed + 2 * copies * Sizes.of(problem).flux_bytes(ranks)

@@ -9,6 +9,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import blaming
 from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.reduction.attainment import Attainment
 from rbrte_mpi.reduction.builder import CHECKS, Builder
 from rbrte_mpi.reduction.certificate import Certificate
@@ -58,9 +59,8 @@ class TrainingRun:
             field_dimension(problem, len(points)), len(history.steps), len(history.adjoint_steps)
         )
         require_training_memory(problem, team, footprint, least)
-        self._builder = builder = Builder(
-            full, problem.box, settings, room_for(problem, team, footprint, least)
-        )
+        room = room_for(problem, team.size, rank_memory(team), footprint, least)
+        self._builder = builder = Builder(full, problem.box, settings, room)
         joined = np.reshape(history.joined, (-1, len(problem.box)))
         training_set = TrainingSet(team, problem.box, np.vstack([points, joined]))
         self._tolerances = output_tolerances(problem)
