@@ -1,6 +1,8 @@
 """Draw whatever a user has: a problem, a solution or a model."""
 
+import math
 import os
+from collections.abc import Mapping
 from typing import Any
 
 from rbrte_mpi.api.model import Model, trained
@@ -12,6 +14,7 @@ from rbrte_mpi.pictures.figures import caption
 from rbrte_mpi.pictures.problems import draw_problem
 from rbrte_mpi.pictures.results import draw_model, draw_solution
 from rbrte_mpi.problem.loading import Source, load_problem
+from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.storage.hdf5 import kind_of, reading
 from rbrte_mpi.storage.model_file import ModelRecord, read_model
 from rbrte_mpi.storage.solution_file import SolutionRecord, read_solution
@@ -19,7 +22,9 @@ from rbrte_mpi.storage.solution_file import SolutionRecord, read_solution
 
 def _plot_model(path: FilePath, record: ModelRecord) -> None:
     title = f"{record.problem['title']} ({record.problem['training']['method']})".strip()
-    draw_model(path, title, record.box, record.history)
+    asked = [x for x in record.outputs.values() if x["tolerance"] and x["reached"]]
+    reached = max((x["reached"] / x["tolerance"] for x in asked), default=math.nan)
+    draw_model(path, title, record.box, record.history, reached)
 
 
 def _plot_solution(path: FilePath, record: SolutionRecord) -> None:
@@ -35,6 +40,8 @@ def plot(subject: Source | Solution | Model, path: FilePath) -> None:
         _plot_model(path, trained(subject).record)
     elif isinstance(subject, Solution):
         _plot_solution(path, solution_record(subject))
+    elif source is None and not isinstance(subject, Mapping | Problem):
+        raise InputError(f"only a problem, a solution or a model can be drawn, not {subject!r:.60}")
     elif source is None or not (is_hdf5(source) or suffix(source) in HDF5_SUFFIXES):
         draw_problem(path, load_problem(subject))
     else:

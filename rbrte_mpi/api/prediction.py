@@ -15,7 +15,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output
 from rbrte_mpi.storage.prediction_file import Columns, write_fields
 from rbrte_mpi.training.trained import Trained
-from rbrte_mpi.training.verdicts import warn_unresolved
+from rbrte_mpi.training.verdicts import warn_if_unchecked, warn_unresolved
 
 TABLE_SUFFIXES = (".csv", *HDF5_SUFFIXES)
 FIELD_SUFFIXES = (*HDF5_SUFFIXES, *VTK_SUFFIXES)
@@ -58,6 +58,7 @@ class Prediction:
     def outputs(self) -> dict[str, Floats]:
         """A warning names those whose bound, or estimate, is above a tenth of their value."""
         if len(self._reduced.output_names) > 1:
+            warn_if_unchecked(self._trained.record)
             self._tables.compute("outputs", "output_margins")
             warn_unresolved(
                 self._trained.record, *map(self._by_output, ("outputs", "output_margins"))
@@ -71,7 +72,7 @@ class Prediction:
     @cached_property
     def error_bound(self) -> Floats:
         """At least the distance to the full solution. Where it is NaN, a warning says why."""
-        explain_missing_bounds(self._trained.record, self._tables["error_bounds"])
+        explain_missing_bounds(self._trained.record, self._tables["error_bounds"], "error_estimate")
         return self._tables["error_bounds"]
 
     @property
@@ -87,7 +88,10 @@ class Prediction:
 
     @property
     def output_bounds(self) -> dict[str, Floats]:
-        return self._margins("bounds")
+        bounds = self._margins("bounds")
+        for values in list(bounds.values())[:1]:
+            explain_missing_bounds(self._trained.record, values, "output_estimates")
+        return bounds
 
     @property
     def output_estimates(self) -> dict[str, Floats]:

@@ -87,19 +87,21 @@ def columns_of(tables: Tables, gradients: bool) -> Columns:
     return columns
 
 
-def explain_missing_bounds(record: ModelRecord, bounds: Floats) -> None:
+def explain_missing_bounds(record: ModelRecord, bounds: Floats, instead: str) -> None:
     if not record.problem["training"]["certify"] or not np.isnan(bounds).any():
         return
     reason = record.no_bound_reason or (
         f"at {np.isnan(bounds).sum()} of {len(bounds)} points, the cross sections are too far from "
         "those for which training computed its stability constants"
     )
-    warn(f"there is no error bound: {reason}")
+    warn(
+        f"there is no error bound: {reason}" + f". See {instead}." * bool(record.reduced.estimator)
+    )
 
 
 def review_columns(record: ModelRecord, columns: Columns) -> None:
     """Give the warnings that these predictions call for."""
-    explain_missing_bounds(record, columns["error_bound",])
+    explain_missing_bounds(record, columns["error_bound",], "the estimates")
     names = record.reduced.output_names[1:]
     margins = {
         name: np.fmin(

@@ -26,10 +26,14 @@ class Solution:
     """
 
     def __init__(
-        self, record: SolutionRecord, space: PhaseSpace, angular_flux: Callable[[], Floats]
+        self,
+        record: SolutionRecord,
+        space: PhaseSpace,
+        angular_flux: Callable[[], Floats],
+        inputs: list[str | None],
     ) -> None:
         self._record, self._space, self._angular_flux = record, space, angular_flux
-        summary = record.summary
+        self._inputs, summary = inputs, record.summary
         self.parameters: dict[str, float] = summary["parameters"]
         self.norm: float = summary["norm"]
         self.flux_integral: float = summary["flux_integral"]
@@ -78,7 +82,7 @@ class Solution:
         team, record = self._space.team, self._record
         with team.together():
             check_solution_format(path, angular_flux)
-            team.from_root(lambda: check_output(path, SOLUTION_SUFFIXES))
+            team.from_root(lambda: check_output(path, SOLUTION_SUFFIXES, self._inputs))
             if suffix(path) in HDF5_SUFFIXES:
                 write_solution(team, path, record, self.angular_flux if angular_flux else None)
             elif team.rank == 0 and suffix(path) == ".csv":

@@ -72,7 +72,12 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
     record = SolutionRecord(
         problem.to_dict(), summary, space.mesh, direction_table(space, cosines), *fields
     )
-    return Solution(record, space, lambda: plain_flux(space, cosines, reading.flux())[groups])
+    return Solution(
+        record,
+        space,
+        lambda: plain_flux(space, cosines, reading.flux())[groups],
+        problem.input_files,
+    )
 
 
 def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> Floats:

@@ -52,8 +52,7 @@ def train(
     with team.together(), one_blas_thread():
         problem = load_problem(problem)
         if output is not None:
-            inputs = problem.origin, problem.file.training.file
-            team.from_root(lambda: check_output(output, HDF5_SUFFIXES, inputs))
+            team.from_root(lambda: check_output(output, HDF5_SUFFIXES, problem.input_files))
         elif resume:
             raise InputError("resume needs the output path of the training to go on from")
         points = plan.training_points(problem, team)

@@ -105,13 +105,7 @@ def solve(job: Job) -> Report:
         return _solve_table(job, problem)
     from rbrte_mpi.api.solution import SOLUTION_SUFFIXES, check_solution_format
 
-    job.check_output(
-        arguments.output,
-        SOLUTION_SUFFIXES,
-        arguments.problem,
-        arguments.guess,
-        problem.file.training.file,
-    )
+    job.check_output(arguments.output, SOLUTION_SUFFIXES, arguments.guess, *problem.input_files)
     check_solution_format(arguments.output, arguments.angular_flux)
     solution = rb.solve(problem, arguments.mu, comm=job.team, guess=arguments.guess)
     if arguments.output is not None:

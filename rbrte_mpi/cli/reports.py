@@ -82,7 +82,10 @@ def check(result: Result) -> str:
             "operator terms": _terms("Q_A", result["operator_terms"]),
             "load terms": _terms("Q_b", result["load_terms"]),
         },
-        {f"material {name}": entry for name, entry in (result["library"] or {}).items()},
+        {
+            f"material {name}": {key: x for key, x in entry.items() if key != "edges"}
+            for name, entry in (result["library"] or {}).items()
+        },
         _interpolation(result),
         {
             "outputs": ", ".join(result["outputs"]) or None,
@@ -209,7 +212,7 @@ def calibrate(result: Result) -> str:
     fitted = [["parameter", "value", "standard error"]]
     for name, value in result["parameters"].items():
         fitted.append([name, value, _show(result["standard_errors"][name], 2)])
-    misfit = "\nThere is no column 'sigma', so the standard errors are estimated from the misfit."
+    misfit = "\nThere is no column 'sigma', so standard errors can come only from the misfit."
     if result["chi_square"] is not None:
         misfit = f"\nχ² = {result['chi_square']:.3g}"
     return f"{table(fitted, 7)}\n\n{records_table(result['measurements'], 7)}{misfit}"

@@ -16,7 +16,7 @@ from rbrte_mpi.errors import printable
 from rbrte_mpi.files.atomic import FilePath, replacing, suffix
 
 MOST_OUTPUTS = 12  # In one picture.
-_LOG_FROM = 100  # A field that spans more than this factor is drawn on a log scale.
+_LOG_FROM = 50  # A field that spans more than this factor is drawn on a log scale.
 
 
 def plain(text: str) -> str:
@@ -107,26 +107,35 @@ def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats, across: int = 2) ->
     lines, values = _subdivided(mesh, moments, cut)
     means, highest = moments[:, 0], values.max()
     lowest = max(np.quantile(np.abs(means), 0.002), 1e-14 * highest)
-    is_log = highest > _LOG_FROM * np.quantile(np.abs(means), 0.1) and means.min() > -0.01 * highest
+    is_log = (
+        highest > _LOG_FROM * np.quantile(np.abs(means), 0.02) and means.min() > -0.01 * highest
+    )
+    label = "scalar flux ρ" + " (negative values are left out)" * bool(is_log and values.min() < 0)
     if mesh.dimension == 1:
-        axes.plot((lines[0][1:] + lines[0][:-1]) / 2, values)
-        axes.set(xlabel="x", ylabel="scalar flux ρ", yscale="log" if is_log else "linear")
+        shown = np.where(values > 0, values, np.nan) if is_log else values
+        axes.plot((lines[0][1:] + lines[0][:-1]) / 2, shown)
+        axes.set(xlabel="x", ylabel=label, yscale="log" if is_log else "linear")
         axes.grid(alpha=0.3)
         if is_log:
             axes.set_ylim(lowest / 2, 2 * highest)
         return
     norm = LogNorm(lowest, highest) if is_log else None
     shown = np.maximum(values, lowest) if is_log else values
-    draw_field(axes, lines, shown, "scalar flux ρ", names, norm=norm, cmap="inferno")
+    draw_field(axes, lines, shown, label, names, norm=norm, cmap="inferno")
 
 
-def draw_decay(axes: Any, curves: Mapping[str, Sequence[float | None]], label: str = "") -> None:
+def draw_decay(
+    axes: Any, curves: Mapping[str, Sequence[float | None]], label: str = "", first: int = 1
+) -> None:
     """Values against the reduced dimension, on a log scale. Curves without values are left out."""
     for name, curve in curves.items():
         values = np.array(curve, dtype=float)
         if (values > 0).any():
             axes.semilogy(
-                1 + np.arange(len(values)), np.where(values > 0, values, np.nan), ".-", label=name
+                first + np.arange(len(values)),
+                np.where(values > 0, values, np.nan),
+                ".-",
+                label=name,
             )
     axes.set(xlabel="reduced dimension m", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

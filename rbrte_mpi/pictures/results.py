@@ -23,6 +23,7 @@ def _draw_spectrum(axes: Any, mesh: Mesh, means: Floats) -> None:
         shares = values / (values.sum() or 1)
         axes.stairs(np.where(shares > 0, shares, np.nan), edges, baseline=None, label=label, lw=1.5)
     axes.set(xlabel="group, fastest first", ylabel="share of the scalar flux", title="spectrum")
+    axes.set_xlim(edges[[0, -1]])
     axes.set_yscale("log" if (means > 0).any() else "linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(fontsize="small")
@@ -41,7 +42,10 @@ def draw_solution(path: FilePath, title: str, mesh: Mesh, scalar_flux: Floats) -
             _draw_spectrum(every[-1], mesh, scalar_flux[..., 0])
 
 
-def draw_model(path: FilePath, title: str, box: ParameterBox, history: History) -> None:
+def draw_model(
+    path: FilePath, title: str, box: ParameterBox, history: History, reached: float
+) -> None:
+    """`reached` is the finished model's largest bound of an output over its tolerance."""
     steps = history.steps
     curves = {
         "largest residual": [step.largest_residual for step in steps],
@@ -51,8 +55,8 @@ def draw_model(path: FilePath, title: str, box: ParameterBox, history: History) 
     }
     with panels(path, 2 + bool(history.corrected), title, size=(5.2, 4)) as (decay, picks, *more):
         for axes in more:
-            excesses = [step.largest_excess for step in history.adjoint_steps]
-            draw_decay(axes, {"worst output, before each step": excesses}, "bound / tolerance")
+            excesses = [*(step.largest_excess for step in history.adjoint_steps), reached]
+            draw_decay(axes, {"worst output": excesses}, "bound / tolerance", first=0)
             axes.axhline(1, color="k", ls=":")
             axes.set(title="outputs", xlabel="adjoint dimension")
         draw_decay(decay, curves)
@@ -62,4 +66,4 @@ def draw_model(path: FilePath, title: str, box: ParameterBox, history: History) 
         ):
             set_scale("log" if is_log else "linear")
         decay.set_title("convergence")
-        picks.set_title("greedy picks" + ", in the first two parameters" * (len(box) > 2))
+        picks.set_title("picks, from dark to light" + ", in two parameters" * (len(box) > 2))

@@ -66,8 +66,9 @@ def _draw_parameters(axes: Any, result: Result, ranges: Mapping[str, tuple[float
         value, error = result["parameters"][name], result["standard_errors"][name]
         width = (high - low) or 1
         axes.errorbar((value - low) / width, row, xerr=(error or 0) / width, fmt="oC0", capsize=4)
-        spread = "?" if error is None else f"{error:.2g}"
-        axes.text(0.5, row - 0.2, f"{value:.5g} ± {spread}", ha="center")
+        spread = " ± ?" if error is None else f" ± {error:.2g}" if error else ", fixed"
+        place = np.clip((value - low) / width, 0.25, 0.75)
+        axes.text(place, row - 0.2, f"{value:.5g}{spread}", ha="center")
     axes.set(xlabel="position in the range", xlim=(-0.05, 1.05), ylim=(len(ranges) - 0.5, -0.6))
     labels = [f"{name}\n[{low:g}, {high:g}]" for name, (low, high) in ranges.items()]
     axes.set_yticks(range(len(ranges)), labels)

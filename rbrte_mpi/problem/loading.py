@@ -28,6 +28,14 @@ _SLIPS = {
     r"^\w+\s*=[^\"'\[{]*[a-zA-Z*/(]": '; put an expression or a word in quotes, as in "2 * mu"',
 }
 
+_OTHER_CODES = {
+    **dict.fromkeys(("mu_a", "mua", "sigma_a"), "write absorption"),
+    **dict.fromkeys(("mu_s", "mus", "sigma_s"), "write scattering"),
+    **dict.fromkeys(("g", "anisotropy", "asymmetry"), "write phase = { henyey_greenstein = ... }"),
+    **dict.fromkeys(("n", "refractive_index"), "all regions share one index, given in [boundary]"),
+    **dict.fromkeys(("albedo", "ssa", "omega"), "write total, and scattering = albedo * total"),
+}
+
 
 def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> Problem:
     """Read and check a problem: an example's name, a TOML file, a dict or another problem.
@@ -126,6 +134,10 @@ def _explain(fault: Any, data: Any) -> str:
             data = data[step]
     if kind == "extra_forbidden" and len(path) > 1 and path[-1] in ProblemFile.model_fields:
         cause = "unknown key here; move it to the top of the file, above every [table]"
+    elif kind == "extra_forbidden" and path[0] == "region" and path[-1] in _OTHER_CODES:
+        cause = f"unknown key; {_OTHER_CODES[path[-1]]}"
+    elif kind == "float_parsing":
+        cause = f"must be a plain number, but is {fault['input']!r:.60}"
     elif kind == "extra_forbidden":
         cause = f"unknown key; {suggestion(path[-1], table_at(path[:-1]).model_fields)}"
     elif kind == "missing":

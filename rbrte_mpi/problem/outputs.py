@@ -14,9 +14,9 @@ from rbrte_mpi.problem.scope import Scope
 
 _KEYS_OF_KIND = {
     "point": ("at",),
-    "leakage": ("side",),
-    "escape": ("side",),
-    "current": ("plane", "sense"),
+    "leakage": ("side", "boxes"),
+    "escape": ("side", "boxes"),
+    "current": ("plane", "sense", "boxes"),
 }
 
 
@@ -72,7 +72,10 @@ def read_output(
             table.kind, ("boxes", "region")
         ):
             raise InputError(f'{key}.{option}: does not go with kind = "{table.kind}"')
-    request = Request(table.name, table.kind, _weights(table, key, scope))
+    weights = _weights(table, key, scope)
+    request = Request(
+        table.name, table.kind, weights, boxes=scope.boxes(table.boxes, f"{key}.boxes")
+    )
     if table.kind == "point":
         if len(at := table.at or []) != len(scope.axes):
             raise InputError(f"{key}.at: give {len(scope.axes)} coordinate(s)")
@@ -89,7 +92,4 @@ def read_output(
     if table.region is not None:
         with blaming(f"{key}.region"):
             return replace(request, support=region_mask(table.region))
-    key = f"{key}.boxes"
-    return replace(
-        request, support=scope.inside(table.boxes, key), boxes=scope.boxes(table.boxes, key)
-    )
+    return replace(request, support=scope.inside(table.boxes, f"{key}.boxes"))

@@ -180,6 +180,13 @@ class Problem:
         ]
 
     @property
+    def input_files(self) -> list[str | None]:
+        """Which no result may overwrite."""
+        library = self.file.library
+        libraries = library.values() if isinstance(library, dict) else [library]
+        return [self.origin, self.file.training.file, *libraries]
+
+    @property
     def materials(self) -> list[Material]:
         return [material for process in self.processes for _, material in process.law]
 

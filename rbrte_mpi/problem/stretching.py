@@ -93,6 +93,12 @@ class MovingAxis:
         return reference if np.abs(moved - places).max() <= slack else None
 
     def advice(self, place: Expression) -> str:
+        offsets = self._at(self._probes) - tabulate([place], self._box.names, self._probes)
+        for index in np.flatnonzero((offsets.min(axis=0) < 0) & (offsets.max(axis=0) > 0))[:1]:
+            return (
+                f"{self.name} = {place} is crossed by the break point {self.stated[index]} as the "
+                "parameters change. Write it in terms of the break points"
+            )
         return (
             f"{self.name} = {place} slides through the cells as the parameters change. Add the "
             f'break point "{place}" to mesh.{self.name}, with a count in mesh.n{self.name}'

@@ -60,13 +60,9 @@ class Acceleration:
         self.name = self._solvers[0].name
 
     def _problem(self, group: int) -> DiffusionProblem:
-        medium, mesh, own = self._medium, self._space.mesh, self._medium.pairs.own[group]
-        transport = medium.total(group)
-        if self._space.geometry.order:
-            transport = medium.section(lambda x: x.total[group, 0] - x.transfer[own, 1])
-        absorption = medium.removal(group)
+        sections = self._medium.transport(group), self._medium.removal(group)
         return DiffusionProblem(
-            medium, _non_negative(mesh, transport), _non_negative(mesh, absorption)
+            self._medium, *(_non_negative(self._space.mesh, x) for x in sections)
         )
 
     def _from_others(self, index: int, values: Floats) -> Floats:

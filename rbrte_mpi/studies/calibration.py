@@ -211,7 +211,10 @@ def _report(
             if len(undetermined) > 1
             else f"determine {undetermined[0]}"
         )
-        notes.append(f"the data cannot {what}: other values fit as well. Measure more outputs.")
+        notes.append(
+            f"the data cannot {what}: other values fit as well. Fix those that are known (--fix), "
+            f"or measure other outputs."
+        )
     rivals = [
         x
         for cost, x in minima
@@ -228,7 +231,9 @@ def _report(
         for name in free_names[np.minimum(best, 1 - best) < 1e-6]
     ]
     if fit.has_sigmas and scipy.stats.chi2.sf(chi_square, max(freedom, 1)) < 1e-3:
-        notes.append(f"the fit is poor: χ² is {chi_square:.3g} with {freedom} degrees of freedom")
+        notes.insert(
+            0, f"the fit is poor: χ² is {chi_square:.3g} with {freedom} degrees of freedom"
+        )
 
     found = fit.evaluate(best)
     fitted, margins = found.outputs[0, fit.columns], found.output_margins[0, fit.columns]

@@ -60,7 +60,10 @@ def solve_many(
         problem.box.warn_outside(points, "range")
         journal = None
         if output is not None:
-            inputs = problem.origin, samples if isinstance(samples, str | os.PathLike) else None
+            inputs = (
+                *problem.input_files,
+                samples if isinstance(samples, str | os.PathLike) else None,
+            )
             team.from_root(lambda: check_output(output, TABLE_SUFFIXES, inputs))
             journal = Journal(output, solve_fingerprint(problem))
         elif resume:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,17 @@ def uq(
         return {"count": 2**power, "seed": seed, "outputs": statistics}
 
 
+def _quantile_function(law: Any) -> Any:
+    """A number fixes the parameter."""
+    with suppress(TypeError, ValueError):
+        value = float(law)
+        return lambda _: value
+    frozen = _distribution(law) if isinstance(law, str) else law
+    if (quantile := getattr(frozen, "ppf", None) or getattr(frozen, "icdf", None)) is None:
+        raise InputError("expected a frozen SciPy distribution, its text, or a number")
+    return quantile
+
+
 def _distribution(text: str) -> Any:
     match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
     if match is None:
@@ -124,12 +136,8 @@ def _samples(box: ParameterBox, distributions: Mapping[str, Any], power: int, se
         if name not in box.names:
             raise InputError(f"unknown parameter '{name}'; {suggestion(name, box.names)}")
         with blaming(f"the distribution of {name}"):
-            frozen = _distribution(distribution) if isinstance(distribution, str) else distribution
-            quantile = getattr(frozen, "ppf", None) or getattr(frozen, "icdf", None)
-            if quantile is None:
-                raise InputError("expected a frozen SciPy distribution, or its text")
             column = box.names.index(name)
-            points[..., column] = quantile(fractions[..., column])
+            points[..., column] = _quantile_function(distribution)(fractions[..., column])
             if not np.isfinite(points).all():
                 raise InputError("its arguments are not valid")
     return points

@@ -1,29 +1,29 @@
-"""Warn of data that the mesh or the directions do not resolve, and of results that show it.
+"""Warn of data that the mesh or the directions do not resolve.
 
 Every function is collective.
 """
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.quadrature import Quadrature, chebyshev_legendre
 from rbrte_mpi.discretization.supports import SideSupport
-from rbrte_mpi.errors import CriticalError, warn
-from rbrte_mpi.problem.expressions.tree import ONE, substitute
+from rbrte_mpi.errors import warn
+from rbrte_mpi.problem.expressions.tree import substitute
+from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.problem.schema import SIDES
-from rbrte_mpi.training.full_model import Reading, TransportModel
-from rbrte_mpi.transport.medium import Medium
-from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.training.full_model import TransportModel
+from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.reflection import fresnel_shares
 from rbrte_mpi.transport.trapping import trapped_direction
 
 _THICK_FEATURE = 0.5  # Optical thickness from which a feature shields itself, or leaks.
-_MISSED_INFLOW, _MISSED_ESCAPE = 0.05, 0.1
-_NOTICEABLY_NEGATIVE = 1e-3  # Of the largest cell mean.
-_DOUBTFUL = 1e-6
+_MISSED_INFLOW, _MISSED_ESCAPE = 0.05, 0.05
 _MOST_CORNERS = 16
 
 
@@ -83,33 +83,84 @@ def _inflows(model: TransportModel, point: Floats) -> Iterator[str]:
                 )
 
 
-def _critical_angles(space: PhaseSpace) -> Iterator[str]:
+def _escaping_share(directions: Quadrature, side: int, index: float) -> float:
+    speeds = np.abs(directions.velocities[side // 2])
+    rates = directions.weights * speeds
+    return float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
+
+
+def _critical_angles(geometry: Geometry) -> Iterator[str]:
     """Outside a slab, the quadrature does not break at them."""
+    indices = {side: x.index for side, x in enumerate(geometry.surfaces) if x.index != 1}
+    if not indices or (azimuthal := geometry.angles.azimuthal) is None:
+        return
     cosines, weights = basis.gauss_rule(200)
-    for side, surface in enumerate(space.geometry.surfaces if space.mesh.dimension > 1 else ()):
-        speeds = space.all_speeds(side, True) * space.all_diffuse
-        if surface.index == 1 or not (rates := space.all_directions.weights * speeds).any():
-            continue
-        found = rates @ (1 - fresnel_shares(speeds, surface.index)) / rates.sum()
-        exact = 2 * (weights * cosines) @ (1 - fresnel_shares(cosines, surface.index))
-        if abs(found - exact) > _MISSED_ESCAPE * exact:
-            yield (
-                f"the directions miss the critical angle of boundary.{SIDES[side]}: they let "
-                f"{found:.3g} of diffuse light out, where Fresnel's law gives {exact:.3g}. Use "
-                f"more, or another number, of angles.polar and angles.azimuthal."
+
+    def misses(azimuthal: int, polar: int) -> dict[int, float]:
+        directions = chebyshev_legendre(azimuthal, polar, False)
+        return {
+            side: _escaping_share(directions, side, index)
+            / (2 * (weights * cosines) @ (1 - fresnel_shares(cosines, index)))
+            - 1
+            for side, index in indices.items()
+        }
+
+    polar = geometry.angles.polar
+    side, miss = max(misses(azimuthal, polar).items(), key=lambda pair: abs(pair[1]))
+    if abs(miss) > _MISSED_ESCAPE:
+        counts = itertools.product(range(azimuthal, azimuthal + 49, 2), range(polar, polar + 13))
+        pairs = (x for x in sorted(counts, key=math.prod) if x[0] % 4 == x[1] % 2 == 0)
+        good = (x for x in pairs if max(map(abs, misses(*x).values())) < _MISSED_ESCAPE / 2.5)
+        better = "angles.azimuthal = {} and angles.polar = {}".format(*next(good, ("more", "more")))
+        yield (
+            f"the directions miss the critical angle of boundary.{SIDES[side]}: they let out "
+            f"{1 + miss:.0%} of the diffuse light that Fresnel's law does. Use {better}."
+        )
+
+
+def _cells_under_beams(model: TransportModel, medium: Medium) -> Iterator[str]:
+    """Beyond these decay lengths across a cell, a reflectance is off by some percent."""
+    mesh = medium.space.mesh
+    for emission in (x for x in model.problem.emissions if x.beam):
+        side = emission.side or 0
+        cells, width = mesh.side_cells(side), mesh.widths[side // 2][-(side % 2)]
+        for group in np.flatnonzero(emission.spectrum).tolist():
+            total, removal, transport = (
+                x(group).means[cells] for x in (medium.total, medium.removal, medium.transport)
             )
+            rate = np.minimum(total, np.sqrt(3 * (removal * transport).clip(0))).max()
+            if rate * width > (most := (mesh.degree + 1) ** 2 / 2):
+                yield (
+                    f"the cells under {emission.key} are {rate * width:.3g} decay lengths thick, "
+                    f"so what it reflects can be far off. Make them thinner than {most / rate:.2g}."
+                )
+                return
+
+
+def _empty_groups(medium: Medium, load: Load) -> Iterator[str]:
+    """A library has zeros where no particle was tallied."""
+    is_empty = np.array([not medium.total(g).means.any() for g in range(medium.space.groups)])
+    is_fed = load.gains(medium.space, np.abs).any(axis=0)
+    if (is_empty & is_fed).any() and not is_empty.all():
+        yield (
+            f"particles enter the group(s) "
+            f"{', '.join(map(str, 1 + np.flatnonzero(is_empty & is_fed)))}, whose total cross "
+            f"section is zero everywhere, so they pass through unhindered"
+        )
 
 
 def review_data(model: TransportModel, points: Iterable[Floats]) -> None:
     """Each kind of warning is given once, for the first of the points that has it."""
     said: dict[int, list[str]] = {}
     for point in points:
-        medium = model.data(point)[0]
+        medium, load = model.data(point)
         kinds = (
             _thin_features(model, point, medium),
             _trapped_directions(model, medium),
             _inflows(model, point),
-            _critical_angles(model.space),
+            _critical_angles(model.problem.geometry),
+            _cells_under_beams(model, medium),
+            _empty_groups(medium, load),
         )
         for kind, messages in enumerate(kinds):
             said[kind] = said.get(kind) or list(messages)
@@ -131,41 +182,3 @@ def require_subcritical_corners(model: TransportModel) -> None:
     ):
         with model.blame(point):
             model.solver.prepare(model.data(point)[0])
-
-
-def review_solution(model: TransportModel, reading: Reading) -> None:
-    mesh, rho, load = reading.medium.space.mesh, reading.rho.sum(axis=0), reading.load
-    data = [load.source, *load.inflows.values()]
-    has_sink = any(d[..., 0].min(initial=0) < 0 for d in data if d is not None)
-    has_sink = bool(model.space.team.max(has_sink))
-    ends = [rho @ mesh.trace_matrix(side)[:, 0] for side in mesh.sides]
-    lowest, largest = np.min([rho[:, 0], *ends], axis=0), np.abs(rho[:, 0]).max()
-    if not has_sink and lowest.min() < -_NOTICEABLY_NEGATIVE * largest:
-        warn(
-            f"the scalar flux is negative near {mesh.describe(int(lowest.argmin()))} "
-            f"({lowest.min():.2g}, against a largest value of {largest:.2g}). The cells there are "
-            "too thick; use a finer mesh."
-        )
-    gains = any(x.absorption.min() < 0 for _, x in reading.medium.collisions)
-    if gains and not has_sink and reading.values[0] < 0:
-        raise CriticalError(
-            f"{model.problem.origin}: the system is supercritical, as its scattering yields more "
-            "particles than it loses, so a source has no steady solution"
-        )
-    for output, value, doubt in zip(
-        model.problem.requests, reading.values[1:], reading.doubts[1:], strict=True
-    ):
-        is_signed = (output.kind == "current" and output.sense == "net") or (
-            output.kind == "absorption" and gains
-        )
-        is_signed |= any(theta != ONE or x.min() < 0 for theta, x in output.weights.items())
-        if doubt > _DOUBTFUL * abs(value):
-            warn(
-                f"the output '{output.name}' has not settled: it is {value:.3g}, give or take "
-                f"{doubt:.1g}. Its parts cancel, or the iteration cannot reach so small a value."
-            )
-        elif value < 0 and not (has_sink or is_signed):
-            warn(
-                f"the output '{output.name}' is negative ({value:.3g}). The cells on the way to it "
-                "are too thick; use a finer mesh."
-            )

@@ -29,6 +29,7 @@ from rbrte_mpi.training.progress import Progress, describe_output_step, describe
 from rbrte_mpi.training.restoring import Restorer
 from rbrte_mpi.training.review import require_subcritical_corners, review_ranges
 from rbrte_mpi.training.stopping import StopEarly, StopRule
+from rbrte_mpi.training.symptoms import review_snapshots
 from rbrte_mpi.transport.phase_space import direction_table
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
@@ -97,6 +98,8 @@ class TrainingRun:
             reason = self._iterate()
         except StopEarly as stop:
             reason = stop.args[0]
+        picks = [step.parameters for step in self._builder.history.steps]
+        review_snapshots(self._transport, zip(picks, self._unknowns[0], strict=True))
         if names := self._problem.output_names:
             self.attainments = dict(zip(names, self._outputs.attainments()[1:], strict=True))
         outputs = {

@@ -6,7 +6,8 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.solvers.state import State
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.full_model import Reading, TransportModel
-from rbrte_mpi.training.review import review_data, review_solution
+from rbrte_mpi.training.review import review_data
+from rbrte_mpi.training.symptoms import review_solution
 
 
 def solve_and_summarise(
@@ -26,7 +27,7 @@ def solve_and_summarise(
     before = seconds()
     review_data(model, [point])
     reading = model.solve_for_outputs(point, start)
-    review_solution(model, reading)
+    review_solution(model, point, reading)
     outputs = {
         x.name: value for x, value in zip(model.outputs, reading.values.tolist(), strict=True)
     }

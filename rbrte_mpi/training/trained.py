@@ -105,7 +105,7 @@ class Trained:
 
     def save(self, path: FilePath) -> None:
         def write() -> None:
-            check_output(path, HDF5_SUFFIXES)
+            check_output(path, HDF5_SUFFIXES, self.problem.input_files[1:])
             if isinstance(self._basis, FileBasis):
                 self._basis.copy_to(path)
             else:

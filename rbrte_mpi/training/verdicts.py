@@ -20,8 +20,18 @@ TRAIN_FURTHER = (
 )
 
 
+def warn_if_unchecked(record: ModelRecord) -> None:
+    reduced = record.reduced
+    if record.stopped_by in EARLY_STOPS and not (reduced.certificate or reduced.estimator):
+        warn(
+            f"training stopped at dimension {reduced.dimension}, before it had a bound or an "
+            "estimate, so these results can be far off. Go on with --resume."
+        )
+
+
 def warn_if_poor(record: ModelRecord) -> None:
     """A model that was trained for its outputs alone is judged by those."""
+    warn_if_unchecked(record)
     is_for_field = record.problem["training"].get("goal") != "outputs"
     if is_for_field and (bound := record.history.steps[-1].largest_relative_bound) > _POOR_BOUND:
         warn(

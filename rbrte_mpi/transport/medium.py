@@ -131,6 +131,12 @@ class Medium:
             self._totals[group, column] = self.section(lambda x: x.total[group, column])
         return self._totals[group, column]
 
+    def transport(self, group: int) -> CrossSection:
+        """The total less the scattering within the group times its mean cosine."""
+        if not self.space.geometry.order:
+            return self.total(group)
+        return self.section(lambda x: x.total[group, 0] - x.transfer[self.pairs.own[group], 1])
+
     def removal(self, group: int) -> CrossSection:
         """What takes particles out of a group, less the fission within it."""
         return self.section(lambda x: -x.transfer[self.pairs.own[group], 0])

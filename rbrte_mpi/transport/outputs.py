@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.supports import CellSupport
 from rbrte_mpi.discretization.transfer import point_weights
@@ -21,6 +21,8 @@ from rbrte_mpi.transport.phase_space import PhaseSpace
 
 # A number in place of a functional is a part that does not depend on the flux.
 Term = tuple[Expression, Functional | float]
+
+_ON_LINE = 1e-6  # Of a cell's width.
 
 
 class Output:
@@ -105,6 +107,32 @@ class Output:
             size, theta = ex.coefficient(multiply(theta, scale))
             yield from self._in_cells(theta, factors, size * weights)
 
+    def _chosen_faces(self, axis: int, line: int) -> Floats:
+        """(faces, 1): 1 for those of a plane that the request's boxes cover, or for all."""
+        mesh, boxes = (
+            self._space.mesh,
+            np.reshape(self._request.boxes, (-1, self._space.mesh.dimension, 2)),
+        )
+        chosen = np.full(mesh.face_shape(axis)[0], not len(boxes))
+        for box in boxes:
+            covered = np.ones(1, bool)
+            for other, (lines, ends) in enumerate(zip(mesh.lines, box, strict=True)):
+                low, high = places = np.interp(ends, lines, np.arange(len(lines)))
+                if other == axis:
+                    covered &= low - _ON_LINE <= line <= high + _ON_LINE
+                    continue
+                if np.abs(places - places.round()).max() > _ON_LINE:
+                    raise InputError(
+                        f"output '{self.name}': a box must end on mesh lines along the side or "
+                        f"plane; add its ends to mesh.{AXES[other]}"
+                    )
+                centres = np.arange(len(lines) - 1) + 0.5
+                covered = np.outer(covered, (low < centres) & (centres < high)).ravel()
+            chosen |= covered
+        if not chosen.any() and (self._request.side is not None or self._request.kind == "current"):
+            raise InputError(f"output '{self.name}': its boxes do not touch its side or plane")
+        return 1.0 * chosen[:, None]
+
     def _on_plane(
         self, side: int, line: int, theta: Expression, directions: Any, groups: Floats
     ) -> Iterator[Term]:
@@ -112,7 +140,7 @@ class Output:
         factors, cells = directions * np.ones(len(space.all_directions)), space.mesh.layer(axis, 0)
         if (factors * space.all_speeds(side, True)).any():
             for stretch, faces in self._coefficients.stretches.split_faces(
-                np.ones((len(cells), 1)), axis, cells
+                self._chosen_faces(axis, line), axis, cells
             ):
                 yield multiply(theta, stretch), OnPlane(side, line, factors, groups, faces[:, 0])
 
@@ -132,9 +160,10 @@ class Output:
         self, emitter: Emitter, theta: Expression, rates: Floats, groups: Floats, expand: Expansion
     ) -> Iterator[Term]:
         side, mesh = emitter.emission.side or 0, self._space.mesh
+        chosen = self._chosen_faces(side // 2, side % 2 * mesh.shape[side // 2])
         for term in expand(emitter.field) if theta != ZERO else ():
             for stretch, traces in self._coefficients.stretches.split_faces(
-                term.moments, side // 2, mesh.side_cells(side)
+                term.moments * chosen, side // 2, mesh.side_cells(side)
             ):
                 current = rates @ traces[..., 0] @ mesh.face_areas(side // 2)
                 yield (

@@ -140,3 +140,12 @@ def test_any_text_gives_a_result_or_an_input_error(changes):
     except rb.InputError:
         return
     assert np.isfinite(entry.temperatures[0].production).all()
+
+
+def test_a_file_without_a_count_of_moments():
+    transfer = "TRANSFER_MOMENTS_BEGIN\nM_GFROM_GTO_VAL 0 0 0 1.5\nTRANSFER_MOMENTS_END"
+    Path("m.xs").write_text(f"NUM_GROUPS 1\nSIGMA_T_BEGIN\n0 2\nSIGMA_T_END\n{transfer}")
+    found = rb.solve(slab({"material": "m", "source": 1}, library="m.xs"))
+    assert found.norm == pytest.approx(
+        rb.solve(slab({"total": 2, "scattering": 1.5, "source": 1})).norm
+    )

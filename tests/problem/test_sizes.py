@@ -117,3 +117,9 @@ def test_one_that_slides_is_interpolated_with_advice():
 def test_refusals(change, cause):
     with pytest.raises(rb.InputError, match=cause):
         rb.load_problem(LAYERS, change)
+
+
+def test_an_edge_that_a_break_point_crosses_is_not_advised_as_one():
+    stated = slab({"boxes": [0, 1.5], "source": 1}, parameters={"t": [1, 2]})
+    with pytest.raises(rb.InputError, match="crossed by the break point t"):
+        rb.load_problem(stated, {"mesh.x": [0, "t", 3]})

@@ -176,3 +176,8 @@ def test_known_parameters_are_left_out_of_a_fit():
     for fixed, message in (({"b": 1}, "unknown"), ([2], "names"), ({"q": 2, "a": 1}, "nothing")):
         with pytest.raises(rb.InputError, match=message):
             rb.calibrate(model, {"rho": 0.8}, fixed=fixed)
+
+
+def test_a_number_fixes_a_parameter_of_uq():
+    found = rb.uq(infinite_medium("q", "a", q=[1, 3], a=[0.5, 4]), 256, distributions={"a": "2"})
+    assert found["outputs"]["rho"]["mean"] == pytest.approx(1, rel=1e-4)

@@ -128,3 +128,29 @@ def test_a_certified_model_in_g_the_albedo_and_the_cosine(index):
             rb.solve(model.problem, x).outputs["R"] for x in (point + step, point - step)
         )
         assert slope[0] == pytest.approx((after - before) / 2e-5, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the directions miss")
+@pytest.mark.parametrize(
+    "where",
+    [
+        {"kind": "escape", "side": "left"},
+        {"kind": "leakage"},
+        {"kind": "current", "plane": {"x": 0.5}},
+    ],
+)
+def test_parts_of_a_side_add_up_and_mirror_each_other(where):
+    parts = {"all": [0, 1], "low": [0, 0.25], "middle": [0.25, 0.75], "high": [0.75, 1]}
+    outputs = [where | {"name": name, "boxes": [0, 1, *ends]} for name, ends in parts.items()]
+    left = {"beam": "exp(-30 * (y - 0.5)**2)", "refractive_index": 1.4}
+    mirrors = {"bottom": "reflecting", "top": "reflecting"}
+    stated = square(
+        {"scattering": 5},
+        boundary=mirrors | {"left": left},
+        output=[where | {"name": "whole"}, *outputs],
+    )
+    whole, everything, low, middle, high = rb.solve(stated).outputs.values()
+    assert whole == pytest.approx(everything) == low + middle + high
+    assert low == pytest.approx(high) and 0 < 2 * low < middle
+    with pytest.raises(rb.InputError, match="must end on mesh lines"):
+        rb.solve(stated | {"output": [where | {"name": "R", "boxes": [0, 1, 0, 0.3]}]})

@@ -66,6 +66,7 @@ class Entry:
             "groups": len(first.total),
             "order": len(first.scattering) - 1,
             "fissile": bool(first.production.any()),
+            "edges": None if self.edges is None else np.ravel(self.edges)[::-1].tolist(),
             "temperatures": [kelvin for kelvin in self.temperatures if kelvin],
         }
 

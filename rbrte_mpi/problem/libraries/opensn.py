@@ -51,7 +51,9 @@ class _Reader:
         self.open_block = ""
 
     def _shape(self, block: str) -> list[int]:
-        return [max(self.counts.get(name, 0), name == "NUM_MOMENTS") for name in _BLOCKS[block][1]]
+        return [
+            max(self.counts.get(name, 0), int(name == "NUM_MOMENTS")) for name in _BLOCKS[block][1]
+        ]
 
     def take(self, words: list[str]) -> None:
         word, name = words[0], words[0].removesuffix("_BEGIN")
