@@ -133,7 +133,7 @@ def train(result: Result) -> str:
             "stopped by": f"{result['stopped_by']}: {REASONS[result['stopped_by']]}{advice}",
             "spectral ratio": _show(last["spectral_ratio"], 3),
             "largest residual": _show(last["largest_residual"], 3),
-            "largest bound / norm": _show(last["largest_relative_bound"], 3),
+            "bound / norm, training set": _show(last["largest_relative_bound"], 3),
         },
         {f"output {name}": _attainment(entry) for name, entry in result["outputs"].items()},
         _interpolation(result),

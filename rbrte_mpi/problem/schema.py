@@ -97,7 +97,10 @@ def _side(value: Any) -> Any:
         return value
     if _lower_case(value) in ("vacuum", "reflecting"):
         return {"reflecting": True} if value.lower() == "reflecting" else {}
-    raise ValueError(f'expected "vacuum", "reflecting" or {{ inflow = ... }}, but got {value!r}')
+    raise ValueError(
+        f'expected "vacuum", "reflecting" or a table of inflow, beam, diffuse (Lambertian), '
+        f"specular or refractive_index, but got {value!r}"
+    )
 
 
 Number = Annotated[float, BeforeValidator(_plain), Field(allow_inf_nan=False)]

@@ -53,11 +53,11 @@ class TrainingSet:
     """The points that may be picked. All methods are collective."""
 
     def __init__(self, team: Team, box: ParameterBox, points: Floats) -> None:
-        self._team, self._box, self.points = team, box, points[:0]
-        self.extend(points)
+        self._team, self._box = team, box
+        self.assign(points)
 
-    def extend(self, points: Floats) -> None:
-        self.points = np.vstack([self.points, points])
+    def assign(self, points: Floats) -> None:
+        self.points = points
         self._share = self._team.share(len(self.points))
         self.own = self.points[self._share]
         self._units = self._box.to_unit(self.own)
@@ -159,7 +159,7 @@ class TrainingSet:
         if not (scores > 1).any():
             return False
         failing = np.unique(points[scores > 1][:_MOST_JOINING], axis=0)
-        self.extend(failing)
+        self.assign(np.vstack([self.points, failing]))
         history.joined += failing.tolist()
         history.fresh_rounds += 1
         return True

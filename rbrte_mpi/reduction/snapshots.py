@@ -63,13 +63,15 @@ class _ZoneFactor:
         self.loads: dict[int, int] = {}  # The column of each load term that is not zero here.
         self.triangle: Floats = np.zeros((0, 0))
 
-    def columns(self) -> Floats:
-        """(width, rows, snapshots), in small coordinates."""
-        return self.triangle[:, np.add.outer(np.arange(self.width), self.starts)].swapaxes(0, 1)
+    def column(self, index: int) -> Floats:
+        """One of the columns of every snapshot, (rows, snapshots), in small coordinates."""
+        return self.triangle.take(np.add(self.starts, index % self.width), axis=1)
 
     def load_columns(self, terms: Sequence[int]) -> Floats:
-        padded = np.pad(self.triangle, ((0, 0), (0, 1)))
-        return padded[:, [self.loads.get(term, -1) for term in terms]]
+        columns = np.zeros((len(self.triangle), len(terms)))
+        for column, term in zip(columns.T, terms, strict=True):
+            column[:] = self.triangle[:, self.loads[term]] if term in self.loads else 0
+        return columns
 
     def images(self, by_term: bool = False) -> tuple[Floats, Floats]:
         """The fewest matrices, (slots, rows, snapshots), that give every term's, and their mix.
@@ -77,7 +79,8 @@ class _ZoneFactor:
         `by_term` asks for one matrix for each term, so that zones can share a block.
         """
         terms, used = self.mix.any(axis=1), self.mix.any(axis=0)
-        columns = self.columns()[: len(used)]
+        by_snapshot = np.add.outer(np.arange(len(used)), self.starts)
+        columns = np.ascontiguousarray(self.triangle.take(by_snapshot, axis=1).swapaxes(0, 1))
         if by_term or terms.sum() <= used.sum():
             return np.tensordot(self.mix[terms], columns, 1), np.eye(len(terms))[terms]
         return columns[used], self.mix.T[used]
@@ -139,10 +142,11 @@ class Snapshots:
             zone.starts.append(zone.tsqr.columns)
             zone.tsqr.append(zone.width)
         self._merge()
-        columns = [zone.columns() for zone in self._zones]
-        self.triangle = self.plain_triangle = _upper_factor(np.vstack([c[0] for c in columns]))
+        self.triangle = self.plain_triangle = _upper_factor(
+            np.vstack([x.column(0) for x in self._zones])
+        )
         if extra:
-            self.triangle = _upper_factor(np.vstack([c[-extra] for c in columns]))
+            self.triangle = _upper_factor(np.vstack([x.column(-extra) for x in self._zones]))
 
     def withdraw(self) -> None:
         for zone in self._zones:
@@ -221,7 +225,7 @@ class Snapshots:
             [np.zeros((len(self), len(self)))] for _ in self._full.measure_thetas
         ]
         for zone in self._zones:
-            parts[zone.measure].append(zone.columns()[0])
+            parts[zone.measure].append(zone.column(0))
         return _divided(
             np.array([_upper_factor(np.vstack(part)) for part in parts]), self._basis_triangle
         )
@@ -231,7 +235,7 @@ class Snapshots:
         matrices = np.zeros((terms, len(self), len(self)))
         loads = np.zeros((len(self.load_terms), len(self)))
         for zone in self._zones:
-            tests = _divided(zone.columns()[-1 if self._powers else 0], self._basis_triangle).T
+            tests = _divided(zone.column(-1 if self._powers else 0), self._basis_triangle).T
             images, mix = zone.images()
             block = self._block(
                 tests @ zone.load_columns(self.load_terms),

@@ -22,7 +22,7 @@ from rbrte_mpi.reduction.certificate import (
 from rbrte_mpi.reduction.lanczos import largest_eigenvalue
 from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse, Operator
 
-MAX_ANCHORS = 16
+MAX_ANCHORS = 16  # Twice as many where each has only two constants.
 MAX_BOXES = 128  # That are tried.
 _POOR = 3.0  # A bound this many times its anchor's own C₀ calls for another anchor.
 _NEAR_ZERO = 0.01  # A weight this far below its largest may reach 0 between two probes.
@@ -157,7 +157,7 @@ class StabilityAnalysis:
 
         anchors: list[Floats] = []
         constants, looseness = [], np.full(len(values), np.inf)
-        for _ in range((MAX_ANCHORS // 4 if is_pooled else MAX_ANCHORS) * form.has_fixed_rest):
+        for _ in range(MAX_ANCHORS * (1 + is_pooled) * form.has_fixed_rest):
             if not candidates:
                 worst = self._full.team.from_root(
                     lambda: int(looseness.argmax()) if looseness.max() > _POOR else None

@@ -65,7 +65,7 @@ def validate(
                 np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max() for r in models
             ]
         bounds = np.transpose([prediction["error_bounds"] for prediction in predictions])
-        explain_missing_bounds(found.record, bounds[:, -1])
+        explain_missing_bounds(found.record, bounds[:, -1], "the true errors")
         has_ratio = (errors > 0) & np.isfinite(bounds)
         ratios = np.divide(bounds, errors, out=np.full_like(errors, np.inf), where=has_ratio)
         columns = {

@@ -27,11 +27,12 @@ class Measurements(NamedTuple):
 def _sigmas(table: TextTable | ArrayTable, values: Floats, sigmas: Floats) -> Floats:
     own, of_value = (unit_of(table.headings[name]) for name in ("sigma", "value"))
     if own != of_value and own.lower() in _RELATIVE:
-        sigmas = sigmas * np.abs(values) * _RELATIVE[own.lower()]
+        with np.errstate(over="ignore"):
+            sigmas = sigmas * _RELATIVE[own.lower()] * np.abs(values)
     elif own and of_value and own != of_value:
         raise table.fault(0, "sigma", f"its unit is '{own}', but that of 'value' is '{of_value}'")
-    if sigmas.min() <= 0:
-        raise table.fault(int(sigmas.argmin()), "sigma", "must be positive")
+    for index in np.flatnonzero((sigmas <= 0) | (sigmas == np.inf))[:1].tolist():
+        raise table.fault(index, "sigma", "must be positive and finite")
     return sigmas
 
 

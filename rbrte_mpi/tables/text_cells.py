@@ -10,10 +10,13 @@ from rbrte_mpi.errors import InputError
 Record = tuple[int, str]  # A line's number, and its text.
 
 _COMMENT = re.compile(r'\s*"?(?:[%!]|//|#(?!N/A|[A-Z/0]+[!?]))')  # "#DIV/0!" is a bad cell.
-_NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII)
+_NUMBER = re.compile(
+    r"([-+]?(?:\d++[.,]?\d*+|[.,]\d++))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII
+)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*(""[^"]*)*$')
 _UNIT = re.compile(
-    r"\s*(\[[^]]*\]|\([^)]*\)|(?:[_/]|\bin)?\s*%|[_ ](?i:pct|percent|rel|relative))$"
+    r"\s{0,9}(\[[^]]{0,99}\]|\([^)]{0,99}\)|(?:[_/]|\bin)?\s{0,9}%|[_ "
+    r"](?i:pct|percent|rel|relative))$"
 )
 _WORD = re.compile(r'"[^"]*"|\S+')
 

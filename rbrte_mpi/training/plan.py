@@ -20,7 +20,7 @@ from rbrte_mpi.tables.reading import read_points
 from rbrte_mpi.training.sizes import Sizes
 
 _DEFAULT_GRIDS = {1: 101, 2: 21, 3: 11}
-_DEFAULT_SAMPLES = 4096
+_DEFAULT_SAMPLES, _OUTPUT_SAMPLES = 4096, 384
 
 
 def _grid_counts(problem: Problem) -> list[int] | None:
@@ -59,6 +59,17 @@ def training_points(problem: Problem, team: Team) -> Floats:
         "Use fewer, as with training.samples = 4096.",
     )
     return box.grid(counts) if counts else box.sobol(samples)
+
+
+def output_points(problem: Problem) -> Floats | None:
+    """What stands in for a default Sobol set while outputs are trained; None for any other set.
+
+    That search is dearer, and its worst points lie on the faces. Fresh points make up for the rest.
+    """
+    training, box = problem.file.training, problem.box
+    if _grid_counts(problem) or training.samples or training.file:
+        return None
+    return np.unique(np.vstack([box.corners()[:128], box.fresh(_OUTPUT_SAMPLES, 2**31)]), axis=0)
 
 
 def output_tolerances(problem: Problem) -> tuple[Floats, Floats]:

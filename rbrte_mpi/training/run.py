@@ -24,7 +24,7 @@ from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.full_model import TransportModel
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory, room_for
-from rbrte_mpi.training.plan import output_tolerances
+from rbrte_mpi.training.plan import output_points, output_tolerances
 from rbrte_mpi.training.progress import Progress, describe_output_step, describe_step
 from rbrte_mpi.training.restoring import Restorer
 from rbrte_mpi.training.review import require_subcritical_corners, review_ranges
@@ -62,8 +62,9 @@ class TrainingRun:
         require_training_memory(problem, team, footprint, least)
         room = room_for(problem, team.size, rank_memory(team), footprint, least)
         self._builder = builder = Builder(full, problem.box, settings, room)
-        joined = np.reshape(history.joined, (-1, len(problem.box)))
-        training_set = TrainingSet(team, problem.box, np.vstack([points, joined]))
+        self._set = training_set = TrainingSet(
+            team, problem.box, np.vstack([points, *history.joined])
+        )
         self._tolerances = output_tolerances(problem)
         self._field = Greedy(builder, training_set, settings)
         self._outputs = OutputGreedy(
@@ -143,6 +144,7 @@ class TrainingRun:
             last = self._train_outputs()
             reason = last if history.corrected or last != "output_tolerance" else reason or last
         if settings.goal == "outputs" and has_goals and settings.tolerance is not None:
+            self._field.survey()
             reason = last if (field := self._train_field()) == "tolerance" else field
         assert reason is not None
         return reason
@@ -157,6 +159,8 @@ class TrainingRun:
 
     def _train_outputs(self) -> str:
         history = self._builder.history
+        if (points := output_points(self._problem)) is not None:
+            self._set.assign(np.vstack([points, *history.joined]))
         while True:
             self._stop_rule.check(self._saving_seconds)
             if reason := self._outputs.advance(self._field.survey):

@@ -77,7 +77,7 @@ def warn_unresolved(
 def _remedy(record: ModelRecord, missed: Sequence[Attainment], is_short_of_memory: bool) -> str:
     floor = "Give it an absolute_tolerance if values so small do not matter, or narrow the ranges"
     if record.stopped_by in EARLY_STOPS:
-        return "Go on with --resume."
+        return f"Go on with --resume. If an output reaches zero: {floor[0].lower()}{floor[1:]}."
     if record.stopped_by == "max_dimension":
         more = (
             "Use more ranks, for their memory,"

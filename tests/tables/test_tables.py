@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rbrte_mpi as rb
+from rbrte_mpi.errors import InputError
 from rbrte_mpi.tables.csv_output import write_csv
 from rbrte_mpi.tables.measurements import read_measurements
 from rbrte_mpi.tables.reading import read_points
@@ -161,3 +162,21 @@ def test_rows_that_pass_for_comments_get_a_warning():
     Path("labels.csv").write_text("id,a,b\n#1,1,2\nref,3,4\n")
     with pytest.warns(rb.RbrteWarning, match="row 2 and any like it"):
         assert read_points("labels.csv", ["a", "b"]).tolist() == [[3, 4]]
+
+
+@pytest.mark.timeout(20)
+@pytest.mark.parametrize(
+    "text",
+    ["a" + " " * 10**5 + "c|b\n1|2", "a;b\n1;" + "9" * 10**5 + "x"],
+    ids=["blanks", "digits"],
+)
+def test_long_runs_are_refused_at_once(text):
+    Path("t.csv").write_text(text)
+    with pytest.raises(InputError):
+        read_points("t.csv", ["a", "b"])
+
+
+def test_a_relative_sigma_that_overflows():
+    Path("t.csv").write_text("output,value,sigma [%]\nT,1e308,1e308")
+    with pytest.raises(InputError, match="positive and finite"):
+        read_measurements("t.csv", ["T"])

@@ -14,7 +14,7 @@ MAX_NESTING = 64
 NAME = r"[^\W\d]\w*"
 RESERVED = frozenset({"x", "y", "vx", "vy", "pi", *ex.FUNCTIONS, *ex.LOGIC})
 
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|{NAME}|\*\*|[<>=!]=|\S")
 _SPELLINGS = {"^": "**", "−": "-", "&": "and", "|": "or"}
 _INFIX = {**ex.PRECEDENCE, "-": ex.PRECEDENCE["+"], "/": ex.PRECEDENCE["*"]}

@@ -36,7 +36,7 @@ def _whole(word: str, limit: int, what: str) -> int:
 
 
 def _number(word: str) -> float:
-    is_number = re.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", word)
+    is_number = re.fullmatch(r"[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?", word)
     if not is_number or not abs(float(word)) < 1e150:
         raise InputError(f"expected a finite number, but got '{word:.30}'")
     return float(word)
