@@ -83,7 +83,9 @@ def test_a_tolerance_out_of_reach_is_reported():
 
 
 @pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))]
+)
 def test_bounds_against_a_separate_solver_down_to_1e_18(seed):
     random = np.random.default_rng(seed)
     sigmas, depths = random.uniform(0.8, 1.2, (2, 4)), [0, 12, 24, 36, 47]
@@ -148,6 +150,7 @@ def test_outputs_that_are_zero_change_sign_or_come_in_hundreds():
     assert all(abs(found.outputs[n][0] - x) <= found.output_bounds[n][0] for n, x in exact.items())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*no error bound")
 def test_estimates_cover_the_true_errors():
     region = {"absorption": "3 / (1 + 20*(x - c)**2)", "scattering": "s"}

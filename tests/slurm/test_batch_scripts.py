@@ -155,3 +155,11 @@ def test_an_interactive_shell_is_no_rank_but_its_steps_are(slurm, plugin):
             srun.terminate()
     assert [json.loads(Path(f"{n}.json").read_text())["ranks"] for n in ("alone", "one")] == [1, 1]
     assert "rank 0 of 1" in Path("refused").read_text()
+
+
+def test_a_table_of_full_solves(site):
+    Path("in.csv").write_text("mu_s,mu_a\n1,9\n0.6,11\n1.4,8\n")
+    job = submit(site, ["-n2"], "solve.sbatch", "lattice", "in.csv", "out.csv", *SETTINGS)
+    assert outcome(site, job) == "COMPLETED", log(job)
+    found = np.genfromtxt("out.csv", delimiter=",", names=True)["norm"]
+    assert found[1] == pytest.approx(rb.solve(example("lattice", SIZE), [0.6, 11]).norm, rel=1e-10)

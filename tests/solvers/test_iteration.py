@@ -36,8 +36,8 @@ def test_other_degrees_are_accelerated_too(degree):
     ("name", "points", "count"),
     [
         ("lattice", [None], 19),
-        ("line-source", [1.25, 2.75, 4.25], 17.15),
-        ("pin-cell", [None], 40.99),
+        pytest.param("line-source", [1.25, 2.75, 4.25], 17.15, marks=pytest.mark.slow),
+        pytest.param("pin-cell", [None], 40.99, marks=pytest.mark.slow),
     ],
 )
 def test_the_papers_mean_iteration_counts(name, points, count):

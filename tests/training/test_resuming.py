@@ -40,7 +40,7 @@ def assert_same_model(path, unbroken):
     assert [path.name for path in Path().iterdir()] == ["model.h5"]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_kills_at_random_moments_on_changing_rank_counts(seed, unbroken):
     random = np.random.default_rng(seed)
     for ranks in random.permutation([1, 2, 3]):

@@ -39,7 +39,7 @@ def manufactured_error(cells, degree):
 
 
 @pytest.mark.filterwarnings("ignore:the directions miss")
-@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("degree", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
 def test_convergence_rates(degree):
     coarse, fine = (manufactured_error(cells, degree) for cells in (4, 8))
     assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.15)
