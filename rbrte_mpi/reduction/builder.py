@@ -199,7 +199,7 @@ class Builder:
         """
         steps, before = self.history.steps, self.model if len(self.direct) else None
         with self.stopwatch.phase("factorization"):
-            found = before and Evaluation(before, point[None])
+            found = None if before is None else Evaluation(before, point[None])
             residual = 0.0 if found is None else found.residual_bounds[0]
             thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
             slack = cache(lambda: self.direct.slack(snapshot, *thetas))
