@@ -26,6 +26,7 @@ def test_one_experiment_of_the_paper():
     assert len(list(Path("out").glob("*.png"))) == 3
 
 
+@pytest.mark.slow
 def test_a_weak_scaling_study():
     options = "--weak", "--only", "solve", "--repeats", "1", *settings({"angles.azimuthal": 4})
     script("scaling", "run", "shielding", "--ranks", "1,2", "-o", "out", *options)

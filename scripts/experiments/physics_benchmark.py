@@ -104,6 +104,7 @@ def space() -> Iterator[Row]:
         small["total"],
         12,
     )
+    yield ratio("  80³ against 40³, likewise", large["total"] * 10 / 8, middle["total"], 12)
     estimate = Sizes.of(rb.load_problem(cases.cube(80))).solve_bytes(1)
     yield Row(
         "80³ cells",

@@ -17,6 +17,7 @@ from support.problems import COARSE, size_settings, small
 SMALL_LATTICE = ["lattice", *settings(size_settings(COARSE["lattice"]))]
 
 
+@pytest.mark.slow
 def test_the_demo_on_two_ranks(needs_petsc):
     finished = run(rbrte("demo", *SMALL_LATTICE, "-o", "out", "--json", ranks=2))
     found = json.loads(finished.stdout)
@@ -102,6 +103,7 @@ def test_tables_keep_their_order_on_any_rank_count(room_file, room_model):
         np.testing.assert_array_equal(file["error_bound"], expected.error_bound)
 
 
+@pytest.mark.slow
 def test_studies_agree_with_the_library_on_other_rank_counts(room_file, room_model):
     assert result("uq", room_file, "--seed", 3, ranks=3) == rb.uq(room_model, seed=3)
     found, expected = (

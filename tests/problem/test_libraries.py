@@ -71,7 +71,13 @@ def test_a_path_is_relative_to_the_file_and_a_model_needs_no_library():
         'angles = { polar = 4 }\nregion = [{ material = { fuel = "rho" }, source = { 1 = 1 } }]\n'
     )
     listed = result("check", "study/p.toml")["library"]
-    assert listed["heavy"] == {"groups": 4, "order": 1, "fissile": True, "temperatures": [900]}
+    assert listed["heavy"] == {
+        "groups": 4,
+        "order": 1,
+        "fissile": True,
+        "edges": [1e7, 1e3, 10, 1, 0],
+        "temperatures": [900],
+    }
     rb.train("study/p.toml", output="model.h5")
     os.remove("study/data.h5")
     model = rb.load_model("model.h5")

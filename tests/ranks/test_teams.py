@@ -13,8 +13,10 @@ from support.random_problems import RandomProblem
 pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 
 
-def test_random_problems(mpi):
-    first = 100 * mpi.COMM_WORLD.size
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (300, 400))]
+)
+def test_random_problems(mpi, first):
     for seed in range(first, first + 3):
         check_solve(RandomProblem(seed), "gmres")
         check_adjoint(RandomProblem(seed + 3))
