@@ -17,12 +17,14 @@ from typing import Any
 import numpy as np
 
 import rbrte_mpi as rb
-from rbrte_mpi.api.checking import check
 from rbrte_mpi.api.model import trained
+from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.timing import clock
+from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.training.memory import Footprint, peak_bytes
 from rbrte_mpi.transport.medium import Transfer, whole
 from rbrte_mpi.transport.sweep import Sweeper
 
@@ -107,13 +109,14 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
             "dimension": found.dimension,
         }
     points = problem.box.random(4000, 0)
+    with open_transport(problem, Team()) as transport:  # As `check` does, but at this dimension.
+        footprint = Footprint.of(AffineTransport(transport), problem.file.training)
+    estimate = peak_bytes(problem, 1, rank_memory(Team()), footprint, found.dimension)
     return (
         found.seconds
         | sizes
         | {
-            "estimate": check(
-                rb.load_problem(problem, {"training.max_dimension": found.dimension}), Team()
-            )["memory_per_rank"]["training"],
+            "estimate": estimate,
             "adjoint_dimension": found.adjoint_dimension,
             "is_met": all(x["met"] for x in found.outputs.values())
             and not trained(found).record.no_bound_reason,
