@@ -117,11 +117,9 @@ def _crossings(
     if not len(line):
         return line, low[:0]
     place = {n: x[line] for n, x in place.items()}
-    left, right, rises = (
-        marks[line, segment],
-        marks[line, segment + 1],
-        values[line, segment + 1] > 0,
-    )
+    left = marks[line, segment]
+    right = marks[line, segment + 1]
+    rises = values[line, segment + 1] > 0
     for _ in range(_BISECTIONS):
         middle = (left + right) / 2
         is_past = (evaluate(curve, place | {name: middle}) > 0) == rises

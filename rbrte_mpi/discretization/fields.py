@@ -129,10 +129,8 @@ class Field:
         def exact(samples: Floats) -> Floats:
             return np.array([self._term(ONE, rest, box.named(x)).moments for x in samples])
 
-        thetas, checks = (
-            [substitute(rest, place) for place in found.points],
-            box.random(_SPOT_CHECKS, 9),
-        )
+        thetas = [substitute(rest, place) for place in found.points]
+        checks = box.random(_SPOT_CHECKS, 9)
         truth = exact(checks)
         snapshots = exact(found.samples).reshape(len(thetas), truth[0].size)
         lagrange = np.linalg.solve(found.matrix, snapshots).reshape(len(thetas), *truth.shape[1:])

@@ -95,11 +95,9 @@ def draw_field(
 
 def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats, across: int = 2) -> None:
     """Summed over any groups. In 3D it is the slice `across` an axis, through the largest mean."""
-    moments, cut, names = (
-        moments.reshape(-1, mesh.cells, mesh.moments).sum(axis=0),
-        None,
-        list(AXES),
-    )
+    moments = moments.reshape(-1, mesh.cells, mesh.moments).sum(axis=0)
+    cut = None
+    names = list(AXES)
     if mesh.dimension == 3:
         index = np.unravel_index(moments[:, 0].argmax(), mesh.shape)[across]
         cut = across, float(mesh.lines[across][index : index + 2].mean())

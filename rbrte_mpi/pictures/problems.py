@@ -122,10 +122,8 @@ def _coefficients(problem: Problem) -> dict[str, Expression]:
 
 def _view(problem: Problem, across: int | None) -> _View:
     """A slice lies where it shows the most changes of region."""
-    breaks, variables = (
-        problem.geometry.breaks,
-        dict[str, Any](problem.box.named(problem.box.centre)),
-    )
+    breaks = problem.geometry.breaks
+    variables = dict[str, Any](problem.box.named(problem.box.centre))
     place, shown = {}, [axis for axis in range(len(breaks)) if axis != across]
     if across is not None:
         probes = [x[0] + np.ptp(x) * (np.arange(60) + 0.5) / 60 for x in breaks]

@@ -280,9 +280,7 @@ class ProblemFile(Table):
     parameters: Annotated[dict[str, ParameterTable], Field(max_length=500)] = {}
     groups: Annotated[Count, Field(le=MOST_GROUPS)] | None = None
     library: str | dict[str, str] | None = None
-    library_data: dict[str, Any] | None = (
-        None  # What is used of it, so that it is not needed again.
-    )
+    library_data: dict[str, Any] | None = None  # What is used of it, so it is not needed again.
     mesh: MeshTable
     angles: AnglesTable
     region: Annotated[list[RegionTable], Field(min_length=1)]

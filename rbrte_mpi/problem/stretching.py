@@ -79,10 +79,8 @@ class MovingAxis:
         """The reference coordinate of a place that moves with the mesh; None if it slides."""
         if not self.moves and place.is_number:
             return place.value
-        places, breaks = (
-            tabulate([place], self._box.names, self._probes)[:, 0],
-            self._at(self._probes),
-        )
+        places = tabulate([place], self._box.names, self._probes)[:, 0]
+        breaks = self._at(self._probes)
         slack = _SLACK * np.ptp(self.breaks)
         for outside in (places < breaks[:, 0] - slack, places > breaks[:, -1] + slack):
             if outside.all():

@@ -117,10 +117,8 @@ def read_beam(table: SideTable, side: int, key: str, scope: Scope) -> Beam | Non
         if table.cosine is not None or table.direction is not None:
             raise InputError(f"{key}: a cosine or a direction needs the key beam")
         return None
-    (cosine, vector), index = (
-        _outside_direction(table, side, key, scope),
-        table.refractive_index or 1.0,
-    )
+    cosine, vector = _outside_direction(table, side, key, scope)
+    index = table.refractive_index or 1.0
     inside, (axis, end) = refracted(cosine, index), divmod(side, 2)
     rule = "the beam is totally reflected; its cosine within must be above 0"
     scope.require_within(inside, key, 1e-8, 1 + 1e-12, rule)

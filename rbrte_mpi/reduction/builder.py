@@ -1,6 +1,6 @@
 """Grow a reduced model, one snapshot of either kind at a time."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
@@ -14,8 +14,8 @@ from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.certificate import Certificate
+from rbrte_mpi.reduction.checks import CHECKS, scaled_estimator
 from rbrte_mpi.reduction.couplings import Couplings
-from rbrte_mpi.reduction.estimator import Estimator, field_factor, output_factors
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.history import AdjointStep, Check, History, Step
 from rbrte_mpi.reduction.protocol import Equation, FullModel, Seed, Snapshot
@@ -23,10 +23,8 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.reduction.snapshots import Snapshots
 from rbrte_mpi.timing import Stopwatch
 
-CHECKS = 32
 _NOISE_MARGIN = 4
 _WORTHWHILE = 16  # A residual this far above a snapshot's own can be lowered by it.
-_RECENT_PICKS = 8  # Whose errors scale the field's estimate, beyond the checked dimensions.
 
 
 @dataclass(frozen=True)
@@ -124,12 +122,15 @@ class Builder:
                     measure_thetas=full.measure_thetas,
                     measure_factors=direct.measure_factors(),
                 )
-            return replace(model, estimator=self._estimator([model]))
+            return replace(
+                model, estimator=scaled_estimator(self.history, [model], full.term_error)
+            )
 
     def final_model(self) -> ReducedModel:
         """With estimates for every dimension. Not collective."""
-        dimensions = range(1, self.model.dimension + 1)
-        return replace(self.model, estimator=self._estimator(map(self.model.truncated, dimensions)))
+        models = map(self.model.truncated, range(1, self.model.dimension + 1))
+        estimator = scaled_estimator(self.history, models, self.full.term_error)
+        return replace(self.model, estimator=estimator)
 
     def certify(self, certificate: Certificate) -> None:
         self._certificate = certificate
@@ -304,29 +305,3 @@ class Builder:
     @cached_property
     def _nested(self) -> list[ReducedModel]:
         return [self.model.truncated(dimension) for dimension in range(1, len(self.direct) + 1)]
-
-    def _estimator(self, models: Iterable[ReducedModel]) -> Estimator | None:
-        if len(checks := self.history.checks) < CHECKS:
-            return None
-        points, outputs = (
-            np.array([x.parameters for x in checks]),
-            np.array([x.outputs for x in checks]),
-        )
-        checked, rows = min(len(x.errors) for x in checks), []
-        for model in models:
-            found, m = Evaluation(model, points), model.dimension
-            pairs = [(x.training_error, x.training_residual) for x in self.history.steps[:m]]
-            errors, residuals = np.transpose(pairs[-_RECENT_PICKS:])
-            if m <= checked:
-                errors = np.array([x.errors[m - 1] for x in checks])
-                residuals = found.residual_bounds
-            else:
-                residuals = residuals + np.median(found.residual_bounds - found.residuals)
-            factors = output_factors(
-                np.abs(found.outputs - outputs),
-                found.output_indicators,
-                np.abs(outputs),
-                self.full.term_error,
-            )
-            rows.append((field_factor(errors, residuals), factors))
-        return Estimator(*map(np.array, zip(*rows, strict=True)))

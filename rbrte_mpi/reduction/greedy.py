@@ -37,12 +37,10 @@ class Greedy:
         settings: TrainingTable,
         formula: ResidualFormula = factorised,
     ) -> None:
-        self._builder, self._set, self._settings, self._formula = (
-            builder,
-            training_set,
-            settings,
-            formula,
-        )
+        self._builder = builder
+        self._set = training_set
+        self._settings = settings
+        self._formula = formula
         self._team, self._uses_l1 = builder.full.team, settings.method.endswith("l1")
 
     def begin(self) -> None:

@@ -164,8 +164,7 @@ class Snapshots:
         self._slacks.append(slack)
         scale = row_norms(self.triangle.T)[-1] / row_norms(self.plain_triangle.T)[-1]
         self._floors.append(scale * slack / (np.abs(thetas) @ self._full.operator_norms))
-        # Snapshots may be dependent but for their errors. The basis is orthonormal only above
-        # those.
+        # Snapshots may be dependent but for their errors, so the basis is orthonormal only above.
         self._basis_triangle = _upper_factor(np.vstack([self.triangle, np.diag(self._floors)]))
         self._thetas.append(thetas)
         self._load_thetas.append(load_thetas)

@@ -58,10 +58,8 @@ def difference_of_squares(model: ReducedModel, found: Evaluation) -> Floats:
 def orthogonal_components(model: ReducedModel, found: Evaluation) -> Floats:
     """Variant 2: the parts of the residual inside and outside the range of [A_q U]."""
     variant = WithoutDataVectors(model)
-    inside, outside = (
-        _weights(found) @ variant.factor.T,
-        found.load_thetas[:, 0] @ variant.outside.T,
-    )
+    inside = _weights(found) @ variant.factor.T
+    outside = found.load_thetas[:, 0] @ variant.outside.T
     return np.hypot(row_norms(inside), row_norms(outside))
 
 

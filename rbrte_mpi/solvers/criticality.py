@@ -30,10 +30,8 @@ def may_multiply(medium: Medium) -> bool:
 
 def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats]) -> None:
     """`scalar_flux` solves without fission, from and to (groups, cells, moments). Collective."""
-    space, fission = (
-        medium.space,
-        Transfer(medium, medium.all_groups, medium.all_groups, fission_only),
-    )
+    space = medium.space
+    fission = Transfer(medium, medium.all_groups, medium.all_groups, fission_only)
 
     def born(rho: Floats) -> Floats:
         source = np.zeros((*rho.shape, 1))
@@ -42,10 +40,8 @@ def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats])
 
     flat = np.zeros((space.groups, space.mesh.cells, space.mesh.moments))
     flat[..., 0] = 1
-    vectors, projected = (
-        [born(flat) / np.linalg.norm(born(flat))],
-        np.zeros((_MOST_GENERATIONS + 1,) * 2),
-    )
+    vectors = [born(flat) / np.linalg.norm(born(flat))]
+    projected = np.zeros((_MOST_GENERATIONS + 1,) * 2)
     for count in range(1, _MOST_GENERATIONS + 1):  # Arnoldi's process, the same on all ranks.
         image = born(scalar_flux(vectors[-1]))
         # No place gains on a flat flux's births, so no mode does.

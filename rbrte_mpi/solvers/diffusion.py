@@ -59,10 +59,8 @@ class ConsistentDiffusion:
 
     def prepare(self, problem: DiffusionProblem) -> None:
         medium, count = problem.medium, len(self._functions)
-        space, mesh = (
-            medium.space.reversed() if medium.space.is_reversed else medium.space,
-            medium.space.mesh,
-        )
+        space = medium.space.reversed() if medium.space.is_reversed else medium.space
+        mesh = medium.space.mesh
         collisions = [problem.absorption.sparse] + [problem.transport.sparse] * (count - 1)
         matrix = streaming_matrix(
             space, medium.reflections, 1, self._functions

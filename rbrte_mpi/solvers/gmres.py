@@ -30,10 +30,8 @@ class _Arnoldi:
         self._rotations: list[tuple[float, float]] = []
         self._projected = [norm]
         self._balances: list[float] = []
-        self._probe, self._to_mend = (
-            0 * start,
-            0,
-        )  # The sum of the basis shows a lost orthogonality.
+        self._probe = 0 * start  # The sum of the basis, which shows a lost orthogonality.
+        self._to_mend = 0
 
     def extend(self) -> float:
         """Add one vector, and return the norm of the preconditioned residual."""

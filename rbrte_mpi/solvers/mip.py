@@ -58,10 +58,8 @@ def _tables(size: int) -> Floats:
         half_slope, other_half_slope = (end - 0.5) * ends[[end, 1 - end]] @ slope
         penalty[1], penalty[2 * end] = np.outer(trace, trace), -np.outer(trace, other_trace)
         own[1] = -np.outer(trace, half_slope) - np.outer(half_slope, trace)
-        own[2 * end], other[2 * end] = (
-            np.outer(half_slope, other_trace),
-            -np.outer(trace, other_half_slope),
-        )
+        own[2 * end] = np.outer(half_slope, other_trace)
+        other[2 * end] = -np.outer(trace, other_half_slope)
     return tables
 
 
@@ -154,20 +152,14 @@ class Nodes:
         degree, self._mesh = mesh.degree, mesh
         self._shape = shape = tuple(count * degree + 1 for count in mesh.shape)
         self.count, layer = math.prod(shape), mesh.cells // mesh.shape[0]
-        self.starts, planes = (
-            offsets(shape[0], team.size) * (self.count // shape[0]),
-            team.share(shape[0]),
-        )
+        self.starts = offsets(shape[0], team.size) * (self.count // shape[0])
+        planes = team.share(shape[0])
         self._local = np.indices(mesh.sizes).reshape(mesh.dimension, -1).T
         self.offsets = np.ravel_multi_index(tuple(self._local.T), shape)
         self.firsts = np.ravel_multi_index(tuple(degree * np.indices(mesh.shape)), shape).ravel()
-        low, high = (
-            max(planes.start - 1, 0) // degree,
-            min(-(-planes.stop // degree), mesh.shape[0]),
-        )
-        self.cells = slice(
-            low * layer, max(high, low) * layer
-        )  # Those that touch this rank's nodes.
+        low = max(planes.start - 1, 0) // degree
+        high = min(-(-planes.stop // degree), mesh.shape[0])
+        self.cells = slice(low * layer, max(high, low) * layer)  # Around this rank's nodes.
         self._planes = slice(planes.start - low * degree, planes.stop - low * degree)
         ones = np.broadcast_to(
             1.0, (mesh.moments, mesh.moments, self.cells.stop - self.cells.start)

@@ -60,11 +60,9 @@ def smoothing(dimension: int, p: int) -> tuple[Any, Any]:
         coarse: Floats,
     ) -> None:
         r, u, matrix = local_floats(size), local_floats(size), local_floats(entries)
-        far, near, margin = (
-            strides[0] * size,
-            strides[1] * size,
-            max(strides[0], strides[1], strides[2]) * size,
-        )
+        far = strides[0] * size
+        near = strides[1] * size
+        margin = max(strides[0], strides[1], strides[2]) * size
         for visit in range(len(load)):
             own = np.uint64(visit if way >= 0 else len(load) - 1 - visit)
             cell = first + np.int64(own)

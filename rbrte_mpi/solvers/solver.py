@@ -183,10 +183,8 @@ class Solver:
             if outcome.solution is None:
                 raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance, groups))
             state.of(groups).assign(system.packing.whole(outcome.solution))
-            error, sweeps = (
-                max(error, outcome.error),
-                sweeps + system.sweeps * (groups.stop - groups.start),
-            )
+            error = max(error, outcome.error)
+            sweeps += system.sweeps * (groups.stop - groups.start)
         if error > max(tolerance, _NOTABLE_FLOOR):
             warn(f"round-off limits this solve to a relative error of about {error:.0e}")
         return Solved(state, error, -(-sweeps // self._space.groups), self._diffusion_name)

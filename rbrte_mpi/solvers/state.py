@@ -105,10 +105,8 @@ def set_isotropic_traces(medium: Medium, rho: Floats, state: State) -> None:
     """What the sides reflect of an isotropic flux, given on all cells."""
     space, mesh = medium.space, medium.space.mesh
     for side in (*state.lagged, *state.diffuse):
-        trace, reflection = (
-            rho[:, mesh.side_cells(side)] @ mesh.trace_matrix(side),
-            medium.reflections[side],
-        )
+        trace = rho[:, mesh.side_cells(side)] @ mesh.trace_matrix(side)
+        reflection = medium.reflections[side]
         if side in state.lagged:
             state.lagged[side][:] = np.multiply.outer(
                 (reflection.specular * space.all_diffuse)[space.rows], trace

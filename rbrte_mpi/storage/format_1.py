@@ -37,17 +37,13 @@ def reduced_from_format_1(tree: Tree, box: ParameterBox) -> ReducedModel:
             [Block(np.eye(terms), tree["galerkin_matrices"], tree["galerkin_loads"])]
         )
     constants = dict(tree.get("certificate", {}))
-    operator_norms, solver_error = (
-        constants.pop("operator_norms", np.zeros(terms)),
-        constants.pop("solver_error", 0),
-    )
+    operator_norms = constants.pop("operator_norms", np.zeros(terms))
+    solver_error = constants.pop("solver_error", 0)
     if constants:
         certificate = Certificate(EnergyBound(**constants))
     names = tuple(dict.fromkeys(tree["output_names"]))
-    owners, norms = (
-        np.array([names.index(name) for name in tree["output_names"]]),
-        tree["output_norms"],
-    )
+    owners = np.array([names.index(name) for name in tree["output_names"]])
+    norms = tree["output_norms"]
     is_exact = np.bincount(owners, np.isnan(norms)) == 0
     slacks = np.full(dimension, ROUND_OFF * np.abs(typical) @ operator_norms)
     return ReducedModel(

@@ -16,10 +16,8 @@ from rbrte_mpi.storage.hdf5 import FORMAT_VERSION
 
 class Journal:
     def __init__(self, output: FilePath, fingerprint: str) -> None:
-        self._path, self._head = (
-            Path(f"{output}.checkpoint"),
-            {"format_version": FORMAT_VERSION, "problem": fingerprint},
-        )
+        self._path = Path(f"{output}.checkpoint")
+        self._head = {"format_version": FORMAT_VERSION, "problem": fingerprint}
 
     def _read(self) -> Iterator[dict[str, Any]]:
         for line in self._path.read_bytes().splitlines():

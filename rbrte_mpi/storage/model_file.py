@@ -38,7 +38,7 @@ class ModelRecord:
     problem: dict[str, Any]
     box: ParameterBox
     mesh: Mesh
-    directions: Floats  # (directions, 3): vx, vy and the weight.
+    directions: Floats  # A row for each: vx, vy, in 3D vz, and the weight.
     reduced: ReducedModel
     history: History
     interpolation: dict[str, dict[str, float]]

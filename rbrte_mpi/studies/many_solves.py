@@ -113,11 +113,9 @@ def _rounds(
 
     try:
         while pending:
-            indices, pending, began = (
-                pending[: turns * crew.count],
-                pending[turns * crew.count :],
-                clock(),
-            )
+            indices = pending[: turns * crew.count]
+            pending = pending[turns * crew.count :]
+            began = clock()
             found = crew.attempt([partial(solve, x) for x in points[indices]])
             yield (
                 indices,

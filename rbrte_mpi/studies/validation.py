@@ -117,10 +117,8 @@ def _full_solves(
         open_transport(model.problem, crew.everyone) as transport,
         open_copy(transport, crew) as own,
     ):
-        space, (measures, masks) = (
-            transport.space,
-            zip(*transport.coefficients.stretches.classes(), strict=True),
-        )
+        space = transport.space
+        measures, masks = zip(*transport.coefficients.stretches.classes(), strict=True)
         factors = [
             GrowingTsqr(math.prod(space.shape) // len(x) * int(x.sum()), dimension + 1)
             for x in masks

@@ -93,10 +93,8 @@ class AffineTransport:
             np.abs(tabulate(self.operator_thetas, box.names, probes)), axis=0, initial=0
         )
         with np.errstate(all="ignore"):
-            strongest, thickest = (
-                (loads * factors).max(initial=0),
-                (terms * self.operator_norms).max(),
-            )
+            strongest = (loads * factors).max(initial=0)
+            thickest = (terms * self.operator_norms).max()
             sizes = np.array(
                 [*factors, strongest, strongest / thickest, *self.operator_norms, thickest]
             )

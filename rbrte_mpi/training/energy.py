@@ -6,8 +6,7 @@ Otherwise each term θ s with θ in [low, high] is rewritten as
     θ s = (θ - low) s⁺ + (high - θ) s⁻ + (low s⁺ - high s⁻),
 
 and the last brackets join the constant term, which must then be non-negative. A side that returns a
-share r is a part too, with the weight 1 - r. What beams give to the other directions passes one
-way.
+share r is a part too, with the weight 1 - r. What beams give to other directions passes one way.
 """
 
 from collections import defaultdict
@@ -194,10 +193,8 @@ class TransportEnergy:
             terms = [
                 FieldTerm(operator.terms[index].theta, shape.moments) for index, shape in members
             ]
-            least, parts = (
-                _least_losses(operator, coupling),
-                _nonnegative_parts(space.mesh, box, terms),
-            )
+            least = _least_losses(operator, coupling)
+            parts = _nonnegative_parts(space.mesh, box, terms)
             if least is None or parts is None:
                 raise _NoForm
             for part in parts:
@@ -226,10 +223,8 @@ class TransportEnergy:
                 )
                 if space.beams and whole.diffuse_from_beams:
                     # With no image to feed, half the square of a beam's outflow is lost.
-                    (reflection,), trace = (
-                        passing.reflections.values(),
-                        (space.mesh.degree + 1) / space.mesh.widths[side // 2].min() ** 0.5,
-                    )
+                    (reflection,) = passing.reflections.values()
+                    trace = (space.mesh.degree + 1) / space.mesh.widths[side // 2].min() ** 0.5
                     is_lost = self.has_fixed_rest and not space.geometry.surfaces[side].has_images
                     self._passing_at_sides[index] += (
                         2**0.5 * trace * reflection.norm_bound(space, side) if is_lost else np.inf

@@ -158,10 +158,8 @@ def _balance(
     medium: Medium, load: Load, rho: Floats, leakage: float, turned_away: float
 ) -> dict[str, float]:
     """Gains and losses of particles, and their mismatch relative to the gains. Collective."""
-    (source, inflow), (absorption, fission) = (
-        load.gains(medium.space).sum(axis=1),
-        rates(medium, rho),
-    )
+    source, inflow = load.gains(medium.space).sum(axis=1)
+    absorption, fission = rates(medium, rho)
     terms = {
         "source": source,
         "inflow": inflow + turned_away,

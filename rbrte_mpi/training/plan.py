@@ -142,11 +142,9 @@ def team_count(ranks: int, jobs: int, asked: int | None) -> int:
 
 def fitting_teams(problem: Problem, team: Team, jobs: int, asked: int | None) -> int:
     """`team_count`, as far as a solve then fits the memory of a team. Collective."""
-    count, sizes, available = (
-        team_count(team.size, jobs, asked),
-        Sizes.of(problem),
-        rank_memory(team),
-    )
+    count = team_count(team.size, jobs, asked)
+    sizes = Sizes.of(problem)
+    available = rank_memory(team)
     while asked is None and count > 1 and sizes.solve_bytes(team.size // count) > available / 2:
         count -= 1
     return count

@@ -11,8 +11,9 @@ from rbrte_mpi.errors import blaming
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.reduction.attainment import Attainment
-from rbrte_mpi.reduction.builder import CHECKS, Builder
+from rbrte_mpi.reduction.builder import Builder
 from rbrte_mpi.reduction.certificate import Certificate
+from rbrte_mpi.reduction.checks import CHECKS
 from rbrte_mpi.reduction.greedy import Greedy
 from rbrte_mpi.reduction.history import History
 from rbrte_mpi.reduction.output_greedy import OutputGreedy

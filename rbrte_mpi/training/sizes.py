@@ -95,11 +95,9 @@ class Sizes:
     def solve_bytes(self, ranks: int) -> float:
         """An estimate of one solve's peak on a rank."""
         problem, geometry = self.problem, self.problem.geometry
-        dimension, size, spatial = (
-            len(geometry.breaks),
-            geometry.degree + 1,
-            8.0 * self.cells * self.moments,
-        )
+        dimension = len(geometry.breaks)
+        size = geometry.degree + 1
+        spatial = 8.0 * self.cells * self.moments
         fields = [process.field for process in problem.processes]
         varying = sum(not all(is_stepwise(f, x) for x in geometry.coordinates) for f in fields)
         sections = 8.0 * self.cells * (2 * size - 1) ** dimension * (1 + len(fields))
@@ -117,9 +115,7 @@ class Sizes:
         shared = (diffusion + _KRYLOV_VECTORS * self.state_bytes * block / geometry.groups) / ranks
         if self.method == "direct":
             across = self.cells / max(map(sum, geometry.cell_counts))
-            band = (
-                self.moments * self.directions * geometry.groups * across**0.5
-            )  # Of the LU factors.
+            band = self.moments * self.directions * geometry.groups * across**0.5  # Of the LU.
             shared = spatial * self.directions * geometry.groups * (60 + 3 * band)
         elif problem.file.solver.dsa == "consistent":
             shared += kept * spatial * 60 * self.moments * math.log2(self.cells + 1)

@@ -44,10 +44,8 @@ def _values(section: CrossSection) -> Floats:
 
 def _multiples(space: PhaseSpace, pairs: Pairs, coupling: Coupling) -> Floats:
     """(groups, 1 + channels): on the rest, and on each channel."""
-    count, is_exact = (
-        len(space.orders),
-        np.array_equal(space.channel_basis[1], np.eye(space.channels)),
-    )
+    count = len(space.orders)
+    is_exact = np.array_equal(space.channel_basis[1], np.eye(space.channels))
     own = -coupling.transfer[pairs.own]
     own[:, 1:] += coupling.total[:, :1]
     table = np.hstack([coupling.total[:, :1], own, coupling.total[:, 1:]])
@@ -124,19 +122,15 @@ class Zoning:
             )
 
     def _fill(self, vector: Floats, columns: list[tuple[_Part, Floats]]) -> None:
-        space, flux, functions = (
-            self._space,
-            vector.reshape(self._space.shape),
-            self._space.channel_basis[0].T,
-        )
+        space = self._space
+        flux = vector.reshape(self._space.shape)
+        functions = self._space.channel_basis[0].T
         channels, shares = space.project(functions, flux), functions[0, space.rows].copy()
         if space.channels > 1 and any(part.is_rest for part, _ in columns):
             flux, shares = flux.copy(), 0 * shares
             space.add_projection(flux, -functions, channels)
-        mean, by_place = (
-            np.ascontiguousarray(channels[..., 0]),
-            channels.swapaxes(1, 2).reshape(-1, space.mesh.moments),
-        )
+        mean = np.ascontiguousarray(channels[..., 0])
+        by_place = channels.swapaxes(1, 2).reshape(-1, space.mesh.moments)
         for part, column in columns:
             if part.is_rest:
                 values = column.reshape(len(flux), len(part.places), space.mesh.moments)

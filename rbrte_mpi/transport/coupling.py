@@ -119,10 +119,8 @@ def _beam_factors(space: PhaseSpace) -> Iterator[tuple[Expression, Floats, Float
     beams, orders = space.geometry.beams, space.orders
     values = space.harmonics[:, space.first_beam :].T  # In a slab, those at a cosine of ±1.
     for cosine in dict.fromkeys(beam.cosine for beam in beams):
-        chosen, inverse = (
-            np.array([1.0 * (x.cosine == cosine) for x in beams]),
-            ex.divide(ONE, cosine),
-        )
+        chosen = np.array([1.0 * (x.cosine == cosine) for x in beams])
+        inverse = ex.divide(ONE, cosine)
         yield inverse, chosen, 0 * values
         for order in range(orders[-1] + 1):
             theta = ONE if cosine == ONE else multiply(inverse, legendre_polynomial(order, cosine))
@@ -140,10 +138,8 @@ def couplings(law: Law, space: PhaseSpace, pairs: Pairs) -> list[tuple[Expressio
     for own_theta, material in law:
         within = material.scattering.diagonal(axis1=1, axis2=2)  # (orders, groups)
         removal = material.absorption + (material.scattering[0] - np.diag(within[0])).sum(axis=1)
-        total, fission = (
-            removal + (within[0] - within[-1]),
-            material.production[pairs.sources, pairs.targets],
-        )
+        total = removal + (within[0] - within[-1])
+        fission = material.production[pairs.sources, pairs.targets]
         scattered = material.scattering[:, pairs.sources, pairs.targets][space.orders].T.copy()
         scattered[pairs.own] -= within[-1][:, None]
         transfer = scattered.copy()

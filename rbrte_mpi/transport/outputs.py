@@ -109,10 +109,8 @@ class Output:
 
     def _chosen_faces(self, axis: int, line: int) -> Floats:
         """(faces, 1): 1 for those of a plane that the request's boxes cover, or for all."""
-        mesh, boxes = (
-            self._space.mesh,
-            np.reshape(self._request.boxes, (-1, self._space.mesh.dimension, 2)),
-        )
+        mesh = self._space.mesh
+        boxes = np.reshape(self._request.boxes, (-1, self._space.mesh.dimension, 2))
         chosen = np.full(mesh.face_shape(axis)[0], not len(boxes))
         for box in boxes:
             covered = np.ones(1, bool)

@@ -44,12 +44,10 @@ def _arrange(quadrature: Quadrature, geometry: Geometry) -> tuple[Integers, Inte
 
 class PhaseSpace:
     def __init__(self, geometry: Geometry, team: Team) -> None:
-        self.geometry, self.team, self.groups, self.is_reversed = (
-            geometry,
-            team,
-            geometry.groups,
-            False,
-        )
+        self.geometry = geometry
+        self.team = team
+        self.groups = geometry.groups
+        self.is_reversed = False
         self._set_mesh(geometry.breaks)
         mesh, quadrature = self.mesh, quadrature_of(geometry).with_beams(geometry.beams)
         order, cuts = _arrange(quadrature, geometry)

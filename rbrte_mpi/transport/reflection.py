@@ -96,10 +96,8 @@ def _slab_fresnel_shares(space: PhaseSpace, index: float) -> Floats:
         low = (1 - index**-2) ** 0.5
         high = min(x for x in (*space.geometry.critical_cosines, 1) if x > low)
         chosen = (cosines > low) & (cosines < high) & space.all_diffuse
-        count, (roots, weights) = (
-            np.count_nonzero(chosen) // 2,
-            basis.gauss_rule(_FINE + len(cosines)),
-        )
+        count = np.count_nonzero(chosen) // 2
+        roots, weights = basis.gauss_rule(_FINE + len(cosines))
         fine = low + (high - low) * roots**2
         moments = (2 * roots * weights * fine * fresnel_shares(fine, index)) @ basis.values(
             count, roots**2

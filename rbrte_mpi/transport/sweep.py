@@ -17,9 +17,7 @@ from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.sweep_kernel import octant_sweep
 
 BUNDLE = 128  # Directions. The factors of more would not stay in the first-level cache.
-_PIECE = (
-    2**25
-)  # Entries of the angular flux that a visitor is shown at a time, if 16 directions fit.
+_PIECE = 2**25  # Entries that a visitor is shown at a time, if 16 directions fit.
 _NO_FLUX = np.empty((0, 0, 0))
 
 # Is shown some of this rank's directions, their group, and their (directions, cells, moments).
@@ -42,9 +40,8 @@ class _Bundle:
     def __init__(self, space: PhaseSpace, steps: tuple[int, ...], rows: Integers) -> None:
         directions, dimension, count = space.directions, len(steps), len(rows)
         self.rows, self.lanes = rows, -(-count // WIDTH) * WIDTH
-        self.column = max(
-            0, space.rows.start + int(rows[0]) - space.first_beam + 1
-        )  # As in `Medium.total`.
+        # As in `Medium.total`.
+        self.column = max(0, space.rows.start + int(rows[0]) - space.first_beam + 1)
         self.entry_sides = [2 * axis + (step < 0) for axis, step in enumerate(steps)]
         signs = [np.power(float(step), np.arange(space.mesh.degree + 1)) for step in steps]
         self.face_flips = [
@@ -58,10 +55,8 @@ class _Bundle:
         emitted = aligned_empty((len(values), self.lanes))
         collected = aligned_empty((self.lanes, -(-len(values) // WIDTH) * WIDTH))
         emitted[:] = collected[:] = 0
-        emitted[:, :count], collected[:count, : len(values)] = (
-            values,
-            (values * directions.weights[rows]).T,
-        )
+        emitted[:, :count] = values
+        collected[:count, : len(values)] = (values * directions.weights[rows]).T
         padded = np.array([1] * (3 - dimension) + list(steps))
         self.constants = padded, reduce(np.kron, signs), ordinates, emitted, collected
 
@@ -116,8 +111,7 @@ class Sweeper:
         angular: Floats | None = None,
         flux: Floats | Visitor | None = None,
     ) -> tuple[Floats, dict[int, Floats]]:
-        """This rank's part of the channels of f - ρ, and the traces that reach each reflecting
-        side.
+        """This rank's part of the channels of f - ρ, and what reaches each reflecting side.
 
         `rho` is (cells, moments), `source` (cells, moments, channels), and traces (directions,
         faces, moments). `flux`, if given, receives the group's angular flux. Not collective.
@@ -152,10 +146,8 @@ class Sweeper:
                     bundle.put(reduce(np.add, entering), axis, work.traces[spare + axis])
                 else:
                     work.traces[spare + axis].fill(0)
-            fields, own = (
-                (rho, source.ravel(), padded),
-                len(space.orders) + bundle.column - 1,
-            )
+            fields = (rho, source.ravel(), padded)
+            own = len(space.orders) + bundle.column - 1
             if bundle.column:
                 fields = (
                     np.zeros(sums[..., 0].size),

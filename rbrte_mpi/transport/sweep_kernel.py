@@ -191,12 +191,10 @@ def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
         stride = 1 if is_scalar else len(source) // len(rho)
         signs, r, q = local_floats(size), local_floats(size), local_floats(size)
         along_0, along_1, along_2 = local_floats(size), local_floats(size), local_floats(size)
-        g, mean, spare, matrix = (
-            local_lanes(size),
-            local_lanes(size),
-            local_lanes(size),
-            local_lanes(entries),
-        )
+        g = local_lanes(size)
+        mean = local_lanes(size)
+        spare = local_lanes(size)
+        matrix = local_lanes(entries)
         for k in range(size):
             signs[k] = flips[k]
         has_source, keeps_flux = len(angular_source) > 0, len(flux) > 0

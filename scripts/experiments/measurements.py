@@ -63,11 +63,9 @@ def sweep(name: Any, settings: Settings) -> float:
     """Seconds per cell and folded direction, with the scattering source and the moments."""
     problem = rb.load_problem(name, settings)
     with open_transport(problem, Team()) as model:
-        medium, space, sweeper = (
-            model.data(problem.box.centre)[0],
-            model.space,
-            Sweeper(model.space),
-        )
+        medium = model.data(problem.box.centre)[0]
+        space = model.space
+        sweeper = Sweeper(model.space)
         channels = np.random.default_rng(0).random((1, *space.shape[1:], space.channels))
         source, transfer = 0 * channels, Transfer(medium, slice(0, 1), slice(0, 1), whole)
 

@@ -92,10 +92,8 @@ def test_tables_keep_their_order_on_any_rank_count(room_file, room_model):
     np.savetxt("in.csv", points[:, ::-1], delimiter=",", header="a,s")
     run(rbrte("predict", room_file, "--samples", "in.csv", "-o", "out.csv"))
     run(rbrte("predict", room_file, "--samples", "out.csv", "-o", "out.h5", ranks=3))
-    table, expected = (
-        np.genfromtxt("out.csv", delimiter=",", names=True),
-        room_model.predict(points),
-    )
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
+    expected = room_model.predict(points)
     np.testing.assert_array_equal(table["s"], points[:, 0])
     np.testing.assert_array_equal(table["heat_bound"], expected.output_bounds["heat"])
     with h5py.File("out.h5") as file:
@@ -106,10 +104,8 @@ def test_tables_keep_their_order_on_any_rank_count(room_file, room_model):
 @pytest.mark.slow
 def test_studies_agree_with_the_library_on_other_rank_counts(room_file, room_model):
     assert result("uq", room_file, "--seed", 3, ranks=3) == rb.uq(room_model, seed=3)
-    found, expected = (
-        result("validate", room_file, "--count", 2, ranks=2),
-        rb.validate(room_model, 2),
-    )
+    found = result("validate", room_file, "--count", 2, ranks=2)
+    expected = rb.validate(room_model, 2)
     assert found["history"][7] == pytest.approx(expected["history"][7], rel=1e-6)
     outputs = room_model.predict([3, 2]).outputs
     Path("data.csv").write_text(

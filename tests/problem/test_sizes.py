@@ -40,10 +40,8 @@ def varying(stated):
 
 @pytest.mark.parametrize("source", ["1 + x*y", "exp(-x*x - y)"])
 def test_a_solve_is_that_with_the_numbers_written_in(source):
-    found, expected = (
-        rb.solve(varying(wall(source)), [0.7, 1.2]),
-        rb.solve(written(wall(source), t=0.7, h=1.2)),
-    )
+    found = rb.solve(varying(wall(source)), [0.7, 1.2])
+    expected = rb.solve(written(wall(source), t=0.7, h=1.2))
     assert found.outputs == pytest.approx(expected.outputs, rel=1e-11)
     assert found.balance == pytest.approx(expected.balance, rel=1e-11, abs=1e-12)
     assert found.norm == pytest.approx(expected.norm, rel=1e-11)
@@ -53,10 +51,8 @@ def test_a_solve_is_that_with_the_numbers_written_in(source):
 
 
 def test_a_2d_model_has_bounds_gradients_and_finds_its_sizes():
-    model, point = (
-        rb.train(varying(wall())),
-        np.array([0.7, 1.2]),
-    )
+    model = rb.train(varying(wall()))
+    point = np.array([0.7, 1.2])
     report = rb.validate(model, parameters=box_points(model, 2))
     assert not model.interpolation and report["smallest_effectivity"] >= 1
     assert all(

@@ -35,10 +35,8 @@ def test_picks_depend_on_the_batch_alone(mpi, goal):
 
 
 def test_a_resume_on_other_teams(mpi, shared_folder):
-    problem, path = (
-        room(training={"points": 9, "max_dimension": 8, "batch": 2}),
-        shared_folder / "model.h5",
-    )
+    problem = room(training={"points": 9, "max_dimension": 8, "batch": 2})
+    path = shared_folder / "model.h5"
     lines = []
     rb.train(
         problem,
@@ -66,10 +64,8 @@ def test_a_failure_in_one_team_ends_all(mpi, monkeypatch):
 
 
 def test_a_table_of_solves_and_validation(mpi):
-    problem, values = (
-        square({"scattering": "s", "source": 1}, parameters={"s": [1, 5]}),
-        [1, 2, -1, 4, 5],
-    )
+    problem = square({"scattering": "s", "source": 1}, parameters={"s": [1, 5]})
+    values = [1, 2, -1, 4, 5]
     rows = rb.solve_many(problem, values, teams=2)
     assert "negative" in rows.pop(2)["error"]
     expected = [rb.solve(problem, [s], comm=mpi.COMM_SELF).norm for s in values if s > 0]

@@ -156,10 +156,8 @@ def test_a_snapshot_is_reproduced_with_its_outputs_and_field(room_model):
 
 
 def test_a_truncated_model_is_the_model_trained_that_far(room_model):
-    shorter, points = (
-        rb.train(room(training={"points": 9, "max_dimension": 5, "output_tolerance": 0})),
-        box_points(room_model, 5),
-    )
+    shorter = rb.train(room(training={"points": 9, "max_dimension": 5, "output_tolerance": 0}))
+    points = box_points(room_model, 5)
     for name in ("coefficients", "residual", "error_bound"):
         np.testing.assert_allclose(
             getattr(room_model.predict(points, 5), name),

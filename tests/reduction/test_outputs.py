@@ -156,10 +156,8 @@ def test_estimates_cover_the_true_errors():
     region = {"absorption": "3 / (1 + 20*(x - c)**2)", "scattering": "s"}
     model = rb.train(slab(region, cells=20, parameters={"c": [0.2, 0.8], "s": [1, 5]}, **LEAKAGE))
     points = box_points(model, 200)
-    found, exact = (
-        model.predict(points),
-        np.array([x["outputs"]["T"] for x in rb.solve_many(model.problem, points)]),
-    )
+    found = model.predict(points)
+    exact = np.array([x["outputs"]["T"] for x in rb.solve_many(model.problem, points)])
     ratios = found.output_estimates["T"] / np.abs(found.outputs["T"] - exact)
     assert np.isnan(found.output_bounds["T"]).all() and model.outputs["T"]["met"]
     assert np.mean(ratios >= 1) >= 0.99 and np.median(ratios) <= 100

@@ -16,10 +16,8 @@ def test_a_failed_row_loses_no_other_and_is_tried_again():
     Path("in.csv").write_text("mu_a,mu_s\n5,1\n5,-1\n6,2\n")
     command = ["solve", "homogeneous", "--samples", "in.csv", "-o", "out.csv", "--json"]
     finished = run(rbrte(*command, ranks=2), 3)
-    rows, table = (
-        json.loads(finished.stdout)["solutions"],
-        np.genfromtxt("out.csv", delimiter=",", names=True),
-    )
+    rows = json.loads(finished.stdout)["solutions"]
+    table = np.genfromtxt("out.csv", delimiter=",", names=True)
     assert "row 2 failed" in finished.stderr and "negative" in rows[1]["error"]
     assert np.isnan(table["norm"][1]) and table["norm"][2] == pytest.approx(
         rb.solve("homogeneous", [2, 6]).norm

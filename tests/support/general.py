@@ -97,10 +97,8 @@ def solve_general(edges, degree, angles, order, material, boundary):
     ]
     images = np.unique([v * flip + 0.0 for v, _ in beams.values() for flip in flips], axis=0)
     velocities = np.vstack([velocities, images.reshape(-1, 3)])
-    weights, is_diffuse = (
-        np.append(weights, np.ones(len(images))),
-        np.arange(len(velocities)) < count,
-    )
+    weights = np.append(weights, np.ones(len(images)))
+    is_diffuse = np.arange(len(velocities)) < count
 
     def find(vector, diffuse):
         return np.where(is_diffuse == diffuse, np.abs(velocities - vector).sum(axis=1), 9).argmin()

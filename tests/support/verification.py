@@ -106,10 +106,8 @@ def manufactured_error(dimension, degree, cells):
         space = model.space
         nodes, weights = legendre.leggauss(8)
         t = (np.arange(cells)[:, None] + (nodes + 1) / 2) / cells
-        x, y = (
-            t[:, None, :, None],
-            t[None, :, None, :] if dimension == 2 else np.zeros((1, 1, 1, 8)),
-        )
+        x = t[:, None, :, None]
+        y = t[None, :, None, :] if dimension == 2 else np.zeros((1, 1, 1, 8))
         vx, vy = space.directions.velocities[:2, :, None, None, None, None]
         exact = (2 + vx + vy) * np.cos(2 * x + y)
         streaming = -(2 + vx + vy) * (2 * vx + vy) * np.sin(2 * x + y)

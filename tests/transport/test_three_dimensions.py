@@ -18,11 +18,9 @@ def cube(*regions, cells=4, degree=1, azimuthal=4, polar=2, **tables):
 
 def manufactured_error(cells, degree):
     """f = exp(-k · x) / (σ_t - k · v) solves the equation with a source that is isotropic."""
-    (velocities, weights), k, shape = (
-        directions(2, 4),
-        np.array([0.9, -0.6, 0.4]),
-        "exp(-0.9*x + 0.6*y - 0.4*z)",
-    )
+    velocities, weights = directions(2, 4)
+    k = np.array([0.9, -0.6, 0.4])
+    shape = "exp(-0.9*x + 0.6*y - 0.4*z)"
     rho = weights @ (1 / (3 - velocities @ k))
     inflow = {"inflow": f"{shape} / (3 - 0.9*vx + 0.6*vy - 0.4*vz)"}
     region = {"total": 3, "scattering": 2, "source": f"{1 - 2 * rho} * {shape}"}
