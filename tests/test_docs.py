@@ -53,7 +53,9 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            # As Markdown hosts make anchors: without punctuation, and with hyphens for spaces.
+            words = [re.sub(r"[^\w -]", "", heading.lower()) for heading in headings]
+            assert anchor in [text.replace(" ", "-") for text in words]
 
 
 def test_every_page_key_and_flag_is_listed():
