@@ -1,8 +1,8 @@
 """Many least-squares problems by preconditioned normal equations, with iterative refinement.
 
 Let R be the triangular factor of Y at the centre of the ranges. Y(μ) R⁻¹ is then well conditioned,
-so its normal equations lose little, and refinement with the true residual wins that back. Their
-matrix is a sum over only those pairs of matrices that share a block.
+so its normal equations lose little. Where they may lose more, refinement with the true residual
+wins that back. Their matrix is a sum over only those pairs of matrices that share a block.
 """
 
 import itertools
@@ -37,8 +37,9 @@ class Residuals:
 
     def __init__(self, blocks: Blocks) -> None:
         self._mix = np.vstack([mix for mix, _, _ in blocks])
-        self._shapes = np.array([matrices.shape[:2] for _, matrices, _ in blocks])
-        factors = (np.hstack([loads.T, *matrices]) for _, matrices, loads in blocks)
+        wholes = (np.hstack([loads.T, *matrices]) for _, matrices, loads in blocks)
+        factors = [np.asarray(np.linalg.qr(whole, mode="r")) for whole in wholes]
+        self._shapes = np.array([(len(x[0]), len(y)) for x, y in zip(blocks, factors, strict=True)])
         self._panels = np.concatenate(list(map(_panels, factors)))
 
     def norms(self, thetas: Floats, load_thetas: Floats, solutions: Floats) -> Floats:
@@ -77,6 +78,7 @@ class NormalEquations:
             shapes.append((len(mix), len(images)))
             first += len(mix)
         self._pairs, self._shapes = np.array(list(grams)), np.array(shapes)
+        self._sizes = np.array([grams[slot, slot].max() for slot in range(len(self._mix))])
         self._matrices = (
             _panels(np.transpose(list(grams.values()))),
             _panels(crossed.reshape(dimension, -1)),
@@ -93,6 +95,7 @@ class NormalEquations:
             self._pairs,
             self._slots,
             self._shapes,
+            self._sizes,
             thetas @ self._mix.T,
             np.ascontiguousarray(load_thetas.swapaxes(0, 1)),
             solutions,

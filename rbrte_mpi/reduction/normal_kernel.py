@@ -15,6 +15,7 @@ from rbrte_mpi.compiled.memory import aligned_empty
 PANEL = 8  # Rows of a matrix that are summed side by side, which hides an addition's latency.
 ACCURATE = 1e-29  # The square of a solution's estimated relative error.
 _MOST_REFINEMENTS = 4
+_HARMLESS_GROWTH = 2000.0  # Of round-off. Below it a solution is good to about 1e-13 unrefined.
 _WORK_ARRAYS = 9
 
 
@@ -36,13 +37,17 @@ def workspace(size: int, distinct: int, terms: int, pairs: int, shapes: Integers
 
 
 @helper
-def _multiply(panels: Floats, start: int, rows: int, columns: int, x: Floats, y: Floats) -> int:
+def _multiply(
+    panels: Floats, start: int, rows: int, columns: int, x: Floats, y: Floats, is_upper: bool
+) -> int:
     """y = M x, with spare entries up to a whole panel. Returns where the matrix ends."""
     sums = local_lanes(PANEL)
     for row in range(0, rows, PANEL):
         for k in range(PANEL):
             sums[k] = spread(0.0)
-        for column in range(columns):
+        zeros = row if is_upper else 0
+        start += zeros * PANEL
+        for column in range(zeros, columns):
             value = _at(x, column)
             for k in range(PANEL):
                 sums[k] += panels[np.uint64(start + k)] * value
@@ -115,8 +120,8 @@ def _negated_products(
 
 @kernel
 def residual_squares(
-    blocks: Floats,  # Panels of each block's [loads, matrices]. The rest is as in the next kernel.
-    slots: Integers,
+    blocks: Floats,  # Panels of the upper factor of each block's [loads, matrices].
+    slots: Integers,  # The rest is as in the next kernel.
     shapes: Integers,
     weights: Floats,
     load_thetas: Floats,  # (count, load terms)
@@ -134,7 +139,9 @@ def residual_squares(
         for block in range(len(shapes)):
             matrices, rows = shapes[block, 0], shapes[block, 1]
             _negated_products(phi, slots[done : done + matrices], x, size, products, terms)
-            start = _multiply(blocks, start, rows, terms + matrices * size, products, residual)
+            start = _multiply(
+                blocks, start, rows, terms + matrices * size, products, residual, True
+            )
             square += _dot(residual, 0, residual, 0, rows)
             done += matrices
         store(squares, first, square)
@@ -149,6 +156,7 @@ def solve_normal_equations(
     pairs: Integers,  # (pairs, 2)
     slots: Integers,  # Of each block's matrices in turn.
     shapes: Integers,  # (blocks, 2): matrices and rows.
+    sizes: Floats,  # (slots,): the largest square of a column of each.
     weights: Floats,  # (count, slots)
     load_thetas: Floats,  # (loads, count, load terms)
     solutions: Floats,  # (count, loads, dimension)
@@ -163,18 +171,27 @@ def solve_normal_equations(
         _gather(weights, first, phi)
         for pair in range(len(pairs)):
             _put(products, pair, _at(phi, pairs[pair, 0]) * _at(phi, pairs[pair, 1]))
-        _multiply(grams, 0, entries, len(pairs), products, lower)
+        _multiply(grams, 0, entries, len(pairs), products, lower, False)
         _factorise(lower, size)
+        # Round-off grows by the size of what was summed, times the inverse's norm, probed here.
+        gross = spread(0.0)
+        for slot in range(distinct):
+            gross += _at(phi, slot) * _at(phi, slot) * sizes[slot]
+        for i in range(size):
+            _put(x, i, gross)
+        _substitute(lower, size, x)
+        is_harmless = total(_dot(x, 0, x, 0, size)) <= WIDTH * _HARMLESS_GROWTH**2
+        _put(ratios, 0, spread(0.0))
 
         for which in range(loads):
             _gather(load_thetas[which], first, theta)
             for slot in range(distinct):
                 for p in range(terms):
                     _put(products, slot * terms + p, _at(phi, slot) * _at(theta, p))
-            _multiply(crossed, 0, size, distinct * terms, products, x)
+            _multiply(crossed, 0, size, distinct * terms, products, x, False)
             _substitute(lower, size, x)
 
-            for refinement in range(_MOST_REFINEMENTS):
+            for refinement in range(0 if is_harmless else _MOST_REFINEMENTS):
                 start = done = 0
                 for i in range(size):
                     _put(step, i, spread(0.0))
@@ -184,9 +201,9 @@ def solve_normal_equations(
                     matrices, rows = shapes[block, 0], shapes[block, 1]
                     _negated_products(phi, slots[done : done + matrices], x, size, products, terms)
                     start = _multiply(
-                        blocks, start, rows, terms + matrices * size, products, residual
+                        blocks, start, rows, terms + matrices * size, products, residual, False
                     )
-                    start = _multiply(blocks, start, matrices * size, rows, residual, images)
+                    start = _multiply(blocks, start, matrices * size, rows, residual, images, False)
                     for k in range(matrices):
                         weight = _at(phi, slots[done + k])
                         for i in range(size):
@@ -203,7 +220,7 @@ def solve_normal_equations(
                 if total(_at(ratios, 0)) <= ACCURATE:
                     break
 
-            _multiply(inverse, 0, size, size, x, step)
+            _multiply(inverse, 0, size, size, x, step, False)
             for lane in range(min(WIDTH, count - first)):
                 errors[first + lane] += ratios[lane]
                 for i in range(size):

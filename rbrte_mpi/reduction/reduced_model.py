@@ -14,7 +14,7 @@ from rbrte_mpi.reduction.estimator import Estimator
 from rbrte_mpi.reduction.protocol import OutputTerms
 from rbrte_mpi.reduction.space import ReducedSpace
 
-_BATCH_DOUBLES = 2**19
+_BATCH_DOUBLES = 2**21
 
 
 @dataclass(frozen=True)

@@ -183,6 +183,20 @@ def test_the_compiled_solvers_agree_with_lapack(rows):
     )
 
 
+@pytest.mark.parametrize("decay", [1, 0.3])
+@pytest.mark.parametrize("least", [0.3, 1e-2, 1e-4, 1e-7])
+def test_normal_equations_keep_their_digits_far_from_the_centre(least, decay):
+    """Y shrinks one direction to `least`. If that direction decays, no single pivot shows it."""
+    random = np.random.default_rng(0)
+    basis, weak = np.linalg.qr(random.normal(size=(30, 12)))[0], decay ** np.arange(12)
+    matrices = np.array([basis, -basis @ np.outer(weak, weak) / (weak @ weak)])
+    exact = random.normal(size=12)
+    load = (matrices[0] + (1 - least) * matrices[1]) @ exact
+    system = AffineSystem([Block(np.eye(2), matrices, load[None])], np.array([1.0, 0.0]))
+    found = system.solve(np.array([[1, 1 - least]]), np.ones((1, 1, 1)), compiled=True)
+    np.testing.assert_allclose(found[0, 0], exact, rtol=0, atol=2e-14 / least)
+
+
 def test_certifying_changes_no_pick():
     certified = rb.train(small("lattice", method="g-l1", max_dimension=6))
     model = rb.train(small("lattice", method="g-l1", max_dimension=6, certify=False))

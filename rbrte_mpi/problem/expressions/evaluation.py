@@ -1,6 +1,7 @@
 """Values of expressions on arrays."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import reduce
 from typing import Any
 
@@ -39,8 +40,8 @@ def tabulate(expressions: Sequence[Expression], names: Sequence[str], points: Fl
     """Each expression at each row of `points` (n, len(names)), as (n, len(expressions))."""
     variables = dict(zip(names, np.ascontiguousarray(points.T), strict=True))
     table = np.empty((len(expressions), len(points)))
-    for row, expression in enumerate(expressions):
-        # Most θ's are a name or a number. Setting NumPy's error state would outlast those.
-        find = evaluate if expression.operands else _value
-        table[row] = find(expression, variables)
+    # Most θ's are a name or a number. Setting NumPy's error state would outlast those.
+    with np.errstate(all="ignore") if any(x.operands for x in expressions) else nullcontext():
+        for row, expression in enumerate(expressions):
+            table[row] = _value(expression, variables)
     return table.T
