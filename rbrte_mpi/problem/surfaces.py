@@ -42,6 +42,11 @@ class Surface:
     index: float = 1.0
 
     @property
+    def clear(self) -> Expression:
+        """That rest."""
+        return ex.subtract(ONE, ex.add(self.specular, self.diffuse))
+
+    @property
     def is_mirror(self) -> bool:
         return self.specular == ONE
 

@@ -88,6 +88,10 @@ class Builder:
             self.full.operator_thetas if of is None else of, self.box.names, point[None]
         )[0]
 
+    def _output_thetas(self, point: Floats, output: int) -> Floats:
+        terms = self.full.output_terms
+        return self._thetas(point, terms.thetas) * (terms.owners == output)
+
     def _changed(self) -> None:
         self.__dict__.pop("model", None)
 
@@ -238,7 +242,7 @@ class Builder:
 
         One that lies in the span may do so, by sparing the huge weights that would reach it.
         """
-        history, residual = self.history, np.inf
+        history = self.history
         with self.stopwatch.phase("factorization"):
             if output in history.corrected:
                 residual = Evaluation(self.model, point[None]).adjoint_residual_bounds[
@@ -246,8 +250,10 @@ class Builder:
                 ]
             else:
                 self._correct(output)
-                history.corrected.append(output)
+                load = self.adjoint.load_parts(self._output_thetas(point, output)).sum(axis=0)
+                residual = scipy.linalg.norm(load)
             if is_added := self._accept_adjoint(point, output, snapshot, residual):
+                history.corrected += [output] * (output not in history.corrected)
                 seed = snapshot.seed
                 history.adjoint_steps.append(
                     AdjointStep(point, output, seed.error, seed.sweeps, len(self.direct), excess)
@@ -257,11 +263,10 @@ class Builder:
     def _accept_adjoint(
         self, point: Floats, output: int, snapshot: Snapshot, residual: float = np.inf
     ) -> bool:
-        terms = self.full.output_terms
-        thetas = self._thetas(point), self._thetas(point, terms.thetas) * (terms.owners == output)
+        thetas = self._thetas(point), self._output_thetas(point, output)
         self.adjoint.offer(snapshot.vector)
         slack = self.adjoint.slack(snapshot, *thetas)
-        if self.full.team.max(residual < _WORTHWHILE * slack):
+        if self.full.team.max(residual <= _WORTHWHILE * slack):
             self.adjoint.withdraw()
             return False
         self.adjoint.accept(snapshot, *thetas, slack)

@@ -155,9 +155,15 @@ class Snapshots:
             zone.triangle = zone.triangle[:kept, :kept]
         self.triangle, self.plain_triangle = self.triangle[:-1, :-1], self.plain_triangle[:-1, :-1]
 
+    def load_parts(self, load_thetas: Floats) -> Floats:
+        """The terms of the load, (terms, rows), in small coordinates. Not collective."""
+        columns = np.vstack([zone.load_columns(self.load_terms) for zone in self._zones])
+        return (columns * load_thetas[self.load_terms]).T
+
     def slack(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats) -> float:
         """At least the offered snapshot's own residual, for these θ's of all terms."""
         size = np.abs(thetas) @ self._full.operator_norms * row_norms(self.plain_triangle.T)[-1]
+        size = max(size, row_norms(self.load_parts(load_thetas)).sum())  # These may cancel.
         return self._equation.residual_norm(thetas, load_thetas, snapshot.vector) + ROUND_OFF * size
 
     def accept(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats, slack: float) -> None:

@@ -4,6 +4,7 @@ Iterative refinement with residuals in extended precision takes the solution to 
 in a thick medium, and so lets a reduced basis grow that far before it meets noise.
 """
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.streaming import streaming_matrix
 
 _MOST_REFINEMENTS = 40
+_SHIFT = 1e-13  # Of each row's largest entry.
 
 
 class DirectSolver:
@@ -75,8 +77,18 @@ class DirectSolver:
                 angular = scipy.sparse.diags(totals) - gains @ self._to_channels
             angular.eliminate_zeros()
             matrix = matrix + kron(angular, section, "csc")
+        self._factors = self._factorised(matrix.tocsc())
+
+    def _factorised(self, matrix: Any) -> Any:
+        """In clear glass, total reflection traps some directions, and makes the matrix singular.
+
+        A shift leaves them empty if nothing feeds them. If something does, refinement fails.
+        """
+        with suppress(RuntimeError):
+            return scipy.sparse.linalg.splu(matrix, **self._options)
+        shift = scipy.sparse.diags(_SHIFT * abs(matrix).max(axis=1).toarray().ravel().clip(1e-100))
         try:
-            self._factors = scipy.sparse.linalg.splu(matrix.tocsc(), **self._options)
+            return scipy.sparse.linalg.splu((matrix + shift).tocsc(), **self._options)
         except RuntimeError as error:
             raise ConvergenceError(f"the direct solve failed: {error}") from error
 
@@ -119,6 +131,6 @@ class DirectSolver:
         if error > WORST_FLOOR:
             raise ConvergenceError(
                 f"the direct solve has a relative error of {error:.1e}: the problem is singular "
-                "to working precision"
+                "to working precision, as when particles can neither leave nor be absorbed"
             )
         return flux.reshape(-1, *space.shape[1:])[space.rows], error

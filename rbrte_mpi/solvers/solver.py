@@ -249,6 +249,8 @@ class Solver:
         remedy = "Raise solver.max_sweeps or solver.tolerance"
         if (self._method, self._settings.dsa) != ("gmres", "mip"):
             remedy += ', or use solver.method = "gmres" with solver.dsa = "mip"'
+        if not outcome.error < 0.5:
+            remedy += ". There is no steady state if particles can neither leave nor be absorbed"
         reached = "it diverged or overflowed"
         if np.isfinite(outcome.error):
             reached = f"its relative error is still about {outcome.error:.1e}"

@@ -18,6 +18,7 @@ from rbrte_mpi.transport.coefficients import Coefficients, Emitter, Expansion
 from rbrte_mpi.transport.functionals import Functional, InCells, OnPlane, Readout
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.reflection import escapes, reflections
 
 # A number in place of a functional is a part that does not depend on the flux.
 Term = tuple[Expression, Functional | float]
@@ -149,11 +150,6 @@ class Output:
             side, side % 2 * self._space.mesh.shape[side // 2], theta, directions, groups
         )
 
-    def _returned(self, side: int) -> dict[Expression, Floats]:
-        """The share of each direction that a side sends back."""
-        parts = self._coefficients.reflections
-        return {theta: part.shares(self._space) for theta, own, part in parts if own == side}
-
     def _given(
         self, emitter: Emitter, theta: Expression, rates: Floats, groups: Floats, expand: Expansion
     ) -> Iterator[Term]:
@@ -170,10 +166,8 @@ class Output:
                 )
 
     def _escape(self, side: int, groups: Floats, expand: Expansion) -> Iterator[Term]:
-        returned = self._returned(side)
-        yield from self._at_side(side, ONE, 1 - returned.pop(ONE, np.zeros(1)), groups)
-        for theta, shares in returned.items():
-            yield from self._at_side(side, theta, -shares, groups)
+        for theta, shares in escapes(self._space, side).items():
+            yield from self._at_side(side, theta, shares, groups)
         for emitter in self._coefficients.emitters:
             if (beam := emitter.emission.beam) is not None and beam.side == side:
                 yield from self._given(
@@ -190,8 +184,8 @@ class Output:
                 yield from self._on_plane(2 * axis + end, line, ONE, sign, groups)
                 continue
             side = 2 * axis + 1 - end
-            for theta, shares in self._returned(side).items():
-                yield from self._at_side(side, theta, sign * shares, groups)
+            for theta, part in reflections(space, side):
+                yield from self._at_side(side, theta, sign * part.shares(space), groups)
             rates = sign * space.all_directions.weights * space.all_speeds(side, False)
             for emitter in (x for x in self._coefficients.emitters if x.emission.side == side):
                 yield from self._given(emitter, emitter.theta, rates, groups, expand)

@@ -107,25 +107,43 @@ def _slab_fresnel_shares(space: PhaseSpace, index: float) -> Floats:
     return shares
 
 
+def _fresnel_law(space: PhaseSpace, side: int) -> tuple[Floats, list[tuple[Expression, Floats]]]:
+    """Its share of each direction. A slab's beams come apart, as each has the θ of its cosine."""
+    index, beams = space.geometry.surfaces[side].index, space.geometry.beams
+    if space.mesh.dimension > 1:
+        return fresnel_shares(np.abs(space.all_directions.velocities[side // 2]), index), []
+    of_beams = [
+        (
+            fresnel(cosine, 1 / index),
+            np.append(np.zeros(space.first_beam), [x.cosine == cosine for x in beams]),
+        )
+        for cosine in dict.fromkeys(x.cosine for x in beams)
+    ]
+    return _slab_fresnel_shares(space, index) * space.all_diffuse, of_beams
+
+
 def reflections(space: PhaseSpace, side: int) -> list[tuple[Expression, Reflection]]:
     """A side's reflection, as a sum of parts that each have their θ."""
-    surface, beams = space.geometry.surfaces[side], space.geometry.beams
-    if space.mesh.dimension == 1:
-        shares = _slab_fresnel_shares(space, surface.index) * space.all_diffuse
-    else:
-        shares = fresnel_shares(np.abs(space.all_directions.velocities[side // 2]), surface.index)
+    surface, (shares, of_beams) = space.geometry.surfaces[side], _fresnel_law(space, side)
     parts = [
         (ONE, Reflection(shares)),
         (surface.specular, Reflection(1 - shares)),
         (surface.diffuse, Reflection(-shares, 1, 1)),
+        *((multiply(surface.clear, theta), Reflection(chosen)) for theta, chosen in of_beams),
     ]
-    rest = ex.subtract(ONE, ex.add(surface.specular, surface.diffuse))
-    for cosine in dict.fromkeys(x.cosine for x in beams) if space.mesh.dimension == 1 else ():
-        chosen = np.append(np.zeros(space.first_beam), [x.cosine == cosine for x in beams])
-        parts.append((multiply(rest, fresnel(cosine, 1 / surface.index)), Reflection(chosen)))
     by_theta: dict[Expression, list[tuple[float, Reflection]]] = {}
     for theta, part in parts:
         if theta != ZERO and part.shares(space).any() | bool(part.diffuse):
             factor, theta = ex.coefficient(theta)
             by_theta.setdefault(theta, []).append((factor, part))
     return [(theta, Reflection.sum(terms)) for theta, terms in by_theta.items()]
+
+
+def escapes(space: PhaseSpace, side: int) -> dict[Expression, Floats]:
+    """The share of each direction that leaves, by θ. Nothing cancels as a side nears a mirror."""
+    shares, of_beams = _fresnel_law(space, side)
+    by_theta: dict[Expression, Floats] = {}
+    for theta, part in [(ONE, 1 - shares), *((theta, -chosen) for theta, chosen in of_beams)]:
+        factor, theta = ex.coefficient(multiply(space.geometry.surfaces[side].clear, theta))
+        by_theta[theta] = by_theta.get(theta, 0.0) + factor * part
+    return by_theta

@@ -154,3 +154,35 @@ def test_parts_of_a_side_add_up_and_mirror_each_other(where):
     assert low == pytest.approx(high) and 0 < 2 * low < middle
     with pytest.raises(rb.InputError, match="must end on mesh lines"):
         rb.solve(stated | {"output": [where | {"name": "R", "boxes": [0, 1, 0, 0.3]}]})
+
+
+@pytest.mark.parametrize("method", ["direct", "gmres"])
+def test_clear_glass_in_which_total_reflection_traps_directions(method):
+    stated = slab(
+        {"absorption": 0},
+        boundary={"left": {"beam": 1, "refractive_index": 1.5}, "right": {"refractive_index": 1.5}},
+        output=published.REFLECTED_AND_TRANSMITTED[:1],
+        solver={"method": method},
+    )
+    assert rb.solve(stated).outputs["R"] == pytest.approx(2 * 0.04 / 1.04, rel=1e-11)
+    with pytest.raises(rb.ConvergenceError, match="can neither leave nor be absorbed"):
+        rb.solve(stated | {"region": [{"source": 1}]})
+
+
+@pytest.mark.filterwarnings("ignore:'T' misses its tolerance")
+@pytest.mark.parametrize("kind", ["diffuse", "specular"])
+@pytest.mark.parametrize(
+    "output", [{"kind": "escape", "side": "right"}, {"kind": "current", "plane": {"x": 1}}]
+)
+def test_an_output_whose_adjoint_vanishes_where_its_side_returns_all(kind, output):
+    stated = slab(
+        {"scattering": 1, "absorption": 0.2},
+        parameters={"s": [0, 1]},
+        boundary={"left": {"beam": 1}, "right": {kind: "s"}},
+        output=[output | {"name": "T"}],
+        training={"goal": "outputs"},
+    )
+    model = rb.train(stated)
+    found, exact = model.predict([0.5]), rb.solve(stated, [0.5]).outputs["T"]
+    assert abs(found.outputs["T"][0] - exact) <= found.output_bounds["T"][0] <= 1e-3 * exact
+    assert model.outputs["T"]["met"] or output["kind"] == "current"
