@@ -15,6 +15,7 @@ from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.expressions.affine import MAX_TERMS, Split, separate
 from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
+from rbrte_mpi.problem.expressions.intervals import vanishes
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, substitute
 from rbrte_mpi.problem.parameters import ParameterBox
 
@@ -63,7 +64,9 @@ class Field:
 
     @cached_property
     def _split(self) -> Split:
-        return separate(self.expression, self._box.named(self._box.centre))
+        split = separate(self.expression, self._box.named(self._box.centre))
+        # What does not separate may lie only in blocks of the mesh that the region leaves out.
+        return Split(split.terms) if vanishes(split.rest, self._box.ranges) else split
 
     @cached_property
     def _parts(self) -> tuple[list[FieldTerm], Expression]:

@@ -1,7 +1,6 @@
 """Phase functions as their Legendre moments χ_0 = 1, χ_1, ..., affine in the parameters."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,13 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, build, multiply, number
 from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.scope import Scope
 
 _NEGLIGIBLE = 1e-13
+_ROUNDED = 1e-3  # What the rounding of a printed list may do.
 _RAYLEIGH = (1, 0, 0.1)
 
 
@@ -53,13 +54,22 @@ class Phase:
         return [*zip(thetas, kernels, strict=True), (powers[-1], np.ones(len(orders)))]
 
 
-def _require_no_factor(moments: Sequence[Any], key: str) -> None:
-    values = np.array([0 if isinstance(x, str) else x for x in moments])
+def _review_list(moments: Floats, key: str) -> None:
+    """`moments` is (points, moments)."""
+    divided = moments / (2 * np.arange(moments.shape[1]) + 1)
     remedy = "the factor 2l + 1 left in. Divide moment l by it"
-    if np.abs(values).max() > 1 >= np.abs(values / (2 * np.arange(len(values)) + 1)).max():
+    if np.abs(moments).max() > 1 >= np.abs(divided).max():
         raise InputError(f"{key}: a moment is above 1, so the list seems to have {remedy}")
-    if np.trim_zeros(values, "b").tolist() == [1, 0, 0.5]:
+    if (count := len(np.trim_zeros(np.abs(moments).max(axis=0), "b"))) < 3:
+        return
+    g, second = divided[:, 1], divided[:, 2]
+    if count == 3 and (moments[:, :3] == [1, 0, 0.5]).all():
         warn(f"{key}: this is Rayleigh's phase function with {remedy}")
+    elif g.any() and np.allclose(second, g**2, rtol=_ROUNDED, atol=0):
+        warn(f"{key}: this seems to be Henyey and Greenstein's phase function with {remedy}")
+    # The mean of cos² is at least the square of the mean of cos.
+    elif ((1 + 2 * moments[:, 2]) / 3 < moments[:, 1] ** 2 - _ROUNDED).any():
+        warn(f"{key}: no phase function has this χ_1 and χ_2. The list may have {remedy}")
 
 
 def read_phase(stated: Any, key: str, scope: Scope) -> Phase:
@@ -71,10 +81,11 @@ def read_phase(stated: Any, key: str, scope: Scope) -> Phase:
         return Phase(g=scope.within(value, key, -limit, limit, "must lie between -1 and 1"))
     if isinstance(value[0], str) or abs(value[0] - 1) > 1e-6:
         raise InputError(f"{key}: the list must start with χ_0 = 1, and then χ_1 = g")
-    _require_no_factor([1, *value[1:]], key)
-    rule = "must be from -1 to 1"
-    later = (scope.within(x, f"{key}[{n}]", -1, 1, rule) for n, x in enumerate(value[1:], 1))
-    return Phase((ONE, *later))
+    moments = (ONE, *(scope.number(x, f"{key}[{n}]") for n, x in enumerate(value[1:], 1)))
+    _review_list(tabulate(moments, scope.box.names, scope.box.probes(8)), key)
+    for n, moment in enumerate(moments):
+        scope.require_within(moment, f"{key}[{n}]", -1, 1, "must be from -1 to 1")
+    return Phase(moments)
 
 
 def scattering_order(angles: AnglesTable, needed: float) -> int:

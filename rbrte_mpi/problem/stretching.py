@@ -14,11 +14,13 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.derivative import derivative
-from rbrte_mpi.problem.expressions.evaluation import tabulate
+from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
+from rbrte_mpi.problem.expressions.intervals import find_lowest
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, build, multiply, number, substitute
 from rbrte_mpi.problem.parameters import ParameterBox
 
 _SLACK = 1e-11  # Of the domain's length.
+_RATIONAL, _TRIALS = ("number", "name", "+", "*", "**"), 8
 
 
 def _rebuilt(node: Expression, change: Callable[[Expression], Expression | None]) -> Expression:
@@ -29,6 +31,23 @@ def _rebuilt(node: Expression, change: Callable[[Expression], Expression | None]
     return build(node.operation, *(_rebuilt(operand, change) for operand in node.operands))
 
 
+def _cancelled(node: Expression, box: ParameterBox) -> Expression:
+    """With numbers for the parameters wherever they cancel, as t does in x / t on [0, t].
+
+    That is tried on rational parts, which cannot be constant at random points and not at others.
+    """
+    others = sorted(node.names.difference(box.names))
+    if not others or len(others) == len(node.names):
+        return node
+    if all(x.operation in _RATIONAL for x in node.walk()):
+        places = np.random.default_rng(0).random((len(others), _TRIALS, 1))
+        points = np.vstack([box.centre, box.random(_TRIALS, 0)])
+        values = evaluate(node, dict(zip([*others, *box.names], [*places, *points.T], strict=True)))
+        if np.ptp(values, axis=1).max() < 1e-13 * np.abs(values).max():
+            return substitute(node, box.named(box.centre))
+    return build(node.operation, *(_cancelled(x, box) for x in node.operands))
+
+
 class MovingAxis:
     """`breaks` are those of the reference mesh. `stretches` are each block's length over those."""
 
@@ -36,8 +55,8 @@ class MovingAxis:
         self.name, self.stated, self._box = name, stated, box
         self.moves = any(x.names for x in stated)
         self.breaks: list[float] = self._at(box.centre[None])[0].tolist()
-        self._require_apart()
         lengths = [ex.subtract(b, a) for a, b in itertools.pairwise(stated)]
+        self._require_apart(lengths)
         self.stretches = [
             multiply(number(1 / size), length) if length.names else ONE
             for length, size in zip(lengths, np.diff(self.breaks), strict=True)
@@ -50,13 +69,17 @@ class MovingAxis:
     def _probes(self) -> Floats:
         return self._box.probes(64) if len(self._box) else self._box.centre[None]
 
-    def _require_apart(self) -> None:
+    def _require_apart(self, lengths: list[Expression]) -> None:
         if not self.moves:
             if not (np.diff(self.breaks) > 0).all():
                 raise InputError("the break points must increase")
             return
-        points = self._box.probes(1024)
-        is_apart = np.diff(self._at(points)) > 0
+        box = self._box
+        # Two that only touch are missed by any sample.
+        narrow = [find_lowest(x, box.names, box.lower, box.upper) for x in lengths if x.names]
+        points = np.vstack([probes := box.probes(1024), *narrow])
+        least = _SLACK * np.ptp(self.breaks) * (np.arange(len(points)) >= len(probes))
+        is_apart = np.diff(self._at(points)) > least[:, None]
         for row, block in np.argwhere(~is_apart)[:1]:
             good, bad = points[is_apart[:, block].argmax()], points[row]
             for _ in range(50 * is_apart[:, block].any()):
@@ -145,7 +168,7 @@ class MovingAxis:
                 place = ex.add(start, multiply(stretch, ex.subtract(reference, number(low))))
                 cases += [
                     build("<=", reference, number(high)),
-                    substitute(expression, {self.name: place}),
+                    _cancelled(substitute(expression, {self.name: place}), self._box),
                 ]
             expression = build("where", *cases[:-2], cases[-1])
         return substitute(expression, {reference.text: ex.name(self.name)})

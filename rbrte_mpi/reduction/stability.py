@@ -23,7 +23,6 @@ from rbrte_mpi.reduction.lanczos import largest_eigenvalue
 from rbrte_mpi.reduction.protocol import EnergyForm, FullModel, Inverse, Operator
 
 MAX_ANCHORS = 16  # Twice as many where each has only two constants.
-MAX_BOXES = 128  # That are tried.
 _POOR = 3.0  # A bound this many times its anchor's own C₀ calls for another anchor.
 _NEAR_ZERO = 0.01  # A weight this far below its largest may reach 0 between two probes.
 _MOST_SEPARATE_PARTS = 4  # More share one constant, so that the cost does not grow with them.
@@ -232,7 +231,7 @@ class StabilityAnalysis:
         axis = axes[np.argmax([spreads @ self._full.operator_norms for _, spreads, _ in lines])]
         return [(low, np.where(axis, middle, high)), (np.where(axis, middle, low), high)]
 
-    def _box_bound(self, earlier: Certificate) -> BoxBound | None:
+    def _box_bound(self, earlier: Certificate, most_tries: int) -> BoxBound | None:
         """Boxes that cover what the earlier certificate does not."""
         pending: list[tuple[Floats, Floats]] = [(np.zeros(len(self._box)), np.ones(len(self._box)))]
         found, tried = [], 0
@@ -246,7 +245,7 @@ class StabilityAnalysis:
             tried += 1
             try:
                 constants = self._box_constants(
-                    anchor, spreads, tried + len(pending) + 2 > MAX_BOXES
+                    anchor, spreads, tried + len(pending) + 2 > most_tries
                 )
             except CriticalError as error:
                 raise CriticalError(
@@ -263,12 +262,12 @@ class StabilityAnalysis:
                 found.append((anchor, spreads, constants))
         return BoxBound(*map(np.array, zip(*found, strict=True))) if found else None
 
-    def certificate(self) -> Certificate | str:
-        """The certificate, or the reason why there is none."""
+    def certificate(self, most_boxes: int) -> Certificate | str:
+        """The certificate, or the reason why there is none. At most so many boxes are tried."""
         if self._full.no_bound_reason:
             return self._full.no_bound_reason
         form = self._full.energy_form()
         certificate = Certificate(None if form is None else self._energy_bound(form))
-        certificate = replace(certificate, boxes=self._box_bound(certificate))
+        certificate = replace(certificate, boxes=self._box_bound(certificate, most_boxes))
         holds = np.isfinite(certificate.stability(self._thetas(self._probes))).any()
         return certificate if holds else self._reason

@@ -20,7 +20,7 @@ from rbrte_mpi.reduction.attainment import UNRESOLVED
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
 from rbrte_mpi.tables.points import named_values
-from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor
+from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor, warn_if_stepped
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _ONE_SIZE = 100
@@ -131,6 +131,7 @@ def calibrate(
     with team.together(), one_blas_thread():
         model = as_model(model)
         warn_if_poor(trained(model).record)
+        warn_if_stepped(trained(model).record)
         starts = whole_number(starts, "starts", 1, 10_000)
         if plot is not None:
             team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))

@@ -113,11 +113,12 @@ class AffineTransport:
             self.interpolation[field.key] = affine.interpolation
             count, error = affine.interpolation["terms"], affine.interpolation["error"]
             if error > training.interpolation_tolerance:
+                is_full = count >= training.max_interpolation_terms
+                first = "Raise training.max_interpolation_terms, narrow" if is_full else "Narrow"
                 warn(
                     f"{field.key}: interpolation with {count} terms has a relative error of "
-                    f"{error:.1e}, above training.interpolation_tolerance. Raise "
-                    "training.max_interpolation_terms, narrow the ranges, or give a moving shape "
-                    "a smooth edge."
+                    f"{error:.1e}, above training.interpolation_tolerance. {first} the ranges, or "
+                    "give a moving shape a smooth edge."
                 )
         return affine.terms
 

@@ -5,6 +5,7 @@ reflection has the incoming traces on its left, and the outgoing ones on its rig
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,9 @@ from rbrte_mpi.reduction.protocol import Operator
 from rbrte_mpi.training.terms import AffineOperator
 from rbrte_mpi.transport.coupling import Coupling
 from rbrte_mpi.transport.phase_space import PhaseSpace
+
+# Beams take nothing back. So in a norm that weighs them more, what they give adds less to Γ.
+_BEAM_SCALE = 16.0
 
 
 def add_side_energy(
@@ -31,7 +35,8 @@ class Envelope:
         self._magnitudes = cache(self._both_magnitudes)
 
     def _both_magnitudes(self, coupling: Coupling) -> tuple[Floats, Floats]:
-        left, values, right = np.linalg.svd(coupling.on_channels(self._space, self._operator.pairs))
+        scaled = replace(coupling, from_beams=coupling.from_beams / _BEAM_SCALE)
+        left, values, right = np.linalg.svd(scaled.on_channels(self._space, self._operator.pairs))
         return (left * values) @ left.T, (right.T * values) @ right
 
     def operator(self, spreads: Floats, is_right: bool) -> Operator:
@@ -52,8 +57,13 @@ class Envelope:
             np.zeros((space.groups, space.mesh.cells)),
         )
 
+        scales = np.where(space.is_diffuse, 1, _BEAM_SCALE if is_right else 1 / _BEAM_SCALE)
+
+        def scaled(flux: Floats) -> Floats:
+            return flux * scales[:, None, None] if space.beams else flux
+
         def apply(vector: Floats) -> Floats:
-            flux = vector.reshape(space.shape)
+            flux = scaled(vector.reshape(space.shape))
             channels, result = space.project(functions, flux), flux * on_rest.reshape(-1, 1)
             by_cell = channels.reshape(
                 space.groups, space.mesh.cells, -1, space.channels
@@ -68,6 +78,6 @@ class Envelope:
             space.add_projection(result, functions, images.transpose(3, 0, 1, 2))
             for side, size in sides.items():
                 add_side_energy(space, side, is_right, size, flux, result)
-            return result.ravel()
+            return scaled(result).ravel()
 
         return apply

@@ -111,7 +111,10 @@ def _critical_angles(geometry: Geometry) -> Iterator[str]:
         counts = itertools.product(range(azimuthal, azimuthal + 49, 2), range(polar, polar + 13))
         pairs = (x for x in sorted(counts, key=math.prod) if x[0] % 4 == x[1] % 2 == 0)
         good = (x for x in pairs if max(map(abs, misses(*x).values())) < _MISSED_ESCAPE / 2.5)
-        better = "angles.azimuthal = {} and angles.polar = {}".format(*next(good, ("more", "more")))
+        better = next(
+            ("angles.azimuthal = {} and angles.polar = {}".format(*x) for x in good),
+            "many more directions",
+        )
         yield (
             f"the directions miss the critical angle of boundary.{SIDES[side]}: they let out "
             f"{1 + miss:.0%} of the diffuse light that Fresnel's law does. Use {better}."

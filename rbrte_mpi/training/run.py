@@ -34,6 +34,7 @@ from rbrte_mpi.training.symptoms import review_snapshots
 from rbrte_mpi.transport.phase_space import direction_table
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
+_MOST_BOXES, _MOST_SLAB_BOXES = 128, 512  # That the certificate tries.
 _CHECK_SEED = 2**31  # Not one that users would give to `validate`.
 
 
@@ -181,11 +182,12 @@ class TrainingRun:
                     "certifying", len(known) / (len(known) + 1), f"stability constant {len(known)}"
                 )
 
+            is_slab = self._transport.space.mesh.dimension == 1
             before_step = partial(self._stop_rule.check, self._saving_seconds)
             with builder.stopwatch.phase("certificate"), blaming(self._problem.origin):
                 found = StabilityAnalysis(
                     self._full, self._problem.box, known, before_step, after_constant
-                ).certificate()
+                ).certificate(_MOST_SLAB_BOXES if is_slab else _MOST_BOXES)
         self._no_bound_reason = found if isinstance(found, str) else ""
         if isinstance(found, Certificate):
             builder.certify(found)

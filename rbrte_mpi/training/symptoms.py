@@ -23,6 +23,11 @@ def _has_sink(model: TransportModel, load: Load) -> bool:
     )
 
 
+def _other_cause(model: TransportModel) -> str:
+    is_anisotropic = len(model.space.orders) > 1
+    return " Or a phase function is negative at some angles; give it more moments." * is_anisotropic
+
+
 def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str = "") -> bool:
     """`rho` is (cells, moments). Along each axis, its mean across the others is looked at."""
     mesh = model.space.mesh
@@ -40,7 +45,7 @@ def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str
     warn(
         f"the scalar flux is negative near {medium.space.mesh.describe(int(lowest.argmin()))}{at} "
         f"({lowest.min():.2g}, against a largest cell mean of {largest:.2g}). The cells there are "
-        "too thick; use a finer mesh."
+        f"too thick; use a finer mesh.{_other_cause(model)}"
     )
     return True
 
@@ -81,5 +86,5 @@ def review_solution(model: TransportModel, point: Floats, reading: Reading) -> N
         elif value < 0 and not (has_sink or is_signed):
             warn(
                 f"the output '{output.name}' is negative ({value:.3g}). The cells on the way to it "
-                "are too thick; use a finer mesh."
+                f"are too thick; use a finer mesh.{_other_cause(model)}"
             )

@@ -41,6 +41,18 @@ def warn_if_poor(record: ModelRecord) -> None:
         )
 
 
+def warn_if_stepped(record: ModelRecord) -> None:
+    """An interpolated edge that moves does so in jumps, which no derivative sees."""
+    reduced = record.reduced
+    thetas = [*reduced.operator_thetas, *reduced.load_thetas, *reduced.output_terms.thetas]
+    parts = (x for theta in thetas for x in theta.walk()) if record.interpolation else ()
+    if any(x.is_condition or x.operation in ("sign", "floor") for x in parts):
+        warn(
+            "an interpolated field jumps as the parameters change, so gradients can be far off, "
+            "and so can a fit. Make a moving edge a break point of the mesh, or make it smooth."
+        )
+
+
 def warn_of_each(sentences: Sequence[str], advice: str, what: str = "output(s)") -> None:
     """One warning for any number of outputs."""
     if sentences:
@@ -123,7 +135,13 @@ def warn_of_shortfalls(
     if training["certify"] and record.no_bound_reason:
         instead = ". It gives estimates instead." * (record.reduced.estimator is not None)
         warn(f"the model has no error bound: {record.no_bound_reason}{instead}")
-    if has_fission and math.isnan(record.history.steps[-1].largest_relative_bound):
+    lacks_bound = math.isnan(record.history.steps[-1].largest_relative_bound)
+    if lacks_bound and record.reduced.certificate and record.reduced.estimator:
+        warn(
+            "the error bound holds in only a part of the ranges, and the model gives estimates "
+            "elsewhere. Narrower ranges would have a bound throughout."
+        )
+    if has_fission and lacks_bound:
         warn(
             "the system is subcritical wherever it was solved, but without an error bound that is "
             "not proven for the whole ranges"

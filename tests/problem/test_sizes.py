@@ -1,6 +1,7 @@
 """Mesh break points as parameters."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -97,14 +98,56 @@ def test_a_condition_that_follows_the_break_points_is_exact():
 
 def test_one_that_slides_is_interpolated_with_advice():
     with pytest.warns(rb.RbrteWarning) as caught:
-        rb.train(LAYERS | {"training": {"max_interpolation_terms": 5, "max_dimension": 3}})
+        model = rb.train(LAYERS | {"training": {"max_interpolation_terms": 5, "max_dimension": 3}})
     assert any('Add the break point "5 + t" to mesh.x' in str(x.message) for x in caught)
+    with pytest.warns(rb.RbrteWarning, match="gradients can be far off"):
+        assert model.predict([1]).gradients
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        {"boxes": [5, "5 + 2*t"], "absorption": "t * exp(-(x - 5) / (2*t))"},
+        {"absorption": "where(5 < x < 5 + 2*t, sin(pi * (x - 5) / t)**2, 0.1)"},
+    ],
+)
+def test_a_profile_that_stretches_with_its_layer_is_affine(layer):
+    mesh = {"x": [0, 5, "5 + 2*t", 10], "nx": 5}
+    stated = LAYERS | {"mesh": mesh, "region": [{"absorption": 0.1}, layer]}
+    model = rb.train(stated)
+    assert not model.interpolation and model.outputs["T"]["met"]
+    plain = json.loads(re.sub(r"\bt\b", "0.7", json.dumps(stated | {"parameters": {}})))
+    assert model.predict([0.7]).outputs["T"][0] == pytest.approx(rb.solve(plain).outputs["T"])
+
+
+def test_two_groups_under_a_beam_have_a_bound_throughout():
+    region = {
+        "total": [1, 2],
+        "scattering": [[0.7, 0.2], [0, 1.8]],
+        "phase": {"henyey_greenstein": "g"},
+    }
+    stated = slab(
+        region,
+        length="t",
+        cells=4,
+        groups=2,
+        parameters={"t": [1, 2], "c": [0.6, 1], "g": [0.5, 0.7]},
+        boundary={"left": {"beam": [1, 0], "cosine": "c"}, "right": {"diffuse": "g"}},
+        solver={"method": "direct"},
+        training={"points": 3, "max_dimension": 3},
+    )
+    model = rb.train(stated)
+    points = box_points(model, 4)
+    assert np.isfinite(model.predict(points).error_bound).all()
+    assert rb.validate(model, parameters=points)["smallest_effectivity"] >= 1
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         ({"mesh.x": [0, 5, "5 + t", 6.5]}, r"5 \+ t and 6.5 meet or cross at t=1.5;"),
+        ({"mesh.x": [0, 5, "5 + abs(t - 1.1)", 10]}, "meet or cross at t=1.1;"),
+        ({"mesh.x": [0, 5, "5 + (t - 1.2345)**2", 10]}, "meet or cross at t=1.2345;"),
         ({"region.1.boxes": [5, "5 + t"]}, r'Add the break point "5 \+ t" to mesh.x'),
         ({"mesh.x": [0, "t", 10], "region.1.boxes": [7, 10]}, 'Add the break point "7"'),
         ({"mesh.x": [0, "x", 10]}, "mesh.x: unknown name 'x'"),

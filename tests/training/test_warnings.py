@@ -83,3 +83,31 @@ def test_a_model_that_stopped_before_its_bound():
         lambda: rb.calibrate(model, {"mean": 1}, starts=1),
     ):
         assert "can be far off" in said(use)
+
+
+@pytest.mark.parametrize(
+    ("moments", "cause"),
+    [
+        ([1, 0.9, 0.45, 0.189], "Henyey and Greenstein's phase function with the factor"),
+        ([1, "3*g", "5*g**2"], "Henyey and Greenstein's phase function with the factor"),
+        ([1, 0.9, 0.3], "no phase function has this"),
+        ([1, 0.9, 0.81], "'R' is negative.*a phase function is negative at some angles"),
+    ],
+)
+def test_lists_of_moments_that_are_no_phase_function(moments, cause):
+    stated = slab(
+        {"scattering": 1, "phase": {"legendre": moments}},
+        parameters={"g": [0.1, 0.3]},
+        boundary={"left": {"beam": 1}},
+        output=[{"name": "R", "kind": "escape", "side": "left"}],
+    )
+    with pytest.warns(rb.RbrteWarning) as caught:
+        rb.solve(stated, [0.2])
+    assert any(re.search(cause, str(x.message)) for x in caught)
+
+
+def test_a_bound_for_a_part_of_the_ranges(monkeypatch):
+    monkeypatch.setattr("rbrte_mpi.training.run._MOST_SLAB_BOXES", 5)
+    region = {"absorption": ["s", 1], "scattering": [[1, 0.1], [0, 0.5]], "source": 1}
+    with pytest.warns(rb.RbrteWarning, match="holds in only a part of the ranges"):
+        rb.train(slab(region, groups=2, length=9, parameters={"s": [0.01, 9]}))

@@ -3,7 +3,8 @@
 Bounds may be too wide, but never too narrow beyond round-off. A condition's are 0 and 1.
 """
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -22,6 +23,8 @@ from rbrte_mpi.problem.expressions.tree import (
 Interval = tuple[Any, Any]  # Lower and upper bounds, which broadcast.
 Box = Mapping[str, Interval]
 
+_HALVINGS, _MOST_BOXES = 50, 256
+_MOST_WORK = 10**7  # Boxes times nodes.
 _DOMAINS = {"sqrt": (0, np.inf), "log": (0, np.inf), "log10": (0, np.inf)}
 _DOMAINS |= {"asin": (-1, 1), "acos": (-1, 1)}
 
@@ -146,6 +149,24 @@ def enclose(expression: Expression, box: Box) -> Interval:
         return _bounds(expression, box)
 
 
+def find_lowest(expression: Expression, names: Sequence[str], low: Floats, high: Floats) -> Floats:
+    """Points, (count, names), that close in on where it may not be positive. Often none."""
+    used = [index for index, name in enumerate(names) if name in expression.names]
+    lows, highs = low[None], high[None]
+    for axis in used * _HALVINGS:
+        bounds = enclose(
+            expression, dict(zip(names, zip(lows.T, highs.T, strict=True), strict=True))
+        )
+        kept = np.argsort(np.add(*bounds))
+        kept = kept[bounds[0][kept] <= 0][:_MOST_BOXES]
+        lows, highs = np.tile(lows[kept], (2, 1)), np.tile(highs[kept], (2, 1))
+        if not len(kept):
+            break
+        middle = (lows[: len(kept), axis] + highs[: len(kept), axis]) / 2
+        highs[: len(kept), axis] = lows[len(kept) :, axis] = middle
+    return (lows + highs) / 2
+
+
 def inside(low: Floats, high: Floats) -> Interval:
     """Without its ends, so that a jump on one of them does not count as one within."""
     slack = np.minimum(1e-14 * np.maximum(np.abs(low), np.abs(high)), 1e-3 * (high - low))
@@ -157,3 +178,22 @@ def grid_boxes(lines: Mapping[str, Floats]) -> Box:
     """The open boxes between these lines, with one array axis for each name."""
     ends = [np.ix_(*(x[part] for x in lines.values())) for part in (slice(-1), slice(1, None))]
     return {name: inside(low, high) for name, low, high in zip(lines, *ends, strict=True)}
+
+
+def vanishes(expression: Expression, ranges: Box) -> bool:
+    """Whether it is sure to be zero within `ranges`, for any values of its other names.
+
+    That is so where its conditions, on those names against numbers, exclude each other.
+    """
+    cuts = {name: {-np.inf, np.inf} for name in sorted(expression.names.difference(ranges))}
+    for node in (x for x in expression.walk() if x.operation in COMPARISONS):
+        for name, limit in (node.operands, node.operands[::-1]):
+            if name.text in cuts and limit.is_number:
+                cuts[name.text].add(limit.value)
+    lines = [np.array(sorted(x)) for x in cuts.values()]
+    if math.prod(map(len, lines)) * expression.size > _MOST_WORK:
+        return False
+    lows = np.ix_(*(np.nextafter(x[:-1], np.inf) for x in lines))
+    highs = np.ix_(*(np.nextafter(x[1:], -np.inf) for x in lines))
+    between = dict(zip(cuts, zip(lows, highs, strict=True), strict=True))
+    return not any(np.any(end) for end in enclose(expression, {**ranges, **between}))
