@@ -78,6 +78,8 @@ def _check_angles(file: ProblemFile, is_slab: bool) -> None:
         _require(is_split, "angles.polar", "the double-gauss rule needs an even number")
         return
     _require(angles.azimuthal, "angles.azimuthal", "this key is required in 2D and 3D")
+    is_flat = bool(file.mesh.z) and angles.polar == 1
+    _require(not is_flat, "angles.polar", "3D needs at least 2, or nothing moves along z")
     is_even = (angles.azimuthal or 0) % 2 == 0
     _require(is_even, "angles.azimuthal", f"must be even, but is {angles.azimuthal}")
     _require(angles.rule != "double-gauss", "angles.rule", "double-gauss is for slabs only")

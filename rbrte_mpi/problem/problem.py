@@ -193,3 +193,8 @@ class Problem:
     @property
     def has_fission(self) -> bool:
         return any(material.production.any() for material in self.materials)
+
+    @property
+    def may_multiply(self) -> bool:
+        """By fission, or by scattering that yields more than it takes."""
+        return self.has_fission or any(x.absorption.min() < 0 for x in self.materials)

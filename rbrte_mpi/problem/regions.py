@@ -130,8 +130,8 @@ class Region:
         if table.chi is None and self._scope.groups > 1:
             raise InputError(f"{self._key}.chi: this key is required with nu_fission")
         chi = [ONE] if table.chi is None else self._by_group("chi")
-        if (total := ex.add(*chi)).is_number and abs(total.value - 1) > 1e-3:
-            raise InputError(f"{self._key}.chi: must sum to 1, but sums to {total.value:g}")
+        if (total := ex.add(*chi)).names <= set(self._scope.box.names):
+            self._scope.require_within(total, f"{self._key}.chi", 0.999, 1.001, "must sum to 1")
         pairs = itertools.product(
             *([x for x in enumerate(v) if x[1] != ZERO] for v in (yields, chi))
         )

@@ -1,12 +1,16 @@
 """The multiplication factor k, by which each generation of fission is larger than the last."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import CriticalError
+from rbrte_mpi.transport.coupling import Coupling
 from rbrte_mpi.transport.medium import Medium, Transfer, fission_only
+
+Solve = Callable[[Floats], Floats]
 
 TOLERANCE = 1e-6  # Of each generation's solve.
 _MOST_GENERATIONS = 60
@@ -14,7 +18,7 @@ _SAFE = 0.8
 _NEARLY_CRITICAL = 1 - 10 * TOLERANCE
 
 
-def may_multiply(medium: Medium) -> bool:
+def _may_multiply(medium: Medium) -> bool:
     """False if each group absorbs more than it produces, everywhere."""
     fissile = [
         (section, x) for section, x in medium.collisions if x.fission.any() and len(section.support)
@@ -28,8 +32,8 @@ def may_multiply(medium: Medium) -> bool:
     return bool(gains.max() > 0 or medium.is_closed)
 
 
-def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats]) -> None:
-    """`scalar_flux` solves without fission, from and to (groups, cells, moments). Collective."""
+def _multiplication(medium: Medium, scalar_flux: Solve) -> float:
+    """An estimate of k, or 0 if it is plainly below 1."""
     space = medium.space
     fission = Transfer(medium, medium.all_groups, medium.all_groups, fission_only)
 
@@ -48,7 +52,7 @@ def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats])
         if count == 1 and space.team.min(
             bool((np.abs(image) <= _SAFE * vectors[0][..., :1]).all())
         ):
-            return
+            return 0.0
         for row, vector in enumerate(vectors):
             projected[row, count - 1] = np.vdot(vector, image)
             image -= projected[row, count - 1] * vector
@@ -59,7 +63,31 @@ def require_subcritical(medium: Medium, scalar_flux: Callable[[Floats], Floats])
         if doubt <= 10 * TOLERANCE * k or (count >= 4 and k + 30 * doubt < 1):
             break
         vectors.append(image / length)
-    if k >= _NEARLY_CRITICAL:
+    return k
+
+
+def _changed(medium: Medium, change: Callable[[Coupling], Coupling]) -> Medium:
+    return replace(medium, collisions=[(section, change(x)) for section, x in medium.collisions])
+
+
+def require_subcritical(medium: Medium, solver_for: Callable[[Medium], Solve]) -> None:
+    """`solver_for` prepares solves from and to (groups, cells, moments). Collective."""
+
+    def multiplication(own: Medium) -> float:
+        if not _may_multiply(own):
+            return 0.0
+        return _multiplication(own, solver_for(_changed(own, Coupling.without_fission)))
+
+    if any(x.absorption.min() < 0 for _, x in medium.collisions):
+        alone = _changed(
+            medium, lambda x: x.without_fission().with_surplus_as_fission(medium.pairs)
+        )
+        if multiplication(alone) >= _NEARLY_CRITICAL:
+            raise CriticalError(
+                "the system is supercritical even without fission, as its scattering yields more "
+                "particles than it loses, so a source has no steady solution"
+            )
+    if (k := multiplication(medium)) >= _NEARLY_CRITICAL:
         raise CriticalError(
             f"the system is critical or supercritical, with k of about {k:.4f}, so a source has no "
             "steady solution. Use less fissile material, or more absorption or leakage."

@@ -5,7 +5,7 @@ fission between them form a block.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError, InputError, warn
 from rbrte_mpi.problem.schema import SolverTable
 from rbrte_mpi.solvers.acceleration import Acceleration
-from rbrte_mpi.solvers.criticality import TOLERANCE, may_multiply, require_subcritical
+from rbrte_mpi.solvers.criticality import TOLERANCE, require_subcritical
 from rbrte_mpi.solvers.diffusion import DiffusionStore
 from rbrte_mpi.solvers.direct import DirectSolver
 from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome
@@ -99,16 +99,16 @@ class Solver:
 
     def prepare(self, medium: Medium) -> None:
         require_solvable(medium)
-        if may_multiply(medium):
-            self._set(
-                replace(medium, collisions=[(s, x.without_fission()) for s, x in medium.collisions])
-            )
-            require_subcritical(medium, self._generation)
+        require_subcritical(medium, self._generations)
         self._set(medium)
 
-    def _generation(self, source: Floats) -> Floats:
-        load = Load(source.reshape(self._space.shape[1:]))
-        return self.solve(load, tolerance=TOLERANCE).state.channels[..., 0]
+    def _generations(self, medium: Medium) -> Callable[[Floats], Floats]:
+        def scalar_flux(source: Floats) -> Floats:
+            load = Load(source.reshape(self._space.shape[1:]))
+            return self.solve(load, tolerance=TOLERANCE).state.channels[..., 0]
+
+        self._set(medium)
+        return scalar_flux
 
     def _set(self, medium: Medium) -> None:
         self._medium = medium

@@ -181,7 +181,9 @@ def require_subcritical_corners(model: TransportModel) -> None:
     """Where k is largest, as a rule. The general error bound proves it for all between them."""
     box = model.problem.box
     for point in (
-        [box.centre, box.upper, *box.corners()[:_MOST_CORNERS]] if model.problem.has_fission else ()
+        [box.centre, box.upper, *box.corners()[:_MOST_CORNERS]]
+        if model.problem.may_multiply
+        else ()
     ):
         with model.blame(point):
             model.solver.prepare(model.data(point)[0])

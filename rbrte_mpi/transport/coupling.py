@@ -6,7 +6,7 @@ A collision is a loss: each direction loses `total`, and the channels give back 
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy.sparse
@@ -86,6 +86,19 @@ class Coupling:
             0 * self.fission_from_beams,
             self.absorption,
         )
+
+    def with_surplus_as_fission(self, pairs: Pairs) -> "Coupling":
+        """Where scattering yields more within a block of groups than it takes, as (n,2n) can.
+
+        Twice that surplus counts as fission, so that the rest absorbs. There must be no other.
+        """
+        block = np.repeat(np.arange(len(pairs.blocks)), [x.stop - x.start for x in pairs.blocks])
+        stays = block[pairs.targets] == block[pairs.sources]
+        gains = np.bincount(pairs.sources, self.transfer[:, 0] * stays)
+        gains[np.abs(gains) <= 1e-14 * np.abs(self.total[:, 0])] = 0
+        fission = np.zeros_like(self.fission)
+        fission[pairs.own] = 2 * gains.clip(0)
+        return replace(self, fission=fission, absorption=np.abs(gains))
 
     def matrix(self, pairs: Pairs) -> scipy.sparse.csr_matrix:
         """The transfers, on the channels of all groups. The group runs fastest."""

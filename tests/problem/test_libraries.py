@@ -155,3 +155,46 @@ def test_a_file_without_a_count_of_moments():
     assert found.norm == pytest.approx(
         rb.solve(slab({"total": 2, "scattering": 1.5, "source": 1})).norm
     )
+
+
+def write_multiplying(down=0.1, more=""):
+    transfers = {(0, 0): 1.3, (0, 1): down, (1, 1): 0.5}
+    lines = "".join(f"M_GFROM_GTO_VAL 0 {a} {b} {x}\n" for (a, b), x in transfers.items())
+    Path("n.xs").write_text(
+        "NUM_GROUPS 2\nSIGMA_T_BEGIN\n0 1\n1 1\nSIGMA_T_END\n"
+        f"TRANSFER_MOMENTS_BEGIN\n{lines}TRANSFER_MOMENTS_END\n{more}"
+    )
+
+
+def test_scattering_that_keeps_itself_going_is_refused():
+    write_multiplying()
+    region = {"material": "n", "absorption": "a", "source": [1, 0]}
+    closed = dict.fromkeys(["left", "right"], "reflecting")
+    problem = slab(region, library="n.xs", parameters={"a": [0.25, 1]}, boundary=closed)
+    np.testing.assert_allclose(rb.solve(problem, [0.301]).scalar_flux[0], 1000, rtol=1e-8)
+    with pytest.raises(rb.InputError, match=r"at a=0.25: .* supercritical even without fission"):
+        rb.train(problem)
+    regions = {"absorption": 1, "source": "x < 1"}, {"boxes": [10, 20], "material": "n"}
+    with pytest.raises(rb.InputError, match="supercritical even without fission"):
+        rb.solve(slab(*regions, library="n.xs", length=20, cells=40))
+    thin = slab({"material": "n", "source": 1}, library="n.xs")
+    assert rb.solve(thin).scalar_flux.min() > 0
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"down": -0.1}, r"negative \(-0.1\) from group 1 to 2"),
+        ({"more": "GROUP_STRUCTURE_BEGIN\n1\nGROUP_STRUCTURE_END"}, r"1 edge\(s\) for 2"),
+    ],
+)
+def test_data_that_cannot_be_right(change, cause):
+    write_multiplying(**change)
+    with pytest.raises(rb.InputError, match=cause):
+        rb.load_problem(slab({"material": "n"}, library="n.xs"))
+
+
+def test_a_spectrum_with_a_parameter_must_sum_to_1():
+    region = {"absorption": 1, "nu_fission": 0.1, "chi": ["c", 0.5]}
+    with pytest.raises(rb.InputError, match="chi: must sum to 1, but is"):
+        rb.load_problem(slab(region, groups=2, parameters={"c": [0.5, 1.5]}))

@@ -58,6 +58,21 @@ class Entry:
     edges: Floats | None = None  # Of the groups, rising.
     fault: str = ""
 
+    def __post_init__(self) -> None:
+        for tables in self.temperatures.values():
+            groups, transfers = len(tables.total), tables.scattering[0]
+            if self.edges is not None and np.size(self.edges) != groups + 1:
+                raise InputError(
+                    f"its group structure has {np.size(self.edges)} edge(s) for {groups} group(s)"
+                )
+            # A transport correction can make the scattering within a group negative.
+            is_negative = (transfers < -1e-9 * tables.total[:, None]) & ~np.eye(groups, dtype=bool)
+            for source, target in np.argwhere(is_negative)[:1]:
+                raise InputError(
+                    f"its scattering matrix is negative ({transfers[source, target]:g}) from "
+                    f"group {source + 1} to {target + 1}, counted from 1"
+                )
+
     def describe(self) -> dict[str, Any]:
         if self.fault:
             return {"unusable": self.fault}

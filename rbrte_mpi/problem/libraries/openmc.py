@@ -18,6 +18,13 @@ def _text(value: Any) -> str:
     return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
 
 
+def _whole_attribute(item: h5py.Group, name: str) -> int:
+    values = np.ravel(item.attrs.get(name, []))
+    if len(values) != 1 or values.dtype.kind not in "iuf" or not float(values[0]).is_integer():
+        raise InputError(f"the attribute '{name}' is missing, or is not a whole number")
+    return int(values[0])
+
+
 def _array(group: h5py.Group, name: str, *shapes: tuple[int, ...], signed: bool = False) -> Floats:
     with blaming(f"the dataset {group.name}/{name}"):
         if not isinstance(dataset := group.get(name), h5py.Dataset):
@@ -74,7 +81,9 @@ def _production(data: h5py.Group, groups: int) -> Floats:
 
 
 def _cross_sections(material: h5py.Group, data: h5py.Group, groups: int) -> CrossSections:
-    moments = int(np.ravel(material.attrs["order"])[0]) + 1
+    if not isinstance(data, h5py.Group):
+        raise InputError(f"{data.name} must be a group of datasets")
+    moments = _whole_attribute(material, "order") + 1
     if not 0 < moments * groups**2 <= MOST_ENTRIES:
         raise InputError(f"its order, {moments - 1}, is negative or too large")
     scattering = _scattering(data, groups, moments)
@@ -96,8 +105,6 @@ def _entry(material: h5py.Group, groups: int, edges: Floats | None) -> Entry:
     for name, (expected, what) in supported.items():
         if (found := _text(material.attrs.get(name, expected))).lower() != expected:
             raise InputError(f"its {name} is '{found}': there is no support for {what}")
-    if "order" not in material.attrs:
-        raise InputError("the attribute 'order' is missing")
     names = [name for name in material if re.fullmatch(r"[0-9]{1,6}K", name)]
     if not names:
         raise InputError("it has no temperature, such as 294K")
@@ -115,7 +122,8 @@ def read_openmc(path: Path) -> dict[str, Entry]:
                 f"{path}: this is no multigroup library of OpenMC, as it lacks the attributes "
                 "filetype = mgxs and energy_groups"
             )
-        groups = int(np.ravel(file.attrs["energy_groups"])[0])
+        with blaming(str(path)):
+            groups = _whole_attribute(file, "energy_groups")
         if not 0 < groups <= MOST_GROUPS:
             raise InputError(f"{path}: energy_groups is {groups}, outside 1 to {MOST_GROUPS}")
         edges = file.attrs.get("group structure")
