@@ -20,11 +20,15 @@ class InputError(RbrteError, ValueError):
 
 
 class MissingValues(InputError):
-    """A table or a point that lacks some of the names that it needs."""
+    """A table or a point that lacks some of the names that it needs. `names` are those known."""
+
+    def __init__(self, message: str, names: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.names = tuple(names)
 
 
 class CriticalError(InputError):
-    """Fission keeps itself going, so there is no steady solution."""
+    """The particles keep themselves going, so there is no steady solution."""
 
 
 class ConvergenceError(RbrteError, RuntimeError):

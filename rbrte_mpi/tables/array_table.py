@@ -32,16 +32,19 @@ class ArrayTable:
         self._columns: dict[str, Any] = {}
         self.headings: dict[str, str] = {}
         headings, arrays = zip(*pairs, strict=True) if (pairs := list(columns)) else ((), ())
+        self.all_headings = list(headings)
         for name in (*required, *optional):
             found = match_name(name, headings)
             if len(found) > 1:
                 raise InputError(f"{path}: more than one column could be '{name}'")
             if found:
+                if np.ma.is_masked(arrays[found[0]]):
+                    raise InputError(f"{path}: the column '{name}' has masked entries")
                 self._columns[name] = np.ravel(arrays[found[0]])
                 self.headings[name] = headings[found[0]]
             elif name in required:
                 hint = suggestion(name, headings)
-                raise MissingValues(f"{path}: there is no column '{name}'; {hint}")
+                raise MissingValues(f"{path}: there is no column '{name}'; {hint}", [name])
         self.names = tuple(self._columns)
         lengths = set(map(len, self._columns.values()))
         if len(lengths) > 1 or lengths == {0}:

@@ -1,6 +1,7 @@
 """Measured outputs, from a table or a mapping."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,14 @@ import numpy as np
 
 from rbrte_mpi.arguments import labelled_columns, labelled_items, named_values
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, suggestion, warn
 from rbrte_mpi.tables.array_table import ArrayTable
 from rbrte_mpi.tables.reading import open_table
 from rbrte_mpi.tables.text_cells import match_name, unit_of
 from rbrte_mpi.tables.text_table import TextTable
 
 _REQUIRED = ("output", "value")
+_LIKE_SIGMA = re.compile(r"(?i)σ|±|\+/?-|\bsig|\bs[de]\b|std|st\.?.?dev|deviation|unc|err|varian")
 _RELATIVE = {"%": 0.01, "rel": 1.0, "rel.": 1.0, "relative": 1.0, "fraction": 1.0, "ppm": 1e-6}
 
 
@@ -47,6 +49,9 @@ def _from_table(table: TextTable | ArrayTable, outputs: Sequence[str]) -> Measur
     if unit_of(table.headings.get("value", "")) == "%":
         raise table.fault(0, "value", "give the outputs' own values, not percentages")
     if "sigma" not in table.names or set(table.texts("sigma")) <= {"", "nan", "None"}:
+        for heading in filter(_LIKE_SIGMA.search, table.all_headings):
+            if heading != table.headings.get("sigma"):
+                warn(f"the column '{heading}' is not read. If it holds errors, name it 'sigma'.")
         return Measurements(names, table.numbers(["value"])[:, 0], None)
     values, sigmas = table.numbers(["value", "sigma"]).T
     return Measurements(names, values, _sigmas(table, values, sigmas))

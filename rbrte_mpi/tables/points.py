@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,12 +20,14 @@ def _from_mapping(pairs: list[tuple[Any, Any]], names: Sequence[str]) -> Any:
         if name not in names:
             raise InputError(f"unknown parameter '{name}'; {suggestion(str(name), names)}")
     if missing := [name for name in names if name not in values]:
-        raise MissingValues(f"no value for the parameter(s) {', '.join(missing)}")
+        raise MissingValues(f"no value for the parameter(s) {', '.join(missing)}", missing)
     if len(values) < len(pairs):
         raise InputError("a parameter is given twice")
     indices = [v.index for v in values.values() if hasattr(getattr(v, "index", 0), "equals")]
     if not all(index.equals(indices[0]) for index in indices):
         raise InputError("the parameters' Series have different indices; join them in one table")
+    if masked := [name for name in names if np.ma.is_masked(values[name])]:
+        raise InputError(f"parameter '{masked[0]}' has masked entries")
     try:
         return np.transpose(np.broadcast_arrays(*(np.asarray(values[name]) for name in names)))
     except ValueError as error:
@@ -42,6 +43,9 @@ def _unlabelled(values: Any, names: Sequence[str]) -> Any:
         if not isinstance(values, Mapping) and set(names) < dict(pairs).keys():
             pairs = [pair for pair in pairs if pair[0] in names]  # A row of a wider table.
         return _from_mapping(pairs, names)
+    if hasattr(values, "columns") and hasattr(values, "index"):
+        has_rows = all(name in values.index and name not in values.columns for name in names)
+        values = values.T if has_rows else values
     if (columns := labelled_columns(values)) is not None:
         return ArrayTable("the table", columns, names, ()).numbers(names)
     return values
@@ -70,25 +74,34 @@ def _as_array(values: Any, names: Sequence[str]) -> Floats:
     return points
 
 
+def _with_defaults(values: Any, box: ParameterBox, error: MissingValues) -> Floats | None:
+    """Values without names may leave out those with a default from the last one back."""
+    names = list(box.names)
+    while len(names) > 1:
+        lacking = [x for x in error.names or names[::-1] if x in box.defaults]
+        if not lacking:
+            break
+        names.remove(lacking[0])
+        try:
+            given = dict(zip(names, _as_array(values, names).T, strict=True))
+        except MissingValues as next_error:
+            error = next_error
+            continue
+        absent = {name: x for name, x in box.defaults.items() if name not in given}
+        said = ", ".join(f"{name}, so it is {x:g}" for name, x in absent.items())
+        warn(f"no value is given for {said}")
+        return np.column_stack(np.broadcast_arrays(*((absent | given)[x] for x in box.names)))
+    return None
+
+
 def as_points(values: Any, box: ParameterBox) -> Floats:
     """A new (n, d) array, from a table or its path, a mapping, a vector or an (n, d) array."""
     try:
         return _as_array(values, box.names)
     except MissingValues as error:
-        # Those with a default may be left out, from the last one back.
-        for count in range(1, len(box.defaults) + 1):
-            absent = dict(list(box.defaults.items())[-count:])
-            with suppress(InputError):
-                given = iter(_as_array(values, [x for x in box.names if x not in absent]).T)
-                columns = np.broadcast_arrays(
-                    *(absent[x] if x in absent else next(given) for x in box.names)
-                )
-                warn(
-                    f"no value is given for "
-                    f"{', '.join(f'{n}, so it is {x:g}' for n, x in absent.items())}"
-                )
-                return np.column_stack(columns)
-        raise error
+        if (points := _with_defaults(values, box, error)) is None:
+            raise
+        return points
 
 
 def named_values(values: Any, box: ParameterBox) -> dict[str, float]:

@@ -18,6 +18,7 @@ class Layout:
     positions: dict[str, int]
     header_row: int  # 0 if there is no header.
     headings: dict[str, str] = field(default_factory=dict)  # As they are written.
+    all_headings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ def _named_layout(header: _Header, wanted: Sequence[str]) -> Layout:
             owners[place] = name
     positions = {name: place for place, name in owners.items()}
     headings = {name: header.names[place] for name, place in positions.items()}
-    return Layout(header.delimiter, len(header.names), positions, header.row, headings)
+    return Layout(
+        header.delimiter, len(header.names), positions, header.row, headings, header.names
+    )
 
 
 def _bare_layout(line: str, required: Sequence[str]) -> Layout | None:
@@ -102,7 +105,7 @@ def _missing_column(data: list[Record], required: Sequence[str]) -> MissingValue
     row, names = min(reversed(worded), key=lambda line: (len(missing(line[1])), -len(line[1])))
     name = (missing(names) or required)[0]
     cause = f"there is no column '{name}'; {suggestion(name, names)}"
-    return MissingValues(f"row {row}: {cause} (the table needs {', '.join(required)})")
+    return MissingValues(f"row {row}: {cause} (the table needs {', '.join(required)})", [name])
 
 
 def find_layout(head: list[Record], required: Sequence[str], optional: Sequence[str]) -> Layout:

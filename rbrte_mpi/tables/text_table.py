@@ -47,7 +47,7 @@ class TextTable:
             head = list(islice(records(self._text), _HEADER_WITHIN))
             self._layout = find_layout(head, required, optional)
         self.names, self._has_warned = tuple(self._layout.positions), False
-        self.headings = self._layout.headings
+        self.headings, self.all_headings = self._layout.headings, self._layout.all_headings
         self._numeric = [self._layout.positions[name] for name in required[bool(labels) :]]
         self._label = self._layout.positions[required[0]]
         self._last = max(self._layout.positions.values())

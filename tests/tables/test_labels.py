@@ -8,7 +8,9 @@ import polars as pl
 import pytest
 
 import rbrte_mpi as rb
+from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.tables.measurements import read_measurements
+from rbrte_mpi.tables.points import as_points
 
 from support.problems import room
 
@@ -25,6 +27,10 @@ ROWS = [[1.5, 3.0], [2.0, 1.0]]
         np.rec.fromarrays(list(COLUMNS.values()), names="a,s"),
         pd.DataFrame(COLUMNS).to_dict("records"),
         pd.DataFrame(ROWS),
+        pd.DataFrame(COLUMNS).T,
+        pl.DataFrame(COLUMNS).to_struct(),
+        pl.DataFrame(COLUMNS).get_columns(),
+        tuple(pd.Series(values, name=name) for name, values in COLUMNS.items()),
     ],
     ids=lambda table: type(table).__name__,
 )
@@ -97,3 +103,35 @@ def test_no_row_of_measurements_is_dropped_without_a_word():
 def test_wrong_types(room_model, call):
     with pytest.raises(rb.InputError):
         call(room_model)
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        (pl.LazyFrame(COLUMNS), "collected first"),
+        (COLUMNS | {"a": np.ma.masked_equal([3, 1], 1)}, "masked entries"),
+    ],
+    ids=["lazy", "masked"],
+)
+def test_tables_without_all_their_values(room_model, table, cause):
+    with pytest.raises(rb.InputError, match=cause):
+        room_model.predict(table)
+
+
+@pytest.mark.parametrize("heading", ["σ [%]", "uncertainty", "std"])
+def test_errors_under_another_heading_are_not_dropped_quietly(heading):
+    Path("data.csv").write_text(f"output,value,{heading}\nT,1,0.1\n")
+    for data in ("data.csv", pd.read_csv("data.csv")):
+        with pytest.warns(rb.RbrteWarning, match="is not read"):
+            read_measurements(data, ["T"])
+
+
+@pytest.mark.parametrize(("name", "expected"), [("s", [3, 1]), ("a", [2, 3])])
+def test_any_parameter_with_a_default_may_be_left_out(name, expected):
+    box = ParameterBox({"s": {"range": [0, 5], "default": 2}, "a": {"range": [0, 5], "default": 1}})
+    Path("points.csv").write_text(f"{name}\n3\n")
+    for values in ({name: 3}, pd.Series({name: 3}), pd.read_csv("points.csv"), "points.csv"):
+        with pytest.warns(rb.RbrteWarning, match="no value is given"):
+            assert as_points(values, box).tolist() == [expected]
+    with pytest.raises(rb.InputError, match="no column 's'"):
+        as_points(pd.DataFrame({"t": [3]}), box)
