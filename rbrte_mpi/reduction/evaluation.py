@@ -226,6 +226,17 @@ class Evaluation:
         bounds = self._bounds_for(noise)
         return np.where(np.isnan(bounds), self._estimates_for(noise), bounds)
 
+    @property
+    def cancellations(self) -> Floats:
+        """How much larger the weighted snapshots are than their sum. The floors grow with it."""
+        model = self._model
+        direct = np.abs(self.weights) @ model.space.lengths / self._plain_norms
+        factors = np.outer(direct, np.ones(len(model.output_names)))
+        if (correction := model.correction) is not None:
+            gross = np.abs(self.adjoint_weights) @ correction.space.lengths
+            factors[:, correction.outputs] *= gross / row_norms(self.adjoint_coefficients)
+        return factors
+
     @cached_property
     def gradients(self) -> Floats:
         """(count, outputs, d): the exact derivatives of `outputs`."""

@@ -45,9 +45,13 @@ class OutputGreedy:
             )
         return np.where((self._relative > 0) & (margins > 0), excess, 0)
 
-    @staticmethod
-    def _table(found: Evaluation) -> Floats:
-        return np.stack([found.outputs, found.output_margins, found.output_floors], axis=1)
+    def _table(self, found: Evaluation) -> Floats:
+        """A floor does not count if a snapshot there, with no cancelling weights, would do."""
+        asked = np.maximum(self._relative * np.abs(found.outputs), self._absolute)
+        floors = found.output_floors
+        if (floors > asked / 2)[:, self._relative > 0].any():
+            floors = np.where(floors / found.cancellations < asked / _NEAR_FLOOR, 0, floors)
+        return np.stack([found.outputs, found.output_margins, floors], axis=1)
 
     def _score(self, found: Evaluation) -> Floats:
         return self._excess(*self._table(found).swapaxes(0, 1)).max(axis=1)

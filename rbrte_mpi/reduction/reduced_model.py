@@ -14,6 +14,7 @@ from rbrte_mpi.reduction.estimator import Estimator
 from rbrte_mpi.reduction.protocol import OutputTerms
 from rbrte_mpi.reduction.space import ReducedSpace
 
+_INWARDS = 1e-10
 _BATCH_DOUBLES = 2**21
 
 
@@ -38,6 +39,7 @@ class ReducedModel:
     estimator: Estimator | None = None
     measure_thetas: Sequence[Expression] = ()  # If the true norm varies; with their norm factors.
     measure_factors: Floats | None = None
+    centre: Floats | None = None  # Of the ranges.
 
     @property
     def dimension(self) -> int:
@@ -75,10 +77,17 @@ class ReducedModel:
     def slopes(self, points: Floats) -> list[Floats]:
         """Derivatives of the three kinds of θ's, and of the offsets: (count, terms, d)."""
         count = len(self.parameters)
+        if self._has_kinks and self.centre is not None:  # At a range's end, take the inner side.
+            points = points + _INWARDS * (self.centre - points)
         return [
             tabulate(d, self.parameters, points).reshape(len(points), len(d) // count, count)
             for d in self._derivatives
         ]
+
+    @cached_property
+    def _has_kinks(self) -> bool:
+        parts = (x for group in self._derivatives for slope in group for x in slope.walk())
+        return any(x.is_condition or x.operation == "sign" for x in parts)
 
     @cached_property
     def _derivatives(self) -> list[list[Expression]]:

@@ -17,7 +17,7 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 Measure = Callable[[Evaluation], Floats]  # A row for each point.
 
 _CANDIDATES = 64  # For each point of a batch.
-_FRESH_POINTS = 4096
+_FRESH_POINTS, _CROWDED_POINTS = 4096, 512
 _MOST_JOINING = 256
 _CLIMBS = (0.1, 0.03, 0.01)  # Steps from the worst fresh points, as fractions of the ranges.
 
@@ -35,6 +35,13 @@ def largest(team: Team, values: Floats) -> float:
     """Over all ranks, and NaN if a value is not finite. Collective."""
     found = team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
     return found if np.isfinite(found) else np.nan
+
+
+def _crowded_fractions(dimension: int, random: np.random.Generator) -> Floats:
+    """Points of the unit cube, with half of their coordinates from 1e-9 to 0.01 off an end."""
+    fractions, depths, choices = random.random((3, _CROWDED_POINTS, dimension))
+    near = np.abs(fractions.round() - 0.01 * 1e-7**depths)
+    return np.where(choices < 0.5, near, fractions)
 
 
 def _pivots(vectors: Floats, count: int) -> list[int]:
@@ -139,7 +146,9 @@ class TrainingSet:
     ) -> tuple[Floats, Floats]:
         """Points off the set, by falling score, and their scores. The worst are sought out."""
         box, random = self._box, np.random.default_rng(round_number)
-        points = box.fresh(_FRESH_POINTS, round_number)
+        # An output may change within a hair of an end, as near an albedo of 1.
+        beside_faces = box.from_unit(_crowded_fractions(len(box), random), True)
+        points = np.vstack([box.fresh(_FRESH_POINTS, round_number), beside_faces])
         scores = self._everywhere(model, points, score)
         for step in (*_CLIMBS, None):
             # Scores differ in their last digits with the number of ranks.

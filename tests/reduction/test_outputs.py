@@ -203,3 +203,26 @@ def test_batches_need_few_more_vectors(batch):
     one, many = (rb.train(small("lattice", tolerance=1e-5, batch=count)) for count in (1, batch))
     assert many.stopped_by == "tolerance" and picks(many)[0] == picks(one)[0]
     assert many.dimension <= 1.3 * one.dimension + batch - 1
+
+
+def test_a_floor_that_is_only_cancelling_weights_does_not_end_training():
+    stated = slab(
+        {"scattering": 100, "absorption": "a"},
+        length=0.2,
+        cells=40,
+        polar=8,
+        parameters={"a": {"range": [1e-6, 100], "scale": "log"}, "q": [1e-8, 1e8]},
+        boundary={"left": {"inflow": "q"}},
+        output=[{"name": "T", "kind": "leakage", "side": "right"}],
+    )
+    found = rb.train(stated).predict([41, 1])
+    assert found.outputs["T"][0] == pytest.approx(rb.solve(stated, [41, 1]).outputs["T"], 1e-3, 0)
+
+
+def test_a_tolerance_holds_within_a_hair_of_an_end():
+    region = {"total": "t", "scattering": "w * t", "source": 1}
+    outputs = [{"name": "T", "kind": "leakage", "side": "right"}]
+    ranges = {"w": [0.9, 1], "t": [1, 1000]}
+    model = rb.train(slab(region, length=4, cells=40, parameters=ranges, output=outputs))
+    found = model.predict({"w": 1 - np.logspace(-9, -2, 15), "t": 1000})
+    assert (found.output_bounds["T"] <= 2e-3 * found.outputs["T"]).all()
