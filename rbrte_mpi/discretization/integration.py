@@ -28,6 +28,7 @@ from rbrte_mpi.problem.expressions.tree import Expression, is_stepwise
 INTEGRATION_ERROR = 1e-5  # At most, relative, where the rule is adaptive.
 _MOST_POINTS = 1_000_000  # At a time.
 _THIN = 0.4  # A feature is thin if it fills less than this of each cell around.
+_CHANNEL_SHARE = 1 / 6  # Of a long channel, as only the directions along it see all of it.
 
 
 @dataclass(frozen=True)
@@ -151,20 +152,33 @@ class _Integration:
         return reduce(np.multiply, np.ix_(*map(np.diff, self._lines.values())))
 
     def thin_feature(self) -> tuple[float, int]:
-        """A peak counts with its own size. A gap is a channel, as long as the cell."""
+        """A peak counts with its own size. A gap is a channel, as long as the cell.
+
+        Peaks in a row add up, like errors. A channel through many cells counts for more too.
+        """
         if not (varies := self._highest > self._lowest).any():
             return 0.0, 0
-        from scipy.ndimage import maximum_filter, minimum_filter
+        from scipy.ndimage import find_objects, label, maximum_filter, minimum_filter
 
         means, dimension = self.moments[..., 0], len(self._names)
         lowest, highest = self._lowest[varies], self._highest[varies]
         around = [extreme(means, 3)[varies] for extreme in (minimum_filter, maximum_filter)]
         height, size = highest - lowest, self.volumes[varies] ** (1 / dimension)
-        filled = np.clip((means[varies] - lowest) / height, 0, 1) ** (1 / dimension)
-        peaks = (around[1] - lowest < _THIN * height) * (highest - around[1]) * filled * size
-        gaps = (highest - around[0] < _THIN * height) * (around[0] - lowest) * size
-        effects = np.maximum(peaks, gaps * (dimension > 1))
-        return float(effects.max()), int(np.flatnonzero(varies)[effects.argmax()])
+        filled = np.clip((means[varies] - lowest) / height, 0, 1)
+        peaks = (around[1] - lowest < _THIN * height) * (highest - around[1]) * size
+        gaps = (highest - around[0] < _THIN * height) * (around[0] - lowest) * (dimension > 1)
+        effects, across, depths = np.zeros((3, *self._shape))
+        effects[varies] = np.maximum(peaks * filled ** (1 / dimension), gaps * size)
+        across[varies], depths[varies] = peaks * filled, gaps
+        for axis in range(dimension):
+            in_row = np.linalg.norm(across, axis=axis, keepdims=True)
+            effects = np.maximum(effects, in_row * (across > 0))
+        channels = label(depths > 0, np.ones((3,) * dimension))[0]
+        for box in find_objects(channels):
+            ends = zip(self._lines.values(), box, strict=True)
+            length = math.hypot(*(x[part.stop] - x[part.start] for x, part in ends))
+            effects[box] = np.maximum(effects[box], depths[box] * length * _CHANNEL_SHARE)
+        return float(effects.max()), int(effects.argmax())
 
 
 def integrate(

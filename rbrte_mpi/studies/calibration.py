@@ -24,6 +24,7 @@ from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor, warn_if_ste
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _ONE_SIZE = 100
+_HOPELESS = 1e50  # A misfit whose powers would overflow in the descent.
 _DEPTH = 100  # How far below its scale an output is still compared by its logarithm.
 _BLIND = 1e-6  # A singular value this far below the largest is the reduced model's own error.
 
@@ -96,6 +97,9 @@ class _Fit:
         """The sum of squares at a local minimum, and its place."""
         is_far = np.abs(self.misfits(start, True)).max() > 1
         for compressed, tolerance in ((True, 1e-4), (False, 1e-14))[not is_far :]:
+            sizes = np.append(self.misfits(start, compressed), self.jacobian(start, compressed))
+            if not np.abs(sizes).max() < _HOPELESS:
+                return np.inf, start
             found = scipy.optimize.least_squares(
                 lambda x, compressed: self.misfits(x, compressed)[0],
                 start,
@@ -144,6 +148,11 @@ def calibrate(
         minima = sorted(
             (m for part in team.gather_objects(found) for m in part), key=lambda m: m[0]
         )
+        if minima[0][0] == np.inf:
+            raise InputError(
+                f"the model is over {_HOPELESS:g} times the data's values or sigmas away from "
+                "them. Check their units."
+            )
         result = _report(model, fit, measurements, minima)
         if confirm:
             _confirm(model, team, result)

@@ -31,6 +31,7 @@ from rbrte_mpi.training.verdicts import (
 )
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+_BLOCKS, _ROUGH = 8, 0.15
 
 
 def uq(
@@ -91,6 +92,8 @@ def uq(
             lambda: _summary(trained(model).record, values, margins)
         )
         warn_of_each(doubts, TRAIN_FURTHER)
+        rough = team.from_root(lambda: _roughly_sampled(values, statistics))
+        warn_of_each(rough, "Raise the count.")
         if plot is not None and team.rank == 0:
             from rbrte_mpi.pictures.studies import draw_uncertainty
 
@@ -161,6 +164,24 @@ def _summary(
             what = f": its {', '.join(noisy)} may be only the model's noise" * bool(noisy)
             doubts.append(f"the model cannot resolve '{name}'{where}{what}")
     return statistics, doubts
+
+
+def _roughly_sampled(values: Mapping[str, Floats], statistics: Mapping[str, Any]) -> list[str]:
+    """Sentences on outputs whose spread comes from a few samples, seen in blocks of the samples."""
+    sentences = []
+    for name, table in values.items():
+        own = statistics[name]
+        if table.shape[1] < 2 * _BLOCKS or not any(own["sobol_total"].values()):
+            continue
+        first, second, *mixed = (table - own["mean"]) / own["std"]
+        terms = np.vstack([first**2, second * (mixed - first), (mixed - first) ** 2 / 2])
+        means = terms.reshape(len(terms), _BLOCKS, -1).mean(axis=2)
+        if (error := means.std(axis=1, ddof=1).max() / _BLOCKS**0.5) > _ROUGH:
+            sentences.append(
+                f"a few samples decide the spread of '{name}', so its Sobol indices, and its "
+                f"variance relatively, are only good to about {error:.1g}"
+            )
+    return sentences
 
 
 def _sobol_indices(scaled: Floats) -> Floats:

@@ -7,12 +7,13 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.errors import CriticalError, warn
+from rbrte_mpi.errors import warn
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.training.full_model import Reading, TransportModel
 from rbrte_mpi.transport.medium import Load
 
 _NOTICEABLY_NEGATIVE = 1e-3  # Of the largest cell mean.
+_FAINT = 1e-6  # Of the strongest group. A fainter one may hold the iteration's noise.
 _DOUBTFUL = 1e-6
 
 
@@ -29,16 +30,22 @@ def _other_cause(model: TransportModel) -> str:
 
 
 def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str = "") -> bool:
-    """`rho` is (cells, moments). Along each axis, its mean across the others is looked at."""
+    """`rho` is (groups, cells, moments). Along each axis, its mean across the others is used."""
     mesh = model.space.mesh
-    size, lowest = mesh.degree + 1, rho[:, 0]
+    size, lowest = mesh.degree + 1, rho[..., 0]
     values = basis.values(size, np.linspace(0, 1, max(2 * size - 2, 1) + (size > 2))).T
     for axis in range(mesh.dimension):
-        along = rho[:, np.arange(size) * size ** (mesh.dimension - 1 - axis)]
-        lowest = reduce(np.minimum, values.T @ along.T, lowest)
-    largest = np.abs(rho[:, 0]).max()
-    if not model.space.team.max(lowest.min() < -_NOTICEABLY_NEGATIVE * largest):
+        along = rho[..., np.arange(size) * size ** (mesh.dimension - 1 - axis)]
+        lowest = reduce(np.minimum, (along @ column for column in values.T), lowest)
+    largest = np.abs(rho[..., 0]).max(axis=1)
+    excess = -lowest.min(axis=1) - _NOTICEABLY_NEGATIVE * np.maximum(
+        largest, _FAINT * largest.max()
+    )
+    if not model.space.team.max(excess.max() > 0):
         return False
+    group = int(excess.argmax())
+    lowest, largest = lowest[group], largest[group]
+    at = f" in group {group + 1}" * (len(rho) > 1) + at
     medium, load = model.data(point)
     if _has_sink(model, load):
         return False
@@ -53,7 +60,7 @@ def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str
 def review_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Floats]]) -> None:
     """Each is a point with its joined unknowns. Only the first that is negative is named."""
     for point, unknowns in solved:
-        channels = model.solver.unknowns().own(unknowns).channels.sum(axis=0)
+        channels = model.solver.unknowns().own(unknowns).channels
         beams = channels[..., len(model.space.orders) :] @ (1 / model.coefficients.cosines(point))
         at = f" with {model.problem.box.describe(point)}"
         if _warn_if_negative(model, point, channels[..., 0] + beams, at):
@@ -63,13 +70,14 @@ def review_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Float
 def review_solution(model: TransportModel, point: Floats, reading: Reading) -> None:
     if not model.problem.emissions:
         warn("there is no source, inflow or beam, so the flux is zero")
-    _warn_if_negative(model, point, reading.rho.sum(axis=0))
+    _warn_if_negative(model, point, reading.rho)
     has_sink = _has_sink(model, reading.load)
     gains = any(x.absorption.min() < 0 for _, x in reading.medium.collisions)
-    if gains and not has_sink and reading.values[0] < 0:
-        raise CriticalError(
-            f"{model.problem.origin}: the system is supercritical, as its scattering yields more "
-            "particles than it loses, so a source has no steady solution"
+    mismatch = reading.balance["error"]
+    if mismatch > max(_DOUBTFUL, 100 * model.problem.file.solver.tolerance):
+        warn(
+            f"the particle balance is off by {mismatch:.0e}, and the results may be as far off. "
+            "Round-off does that where almost nothing is absorbed or leaks."
         )
     for output, value, doubt in zip(
         model.problem.requests, reading.values[1:], reading.doubts[1:], strict=True

@@ -10,6 +10,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.transport.medium import Medium
 
 _NEAR_VOID = 0.1  # Optical thickness across it.
+_MIRROR_LIKE = 0.8  # A specular share.
 
 
 def _thin_layer(sigmas: Floats, widths: Floats) -> int | None:
@@ -27,13 +28,13 @@ def _thin_layer(sigmas: Floats, widths: Floats) -> int | None:
 def trapped_direction(medium: Medium, group: int) -> tuple[Floats, int] | None:
     """The velocity of such a direction, and a cell that it is trapped in."""
     space, total = medium.space, medium.total(group).means
-    mesh, velocities = space.mesh, space.all_directions.velocities[:, space.all_diffuse]
+    mesh, velocities = space.mesh, space.all_directions.velocities
     for axis in range(mesh.dimension):
-        others = [other for other in range(mesh.dimension) if other != axis]
-        is_closed = all(
-            space.geometry.surfaces[2 * other + end].is_mirror for other in others for end in (0, 1)
-        )
-        if not is_closed or velocities[axis].all():
+        is_trapped = space.all_diffuse & (velocities[axis] == 0)
+        for side in (side for side in mesh.sides if side // 2 != axis):
+            returned = medium.reflections[side].specular if side in medium.reflections else 0
+            is_trapped &= (returned > _MIRROR_LIKE) | (velocities[side // 2] == 0)
+        if not is_trapped.any():
             continue
         grid = np.moveaxis((total * mesh.volumes).reshape(mesh.shape), axis, 0)
         volumes = np.moveaxis(mesh.volumes.reshape(mesh.shape), axis, 0)
@@ -42,5 +43,5 @@ def trapped_direction(medium: Medium, group: int) -> tuple[Floats, int] | None:
         )
         if (layer := _thin_layer(sigmas, mesh.widths[axis])) is not None:
             cell = np.arange(mesh.cells).reshape(mesh.shape).take(layer, axis).flat[0]
-            return velocities[: mesh.dimension, np.abs(velocities[axis]).argmin()], int(cell)
+            return velocities[: mesh.dimension, is_trapped.argmax()], int(cell)
     return None

@@ -181,3 +181,21 @@ def test_known_parameters_are_left_out_of_a_fit():
 def test_a_number_fixes_a_parameter_of_uq():
     found = rb.uq(infinite_medium("q", "a", q=[1, 3], a=[0.5, 4]), 256, distributions={"a": "2"})
     assert found["outputs"]["rho"]["mean"] == pytest.approx(1, rel=1e-4)
+
+
+def test_sobol_indices_that_a_few_samples_decide():
+    model = infinite_medium("exp(-a - b - c - d)", **dict.fromkeys("abcd", (0, 12)))
+    with pytest.warns(rb.RbrteWarning, match="a few samples decide the spread"):
+        rb.uq(model)
+
+
+def test_a_gradient_at_a_kink_on_the_end_of_a_range():
+    model = infinite_medium("1 + abs(a) + 3 * max(0, 2 - a)", a=(0, 2))
+    (slopes,) = model.predict([0, 1, 2]).gradients.values()
+    np.testing.assert_allclose(slopes["a"], -2)
+
+
+@pytest.mark.parametrize("reading", [1e-160, (1, 1e-170)])
+def test_data_too_far_from_the_model_to_square(room_model, reading):
+    with pytest.raises(rb.InputError, match="Check their units"):
+        rb.calibrate(room_model, dict.fromkeys(["mean", "heat", "out"], reading))

@@ -111,3 +111,37 @@ def test_a_bound_for_a_part_of_the_ranges(monkeypatch):
     region = {"absorption": ["s", 1], "scattering": [[1, 0.1], [0, 0.5]], "source": 1}
     with pytest.warns(rb.RbrteWarning, match="holds in only a part of the ranges"):
         rb.train(slab(region, groups=2, length=9, parameters={"s": [0.01, 9]}))
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        square({"absorption": 5}, {"where": "abs(y - 0.53) < 0.005"}, cells=20),
+        slab({"where": "x - floor(x) < 0.01", "absorption": 30}, length=20, cells=20),
+    ],
+    ids=["a long duct", "many foils"],
+)
+def test_thin_features_that_add_up(stated):
+    assert "cannot resolve its effect" in said(
+        rb.solve, stated | {"boundary": {"left": {"beam": 1}}}
+    )
+
+
+@pytest.mark.parametrize(("share", "is_trapped"), [(0.99, True), (0.5, False)])
+def test_a_direction_trapped_between_imperfect_mirrors(share, is_trapped):
+    regions = {"absorption": 1}, {"where": "x < 0.5", "absorption": 1e-5, "source": 1}
+    boundary = {side: {"specular": share} for side in ("bottom", "top")}
+    message = said(rb.solve, square(*regions, azimuthal=6, boundary=boundary))
+    assert ("between mirrors" in message) == is_trapped
+
+
+def test_a_balance_that_round_off_spoils():
+    closed = dict.fromkeys(["left", "right"], "reflecting")
+    stated = slab({"absorption": 1e-13, "scattering": 1, "source": 1}, polar=8, boundary=closed)
+    assert "the particle balance is off" in said(rb.solve, stated)
+
+
+def test_a_negative_flux_in_one_group():
+    region = {"absorption": [10, 0.1], "source": [0, 1]}
+    stated = slab(region, groups=2, length=4, cells=4, boundary={"left": {"inflow": [1, 0]}})
+    assert re.search("negative near .* in group 1", said(rb.solve, stated))
