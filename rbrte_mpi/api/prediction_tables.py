@@ -1,11 +1,14 @@
 """The quantities of `Evaluation` at any number of points, and as the columns of a table."""
 
+from contextlib import nullcontext
+
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.parallel.partition import batches
+from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.reduction.affine_system import COMPILED_FROM
 from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.reduced_model import ReducedModel
@@ -23,20 +26,23 @@ class Tables:
         self.reduced, self.points = reduced, points
         self._compiled = max(len(points), among) >= COMPILED_FROM
         self._known: dict[str, Floats] = {}
-        if len(points) <= reduced.batch_size:
-            self.coefficients = reduced.coefficients(points, self._compiled)
+        if not self._compiled:
+            self.coefficients = reduced.coefficients(points)
             return
         self.coefficients = np.empty((len(points), reduced.dimension))
-        for batch in batches(len(points), reduced.batch_size):
-            self.coefficients[batch] = reduced.coefficients(points[batch], self._compiled)
+        with one_blas_thread():  # More only wait for each other, over products this small.
+            for batch in batches(len(points), reduced.batch_size):
+                self.coefficients[batch] = reduced.coefficients(points[batch], compiled=True)
 
     def compute(self, *quantities: str) -> None:
         """Several at once share their work."""
+        if missing := [name for name in quantities if name not in self._known]:
+            with one_blas_thread() if self._compiled else nullcontext():
+                self._known |= self._evaluated(missing)
+
+    def _evaluated(self, missing: list[str]) -> dict[str, Floats]:
         tables: dict[str, Floats] = {}
-        missing = [name for name in quantities if name not in self._known]
-        for batch in (batches(len(self.points), self.reduced.batch_size) or [slice(0)]) * bool(
-            missing
-        ):
+        for batch in batches(len(self.points), self.reduced.batch_size) or [slice(0)]:
             found = Evaluation(
                 self.reduced, self.points[batch], self.coefficients[batch], compiled=self._compiled
             )
@@ -45,7 +51,7 @@ class Tables:
                 if name not in tables:
                     tables[name] = np.empty((len(self.points), *values.shape[1:]))
                 tables[name][batch] = values
-        self._known |= tables
+        return tables
 
     def __getitem__(self, quantity: str) -> Floats:
         self.compute(quantity)

@@ -3,8 +3,10 @@
 import os
 import platform
 import resource
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +15,19 @@ from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.parallel.threads import user_chose_threads
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them takes a millisecond, so that is repeated only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Limit BLAS to one thread within the block, unless the user has chosen a number."""
     if user_chose_threads():
         return nullcontext()
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(limits=1, user_api="blas")
+    return _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
 
 
 def _control_group_limits() -> Iterator[int]:

@@ -14,7 +14,7 @@ from rbrte_mpi.arguments import named_values, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
+from rbrte_mpi.parallel.resources import require_memory
 from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
@@ -80,10 +80,7 @@ def uq(
                 for name in names
             }
 
-        with one_blas_thread():
-            columns = tabulate_on_root(
-                team, model, np.vstack([first, second, *mixed]), None, outputs
-            )
+        columns = tabulate_on_root(team, model, np.vstack([first, second, *mixed]), None, outputs)
         values, margins = (
             {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
             for kind in ("outputs", "output_margins")

@@ -43,7 +43,7 @@ def _unlabelled(values: Any, names: Sequence[str]) -> Any:
         if not isinstance(values, Mapping) and set(names) < dict(pairs).keys():
             pairs = [pair for pair in pairs if pair[0] in names]  # A row of a wider table.
         return _from_mapping(pairs, names)
-    if hasattr(values, "columns") and hasattr(values, "index"):
+    if hasattr(values, "index") and hasattr(values, "columns"):
         has_rows = all(name in values.index and name not in values.columns for name in names)
         values = values.T if has_rows else values
     if (columns := labelled_columns(values)) is not None:

@@ -1,5 +1,6 @@
 """Values of expressions on arrays."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import reduce
@@ -10,9 +11,11 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.expressions.tree import ASSOCIATIVE, LOGIC, OPERATIONS, Expression
 
+_MANY = 8  # Expressions, from which it pays to look for what they share.
+
 
 def _value(node: Expression, variables: Mapping[str, Any], as_condition: bool = False) -> Any:
-    if node.operation == "name":
+    if node.operation == "name" or node.text in variables:
         return variables[node.text]
     if node.is_number:
         return node.value
@@ -36,12 +39,21 @@ def evaluate(expression: Expression, variables: Mapping[str, Any]) -> Floats:
         return np.asarray(_value(expression, variables), dtype=float)
 
 
+def _shared_factors(expressions: Sequence[Expression]) -> list[Expression]:
+    """Those of several products, as the θ's of a beam or a phase function have."""
+    counts = Counter(part for x in expressions if x.operation == "*" for part in x.operands)
+    return [part for part, count in counts.items() if count > 1 and part.operands]
+
+
 def tabulate(expressions: Sequence[Expression], names: Sequence[str], points: Floats) -> Floats:
     """Each expression at each row of `points` (n, len(names)), as (n, len(expressions))."""
     variables = dict(zip(names, np.ascontiguousarray(points.T), strict=True))
     table = np.empty((len(expressions), len(points)))
     # Most θ's are a name or a number. Setting NumPy's error state would outlast those.
-    with np.errstate(all="ignore") if any(x.operands for x in expressions) else nullcontext():
+    compound = [x for x in expressions if x.operands]
+    with np.errstate(all="ignore") if compound else nullcontext():
+        for factor in _shared_factors(compound) if len(compound) > _MANY else ():
+            variables[factor.text] = _value(factor, variables)
         for row, expression in enumerate(expressions):
             table[row] = _value(expression, variables)
     return table.T
