@@ -64,13 +64,6 @@ def labelled_columns(value: Any) -> list[tuple[str, Any]] | None:
         names = value.dtype.names
         return None if names is None else [(name, value[name]) for name in names]
     if isinstance(value, list | tuple):
-        headings = [getattr(column, "name", None) for column in value[:1000]]
-        if (
-            value
-            and all(isinstance(x, str) and x for x in headings)
-            and not labelled_items(value[0])
-        ):
-            return [(column.name, np.asarray(column)) for column in value]
         if not value or labelled_items(value[0]) is None:
             return None
         rows = [named_values(row, "each row") for row in value]

@@ -41,7 +41,7 @@ def test_the_code_runs(page):
         elif language == "sh":
             for old, new in (REPLACEMENTS | {"mpiexec ": f"{launcher()} "}).items():
                 code = code.replace(old, new)
-            run(["bash", "-euc", code], env={"RBRTE_VENV": sys.prefix})
+            run(["bash", "-euc", code], timeout=900, env={"RBRTE_VENV": sys.prefix})
         else:
             Path(re.search(r"`(\S+)`:$", lead)[1]).write_text(code)
 

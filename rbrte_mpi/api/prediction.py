@@ -15,7 +15,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output
 from rbrte_mpi.storage.prediction_file import Columns, write_fields
 from rbrte_mpi.training.trained import Trained
-from rbrte_mpi.training.verdicts import warn_if_stepped, warn_if_unchecked, warn_unresolved
+from rbrte_mpi.training.verdicts import review_gradients, warn_if_unchecked, warn_unresolved
 
 TABLE_SUFFIXES = (".csv", *HDF5_SUFFIXES)
 FIELD_SUFFIXES = (*HDF5_SUFFIXES, *VTK_SUFFIXES)
@@ -101,7 +101,7 @@ class Prediction:
     @cached_property
     def gradients(self) -> dict[str, dict[str, Floats]]:
         """gradients[output][parameter]; of `flux_integral` if the problem states no outputs."""
-        warn_if_stepped(self._trained.record)
+        review_gradients(self._trained.record)
         return gradients_by_name(self._reduced, self._tables["gradients"])
 
     def _weights(self, index: int) -> Floats:

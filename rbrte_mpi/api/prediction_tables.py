@@ -15,7 +15,7 @@ from rbrte_mpi.reduction.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import ModelRecord
 from rbrte_mpi.storage.prediction_file import Columns, write_columns
 from rbrte_mpi.tables.csv_output import heading, write_csv
-from rbrte_mpi.training.verdicts import warn_if_stepped, warn_unresolved
+from rbrte_mpi.training.verdicts import review_gradients, warn_unresolved
 
 
 class Tables:
@@ -109,7 +109,7 @@ def review_columns(record: ModelRecord, columns: Columns) -> None:
     """Give the warnings that these predictions call for."""
     explain_missing_bounds(record, columns["error_bound",], "the estimates")
     if any(key[0] == "gradients" for key in columns):
-        warn_if_stepped(record)
+        review_gradients(record)
     names = record.reduced.output_names[1:]
     margins = {
         name: np.fmin(

@@ -19,6 +19,7 @@ from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.tables.points import as_point
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.full_model import TransportModel, open_transport
+from rbrte_mpi.training.plan import solve_fingerprint
 from rbrte_mpi.training.sizes import Sizes
 from rbrte_mpi.training.summary import solve_and_summarise
 from rbrte_mpi.transport.phase_space import direction_table, plain_flux
@@ -62,9 +63,17 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
     problem, start = model.problem, None
     if guess is not None:
         medium = model.data(point)[0]
-        start = model.solver.unknowns().from_scalar_flux(
-            medium, _guessed_flux(guess, problem, point, medium.space.mesh)
+        unknowns, rho = (
+            model.solver.unknowns(),
+            _guessed_flux(guess, problem, point, medium.space.mesh),
         )
+        # With the same unknowns, the model also has the beams, the higher moments and the sides.
+        is_alike = solve_fingerprint(guess.problem) == solve_fingerprint(problem)
+        whole = trained(guess).unknowns(point) if is_alike else None
+        if whole is None or model.space.team.max(not np.isfinite(whole).all()):
+            start = unknowns.from_scalar_flux(medium, rho)
+        else:
+            start = unknowns.own(whole)
     reading, summary = solve_and_summarise(model, point, start)
     space, cosines = reading.medium.space, model.coefficients.cosines(point)
     groups = slice(None) if problem.has_groups else 0

@@ -5,6 +5,7 @@ import time
 import tomllib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -144,7 +145,8 @@ def train(job: Job) -> Report:
         "ranks": job.team.size,
         "model": arguments.output,
     }
-    return _report(data, reports.train, STOPPED_EARLY if model.stopped_by in EARLY_STOPS else 0)
+    text = partial(reports.train, {x.name: x.absolute_tolerance or 0 for x in problem.file.output})
+    return _report(data, text, STOPPED_EARLY if model.stopped_by in EARLY_STOPS else 0)
 
 
 def predict(job: Job) -> Report:

@@ -114,14 +114,18 @@ def solve(result: Result) -> str:
     )
 
 
-def _attainment(entry: Result) -> str:
+def _attainment(entry: Result, absolute: float) -> str:
     if entry["reached"] is None:
         return "its error is not known"
     verdict = f"; the tolerance {entry['tolerance']:g} is {'met' if entry['met'] else 'MISSED'}"
-    return f"within {entry['reached']:.2g} of its value" + verdict * bool(entry["tolerance"])
+    reached = f"within {entry['reached']:.2g} of its value"
+    if absolute and entry["tolerance"]:
+        least = entry["reached"] * absolute / entry["tolerance"]
+        reached += f" or {least:.2g} absolutely, whichever is more"
+    return reached + verdict * bool(entry["tolerance"])
 
 
-def train(result: Result) -> str:
+def train(absolute_tolerances: Mapping[str, float], result: Result) -> str:
     last = result["history"][-1]
     advice = "; go on with --resume" if result["stopped_by"] in EARLY_STOPS else ""
     resumed = f", resumed from {result['resumed_from']}" if result["resumed_from"] else ""
@@ -135,7 +139,10 @@ def train(result: Result) -> str:
             "largest residual": _show(last["largest_residual"], 3),
             "bound / norm, training set": _show(last["largest_relative_bound"], 3),
         },
-        {f"output {name}": _attainment(entry) for name, entry in result["outputs"].items()},
+        {
+            f"output {name}": _attainment(entry, absolute_tolerances[name])
+            for name, entry in result["outputs"].items()
+        },
         _interpolation(result),
         {"time": _seconds(result["seconds"])},
     )

@@ -34,7 +34,7 @@ class FieldTerm:
 @dataclass(frozen=True)
 class AffineField:
     terms: list[FieldTerm]
-    interpolation: dict[str, float] | None = None  # Its `terms` and `error`, unless it is exact.
+    interpolation: dict[str, float] | None = None  # Its `terms`, `error` and any `jumps`.
 
 
 class Field:
@@ -66,7 +66,7 @@ class Field:
     def _split(self) -> Split:
         split = separate(self.expression, self._box.named(self._box.centre))
         # What does not separate may lie only in blocks of the mesh that the region leaves out.
-        return Split(split.terms) if vanishes(split.rest, self._box.ranges) else split
+        return Split(split.terms) if vanishes(split.rest, self._box.names) else split
 
     @cached_property
     def _parts(self) -> tuple[list[FieldTerm], Expression]:
@@ -141,7 +141,9 @@ class Field:
         missed = np.tensordot(tabulate(thetas, box.names, checks), lagrange, 1) - truth
         missed_share = float(np.abs(missed).max() / (np.abs(truth).max() or 1))
         error = max(found.error, missed_share if missed_share > INTEGRATION_ERROR else 0.0)
+        summary: dict[str, float] = {"terms": len(thetas), "error": error}
+        parts = (x for theta in thetas for x in theta.walk())
+        if any(x.is_condition or x.operation in ("sign", "floor") for x in parts):
+            summary["jumps"] = True
         # Also without a term: a part that was zero on every sample need not be zero everywhere.
-        return AffineField(
-            [*terms, *map(FieldTerm, thetas, lagrange)], {"terms": len(thetas), "error": error}
-        )
+        return AffineField([*terms, *map(FieldTerm, thetas, lagrange)], summary)

@@ -154,7 +154,8 @@ class _Integration:
     def thin_feature(self) -> tuple[float, int]:
         """A peak counts with its own size. A gap is a channel, as long as the cell.
 
-        Peaks in a row add up, like errors. A channel through many cells counts for more too.
+        Peaks in a row add up, as their errors do, by cubes. A channel through many cells counts
+        for more too.
         """
         if not (varies := self._highest > self._lowest).any():
             return 0.0, 0
@@ -171,7 +172,7 @@ class _Integration:
         effects[varies] = np.maximum(peaks * filled ** (1 / dimension), gaps * size)
         across[varies], depths[varies] = peaks * filled, gaps
         for axis in range(dimension):
-            in_row = np.linalg.norm(across, axis=axis, keepdims=True)
+            in_row = np.linalg.norm(across, 3, axis=axis, keepdims=True)
             effects = np.maximum(effects, in_row * (across > 0))
         channels = label(depths > 0, np.ones((3,) * dimension))[0]
         for box in find_objects(channels):

@@ -62,10 +62,11 @@ def _review_list(moments: Floats, key: str) -> None:
         raise InputError(f"{key}: a moment is above 1, so the list seems to have {remedy}")
     if (count := len(np.trim_zeros(np.abs(moments).max(axis=0), "b"))) < 3:
         return
-    g, second = divided[:, 1], divided[:, 2]
+    g = divided[:, 1:2]
+    are_powers = np.allclose(divided[:, 2:count][:, :2], (g ** [2, 3])[:, : count - 2], _ROUNDED, 0)
     if count == 3 and (moments[:, :3] == [1, 0, 0.5]).all():
         warn(f"{key}: this is Rayleigh's phase function with {remedy}")
-    elif g.any() and np.allclose(second, g**2, rtol=_ROUNDED, atol=0):
+    elif are_powers and (count > 3 or np.ptp(g)):
         warn(f"{key}: this seems to be Henyey and Greenstein's phase function with {remedy}")
     # The mean of cos² is at least the square of the mean of cos.
     elif ((1 + 2 * moments[:, 2]) / 3 < moments[:, 1] ** 2 - _ROUNDED).any():

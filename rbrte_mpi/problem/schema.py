@@ -1,6 +1,7 @@
 """The keys of a problem file, their types and their defaults."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -13,6 +14,9 @@ from pydantic import (
     model_validator,
 )
 
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.problem.expressions.parser import parse
+
 SIDES = ("left", "right", "bottom", "top", "back", "front")  # Side 2a + e is end e of axis a.
 MOST_GROUPS = 2000
 _FIELD_DIMENSION, _OUTPUT_DIMENSION = 60, 150
@@ -21,6 +25,12 @@ _FIELD_DIMENSION, _OUTPUT_DIMENSION = 60, 150
 def _plain(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("expected a number, not true or false")
+    return value
+
+
+def _constant(value: Any) -> Any:
+    with suppress(InputError):
+        return parse(value, ()).value if isinstance(value, str) else _plain(value)
     return value
 
 
@@ -103,7 +113,7 @@ def _side(value: Any) -> Any:
     )
 
 
-Number = Annotated[float, BeforeValidator(_plain), Field(allow_inf_nan=False)]
+Number = Annotated[float, BeforeValidator(_constant), Field(allow_inf_nan=False)]
 Fraction = Annotated[Number, Field(gt=0, lt=1)]
 Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=10**12)]
 Counts = Annotated[list[Count], BeforeValidator(_listed)]

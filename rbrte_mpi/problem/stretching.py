@@ -13,14 +13,14 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions import tree as ex
+from rbrte_mpi.problem.expressions.cancelling import cancelled
 from rbrte_mpi.problem.expressions.derivative import derivative
-from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.intervals import find_lowest
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, build, multiply, number, substitute
 from rbrte_mpi.problem.parameters import ParameterBox
 
 _SLACK = 1e-11  # Of the domain's length.
-_RATIONAL, _TRIALS = ("number", "name", "+", "*", "**"), 8
 
 
 def _rebuilt(node: Expression, change: Callable[[Expression], Expression | None]) -> Expression:
@@ -29,23 +29,6 @@ def _rebuilt(node: Expression, change: Callable[[Expression], Expression | None]
     if not node.tests:
         return node
     return build(node.operation, *(_rebuilt(operand, change) for operand in node.operands))
-
-
-def _cancelled(node: Expression, box: ParameterBox) -> Expression:
-    """With numbers for the parameters wherever they cancel, as t does in x / t on [0, t].
-
-    That is tried on rational parts, which cannot be constant at random points and not at others.
-    """
-    others = sorted(node.names.difference(box.names))
-    if not others or len(others) == len(node.names):
-        return node
-    if all(x.operation in _RATIONAL for x in node.walk()):
-        places = np.random.default_rng(0).random((len(others), _TRIALS, 1))
-        points = np.vstack([box.centre, box.random(_TRIALS, 0)])
-        values = evaluate(node, dict(zip([*others, *box.names], [*places, *points.T], strict=True)))
-        if np.ptp(values, axis=1).max() < 1e-13 * np.abs(values).max():
-            return substitute(node, box.named(box.centre))
-    return build(node.operation, *(_cancelled(x, box) for x in node.operands))
 
 
 class MovingAxis:
@@ -162,13 +145,14 @@ class MovingAxis:
             return build(node.operation, *operands)
 
         expression, cases = _rebuilt(expression, fixed), []
+        centre = self._box.named(self._box.centre)
         if self.name in expression.names:
             blocks = zip(self.stated, self.stretches, self.breaks, self.breaks[1:], strict=False)
             for start, stretch, low, high in blocks:
                 place = ex.add(start, multiply(stretch, ex.subtract(reference, number(low))))
                 cases += [
                     build("<=", reference, number(high)),
-                    _cancelled(substitute(expression, {self.name: place}), self._box),
+                    cancelled(substitute(expression, {self.name: place}), centre),
                 ]
             expression = build("where", *cases[:-2], cases[-1])
         return substitute(expression, {reference.text: ex.name(self.name)})

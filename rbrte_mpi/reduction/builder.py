@@ -119,7 +119,7 @@ class Builder:
                 direct.galerkin_system() if self._is_galerkin else None,
                 self._certificate,
                 correction,
-                centre=self.box.centre,
+                ranges=np.array([self.box.lower, self.box.upper]),
             )
             if len(full.measure_thetas) > 1 or full.measure_thetas[0].names:
                 model = replace(

@@ -239,7 +239,7 @@ class Evaluation:
 
     @cached_property
     def gradients(self) -> Floats:
-        """(count, outputs, d): the exact derivatives of `outputs`."""
+        """(count, outputs, d): the exact derivatives of `outputs`, and none for a fixed one."""
         model, correction = self._model, self._model.correction
         slopes, load_slopes, output_slopes, offset_slopes = model.slopes(self._points)
         changes = model.system.sensitivities(
@@ -251,6 +251,7 @@ class Evaluation:
         gradients = model.output_terms.add_up(by_term).swapaxes(1, 2)
         if model.output_terms.offsets:
             gradients += offset_slopes
+        gradients[..., model.is_fixed] = np.nan
         if correction is None:
             return gradients
         adjoint_changes = self._adjoint_system.sensitivities(

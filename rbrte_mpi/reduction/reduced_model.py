@@ -1,8 +1,11 @@
 """Everything that a prediction needs. No size in it depends on the full model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.expressions.evaluation import tabulate
@@ -14,7 +17,7 @@ from rbrte_mpi.reduction.estimator import Estimator
 from rbrte_mpi.reduction.protocol import OutputTerms
 from rbrte_mpi.reduction.space import ReducedSpace
 
-_INWARDS = 1e-10
+_INWARDS = 1e-13  # Of a value.
 _BATCH_DOUBLES = 2**21
 
 
@@ -39,7 +42,7 @@ class ReducedModel:
     estimator: Estimator | None = None
     measure_thetas: Sequence[Expression] = ()  # If the true norm varies; with their norm factors.
     measure_factors: Floats | None = None
-    centre: Floats | None = None  # Of the ranges.
+    ranges: Floats = field(kw_only=True)  # (2, d)
 
     @property
     def dimension(self) -> int:
@@ -74,11 +77,17 @@ class ReducedModel:
         """(count, dimension)."""
         return self.system.solve(*self.thetas(points), compiled)[:, 0]
 
+    @property
+    def is_fixed(self) -> Any:
+        """Of each parameter, whether its range has no width. No snapshot shows its effect."""
+        return self.ranges[0] == self.ranges[1]
+
     def slopes(self, points: Floats) -> list[Floats]:
         """Derivatives of the three kinds of θ's, and of the offsets: (count, terms, d)."""
         count = len(self.parameters)
-        if self._has_kinks and self.centre is not None:  # At a range's end, take the inner side.
-            points = points + _INWARDS * (self.centre - points)
+        if self._has_kinks:  # At a range's end, take the inner side.
+            steps = np.maximum(_INWARDS * np.abs(points), 1e-100)
+            points = points + steps * np.sign(self.ranges.mean(axis=0) - points)
         return [
             tabulate(d, self.parameters, points).reshape(len(points), len(d) // count, count)
             for d in self._derivatives

@@ -60,6 +60,7 @@ def reduced_from_format_1(tree: Tree, box: ParameterBox) -> ReducedModel:
         tree["norm_factor"],
         galerkin,
         certificate,
+        ranges=np.array([box.lower, box.upper]),
     )
 
 

@@ -129,7 +129,7 @@ def read_model(path: FilePath) -> ModelRecord:
         problem, interpolation = json.loads(tree["problem"]), json.loads(tree["interpolation"])
         box, history = ParameterBox(problem["parameters"]), history_from(tree["history"])
         if (old_triangle := tree["history"].get("triangle")) is None:
-            reduced = reduced_from(tree["reduced"])
+            reduced = reduced_from(tree["reduced"], box)
         else:
             try:
                 reduced = reduced_from_format_1(tree["reduced"], box)

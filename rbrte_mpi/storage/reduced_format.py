@@ -2,8 +2,11 @@
 
 from collections.abc import Collection, Iterable
 
+import numpy as np
+
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import Expression
+from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.affine_system import AffineSystem, Block
 from rbrte_mpi.reduction.certificate import BoxBound, Certificate, EnergyBound
 from rbrte_mpi.reduction.correction import Correction
@@ -58,6 +61,7 @@ def reduced_tree(model: ReducedModel) -> Tree:
             thetas=_texts(terms.thetas),
             offsets=_texts(terms.offsets) or None,
         ),
+        ranges=None,  # The problem has them.
         space=_space_tree(model.space),
         galerkin=model.galerkin and _system_tree(model.galerkin),
         certificate=certificate and {k: x and members(x) for k, x in members(certificate).items()},
@@ -66,7 +70,7 @@ def reduced_tree(model: ReducedModel) -> Tree:
     )
 
 
-def reduced_from(tree: Tree) -> ReducedModel:
+def reduced_from(tree: Tree, box: ParameterBox) -> ReducedModel:
     names, terms = tuple(tree["parameters"]), tree["output_terms"]
     terms |= {"names": tuple(terms["names"]), "thetas": parse_thetas(terms["thetas"], names)}
     terms["offsets"] = parse_thetas(terms.get("offsets", ()), names)
@@ -74,6 +78,7 @@ def reduced_from(tree: Tree) -> ReducedModel:
     bounds: Tree = {"energy": EnergyBound, "boxes": BoxBound}
     parts: Tree = {
         "parameters": names,
+        "ranges": np.array([box.lower, box.upper]),
         "operator_thetas": parse_thetas(tree["operator_thetas"], names),
         "load_thetas": parse_thetas(tree["load_thetas"], names),
         "measure_thetas": parse_thetas(tree.get("measure_thetas", ()), names),

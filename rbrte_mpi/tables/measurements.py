@@ -16,7 +16,10 @@ from rbrte_mpi.tables.text_cells import match_name, unit_of
 from rbrte_mpi.tables.text_table import TextTable
 
 _REQUIRED = ("output", "value")
-_LIKE_SIGMA = re.compile(r"(?i)σ|±|\+/?-|\bsig|\bs[de]\b|std|st\.?.?dev|deviation|unc|err|varian")
+_LIKE_SIGMA = re.compile(
+    r"(?i)σ|±|\+/?-|(?<![a-z])(sig(mas?)?|s[de]|std?(dev|err)?|dev(iation)?|unc(ert[a-z]*)?"
+    r"|err(ors?)?|var(iance)?)(?![a-z])"
+)
 _RELATIVE = {"%": 0.01, "rel": 1.0, "rel.": 1.0, "relative": 1.0, "fraction": 1.0, "ppm": 1e-6}
 
 

@@ -44,8 +44,12 @@ def _unlabelled(values: Any, names: Sequence[str]) -> Any:
             pairs = [pair for pair in pairs if pair[0] in names]  # A row of a wider table.
         return _from_mapping(pairs, names)
     if hasattr(values, "index") and hasattr(values, "columns"):
-        has_rows = all(name in values.index and name not in values.columns for name in names)
-        values = values.T if has_rows else values
+        by_rows, by_columns = (any(n in x for n in names) for x in (values.index, values.columns))
+        values = values.T if by_rows and not by_columns else values
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "name"):
+        series = [(str(getattr(column, "name", "")), column) for column in values]
+        if any(name in names for name, _ in series):
+            return ArrayTable("the table", series, names, ()).numbers(names)
     if (columns := labelled_columns(values)) is not None:
         return ArrayTable("the table", columns, names, ()).numbers(names)
     return values
@@ -77,7 +81,7 @@ def _as_array(values: Any, names: Sequence[str]) -> Floats:
 def _with_defaults(values: Any, box: ParameterBox, error: MissingValues) -> Floats | None:
     """Values without names may leave out those with a default from the last one back."""
     names = list(box.names)
-    while len(names) > 1:
+    while len(names) > 1 or (isinstance(values, Mapping) and not values):
         lacking = [x for x in error.names or names[::-1] if x in box.defaults]
         if not lacking:
             break

@@ -57,7 +57,7 @@ def _trapped_directions(model: TransportModel, medium: Medium) -> Iterator[str]:
     )
 
 
-def _inflows(model: TransportModel, point: Floats) -> Iterator[str]:
+def _inflows(model: TransportModel, point: Floats, medium: Medium) -> Iterator[str]:
     space = model.space
     for emitter in model.coefficients.emitters:
         field, side = emitter.field, emitter.emission.side
@@ -74,6 +74,10 @@ def _inflows(model: TransportModel, point: Floats) -> Iterator[str]:
             if abs(
                 (found := rates @ means @ space.mesh.face_areas(side // 2)) - exact
             ) > _MISSED_INFLOW * abs(exact):
+                stretch = (
+                    rates @ means @ medium.space.mesh.face_areas(side // 2) / found if found else 1
+                )
+                found, exact = stretch * found, float(stretch * exact)
                 remedy = "Raise angles.polar and angles.azimuthal"
                 if space.mesh.dimension == 1:
                     remedy = 'Raise angles.polar, or use angles.rule = "double-gauss"'
@@ -160,7 +164,7 @@ def review_data(model: TransportModel, points: Iterable[Floats]) -> None:
         kinds = (
             _thin_features(model, point, medium),
             _trapped_directions(model, medium),
-            _inflows(model, point),
+            _inflows(model, point, medium),
             _critical_angles(model.problem.geometry),
             _cells_under_beams(model, medium),
             _empty_groups(medium, load),

@@ -81,6 +81,13 @@ class Trained:
         densities = np.tensordot(weights, self._densities[: len(weights)], 1)
         return self._for_users(densities @ np.append(1, 1 / self._cosines(point)))
 
+    def unknowns(self, point: Floats) -> Floats | None:
+        """Those of a full solve, joined, as the model predicts them. Format 1 has none."""
+        if self._old_basis is not None:
+            return None
+        reduced = self.record.reduced
+        return reduced.space.weights(reduced.coefficients(point[None]))[0] @ self._unknowns
+
     def vectors(self, transport: "TransportModel") -> Iterator[Floats]:
         """This rank's rows of each snapshot in turn."""
         for index, step in enumerate(self.record.history.steps):

@@ -43,14 +43,17 @@ def warn_if_poor(record: ModelRecord) -> None:
 
 def warn_if_stepped(record: ModelRecord) -> None:
     """An interpolated edge that moves does so in jumps, which no derivative sees."""
-    reduced = record.reduced
-    thetas = [*reduced.operator_thetas, *reduced.load_thetas, *reduced.output_terms.thetas]
-    parts = (x for theta in thetas for x in theta.walk()) if record.interpolation else ()
-    if any(x.is_condition or x.operation in ("sign", "floor") for x in parts):
+    if any(summary.get("jumps") for summary in record.interpolation.values()):
         warn(
             "an interpolated field jumps as the parameters change, so gradients can be far off, "
             "and so can a fit. Make a moving edge a break point of the mesh, or make it smooth."
         )
+
+
+def review_gradients(record: ModelRecord) -> None:
+    warn_if_stepped(record)
+    if fixed := ", ".join(np.array(record.box.names)[record.reduced.is_fixed]):
+        warn(f"there is no gradient with respect to {fixed}, whose trained range has no width")
 
 
 def warn_of_each(sentences: Sequence[str], advice: str, what: str = "output(s)") -> None:

@@ -162,3 +162,15 @@ def test_an_edge_that_a_break_point_crosses_is_not_advised_as_one():
     stated = slab({"boxes": [0, 1.5], "source": 1}, parameters={"t": [1, 2]})
     with pytest.raises(rb.InputError, match="crossed by the break point t"):
         rb.load_problem(stated, {"mesh.x": [0, "t", 3]})
+
+
+@pytest.mark.parametrize(
+    "source", ["1 + (x / 100)**8", "exp(-x*x / t**2)", "max(0, t - 100) * exp(-x / (t + 1))"]
+)
+@pytest.mark.parametrize("limits", [[50, 100], [60, 60]])
+@pytest.mark.filterwarnings("ignore:t = 120 is outside")
+def test_no_parameter_is_lost_in_a_stretched_field(source, limits):
+    stated = slab({"absorption": 0.1, "source": source}, parameters={"t": limits})
+    stated["mesh"]["x"] = [0, "t / 2", "t"]
+    plain = json.loads(re.sub(r"\bt\b", "120", json.dumps(stated | {"parameters": {}})))
+    np.testing.assert_allclose(rb.solve(stated, [120]).scalar_flux, rb.solve(plain).scalar_flux)

@@ -127,3 +127,15 @@ def test_a_guess_saves_sweeps_also_from_a_coarser_mesh():
 def test_a_guess_for_another_problem_is_refused(room_model):
     with pytest.raises(rb.InputError, match="has the parameters s, a"):
         rb.solve("homogeneous", guess=room_model)
+
+
+def test_a_guess_saves_sweeps_with_a_beam_a_phase_function_and_a_diffuse_side():
+    stated = square(
+        {"scattering": 9, "absorption": "a", "phase": {"henyey_greenstein": 0.6}},
+        parameters={"a": [0.1, 0.2]},
+        boundary={"left": {"beam": 1}, "right": {"diffuse": 0.5}},
+        training={"certify": False},
+    )
+    plain, guessed = (rb.solve(stated, [0.13], guess=x) for x in (None, rb.train(stated)))
+    assert 2 * guessed.sweeps <= plain.sweeps
+    assert guessed.norm == pytest.approx(plain.norm, rel=1e-11)

@@ -199,3 +199,16 @@ def test_a_gradient_at_a_kink_on_the_end_of_a_range():
 def test_data_too_far_from_the_model_to_square(room_model, reading):
     with pytest.raises(rb.InputError, match="Check their units"):
         rb.calibrate(room_model, dict.fromkeys(["mean", "heat", "out"], reading))
+
+
+def test_a_kink_elsewhere_leaves_the_gradient_at_a_small_value():
+    model = infinite_medium("sqrt(a) + max(b, 1)", a=(1e-6, 1e6), b=(0, 2))
+    (slopes,) = model.predict([1e-6, 0.5]).gradients.values()
+    assert slopes["a"][0] == pytest.approx(500)
+
+
+def test_no_gradient_is_made_up_for_a_range_of_no_width():
+    model = infinite_medium("a", absorption="b", a=("1/2", "pi"), b=(2, 2))
+    with pytest.warns(rb.RbrteWarning, match="no gradient with respect to b"):
+        (slopes,) = model.predict([1, 2]).gradients.values()
+    assert slopes["a"][0] == pytest.approx(0.5) and np.isnan(slopes["b"][0])

@@ -66,9 +66,9 @@ def started(command, env=None, **options):
                 send([*descendants(process.pid), process.pid], signal.SIGKILL)
 
 
-def run(command, status=0, **options):
+def run(command, status=0, timeout=TIMEOUT, **options):
     with started(command, **options) as process:
-        stdout, stderr = process.communicate(timeout=TIMEOUT)
+        stdout, stderr = process.communicate(timeout=timeout)
     assert status in (None, process.returncode), f"{process.returncode}\n{stdout}\n{stderr}"
     return subprocess.CompletedProcess(command, process.returncode, stdout, stderr)
 

@@ -28,6 +28,7 @@ ROWS = [[1.5, 3.0], [2.0, 1.0]]
         pd.DataFrame(COLUMNS).to_dict("records"),
         pd.DataFrame(ROWS),
         pd.DataFrame(COLUMNS).T,
+        [pd.Series(row, name="a run") for row in ROWS],
         pl.DataFrame(COLUMNS).to_struct(),
         pl.DataFrame(COLUMNS).get_columns(),
         tuple(pd.Series(values, name=name) for name, values in COLUMNS.items()),
@@ -130,8 +131,11 @@ def test_errors_under_another_heading_are_not_dropped_quietly(heading):
 def test_any_parameter_with_a_default_may_be_left_out(name, expected):
     box = ParameterBox({"s": {"range": [0, 5], "default": 2}, "a": {"range": [0, 5], "default": 1}})
     Path("points.csv").write_text(f"{name}\n3\n")
-    for values in ({name: 3}, pd.Series({name: 3}), pd.read_csv("points.csv"), "points.csv"):
+    table = pd.read_csv("points.csv")
+    for values in ({name: 3}, pd.Series({name: 3}), table, table.T, "points.csv"):
         with pytest.warns(rb.RbrteWarning, match="no value is given"):
             assert as_points(values, box).tolist() == [expected]
+    with pytest.warns(rb.RbrteWarning, match="no value is given"):
+        assert as_points({}, box).tolist() == [[2, 1]]
     with pytest.raises(rb.InputError, match="no column 's'"):
         as_points(pd.DataFrame({"t": [3]}), box)

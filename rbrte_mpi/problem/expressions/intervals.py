@@ -180,12 +180,12 @@ def grid_boxes(lines: Mapping[str, Floats]) -> Box:
     return {name: inside(low, high) for name, low, high in zip(lines, *ends, strict=True)}
 
 
-def vanishes(expression: Expression, ranges: Box) -> bool:
-    """Whether it is sure to be zero within `ranges`, for any values of its other names.
+def vanishes(expression: Expression, parameters: Sequence[str]) -> bool:
+    """Whether it is sure to be zero almost everywhere, whatever the parameters are.
 
-    That is so where its conditions, on those names against numbers, exclude each other.
+    That is so where its conditions, on the other names against numbers, exclude each other.
     """
-    cuts = {name: {-np.inf, np.inf} for name in sorted(expression.names.difference(ranges))}
+    cuts = {name: {-np.inf, np.inf} for name in sorted(expression.names.difference(parameters))}
     for node in (x for x in expression.walk() if x.operation in COMPARISONS):
         for name, limit in (node.operands, node.operands[::-1]):
             if name.text in cuts and limit.is_number:
@@ -196,4 +196,7 @@ def vanishes(expression: Expression, ranges: Box) -> bool:
     lows = np.ix_(*(np.nextafter(x[:-1], np.inf) for x in lines))
     highs = np.ix_(*(np.nextafter(x[1:], -np.inf) for x in lines))
     between = dict(zip(cuts, zip(lows, highs, strict=True), strict=True))
-    return not any(np.any(end) for end in enclose(expression, {**ranges, **between}))
+    return not any(
+        np.any(end)
+        for end in enclose(expression, dict.fromkeys(parameters, (-np.inf, np.inf)) | between)
+    )
