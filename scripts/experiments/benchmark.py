@@ -17,10 +17,10 @@ LARGE = {"mesh.nx": 140, "mesh.ny": 140, "angles.azimuthal": 64, "angles.polar":
 
 
 def sweep() -> Iterator[Row]:
-    flop = unit() / (2 * DGEMM_SIZE**3)
     varying = {"region": [{"scattering": "mu_s * (20 + x*y)", "source": 1}]}
     for what, settings, target in (("constant σ", {}, 160), ("σ varying in cells", varying, 640)):
         seconds = isolated(measurements.sweep, "lattice", settings)
+        flop = unit() / (2 * DGEMM_SIZE**3)
         label = f"Sweep per cell and direction, {what}"
         yield Row(label, seconds / flop, "flops", f"{1e9 * seconds:.2f} ns", at_most=target)
 
@@ -28,10 +28,9 @@ def sweep() -> Iterator[Row]:
 def solve() -> Iterator[Row]:
     for name, target in (("lattice", 0.5), ("line-source", 1), ("pin-cell", 1.67)):
         (ours,) = alternating(3, partial(isolated, measurements.solve, name, {}, 8))
+        yield in_units(f"Solve, {name}", ours["total"], target, f"{ours['sweeps']} sweeps")
         theirs = isolated(baselines.assembled_solve, name)
         require_same(theirs["norm"], ours["norm"])
-        detail = f"{ours['total']:.3f} s, {ours['sweeps']} sweeps"
-        yield Row(f"Solve, {name}", ours["total"] / unit(), "T", detail, at_most=target)
         detail = f"SciPy {theirs['total']:.1f} s"
         yield Row("  against assembled SciPy", theirs["total"] / ours["total"], "×", detail)
     run = partial(isolated, measurements.solve, "lattice", LARGE, 5)
@@ -47,7 +46,7 @@ def train() -> Iterator[Row]:
     one, two = alternating(3, partial(run, settings, 2), partial(run, settings, 2, ranks=2))
     certified = run(settings | {"training.certify": True}, 2)
     seconds, peak = one["total"], one["memory"]
-    yield Row("Training, lattice, m = 30", seconds / unit(), "T", f"{seconds:.1f} s", at_most=100)
+    yield in_units("Training, lattice, m = 30", seconds, 100)
     yield Row("  memory", peak / 1e9, "GB", at_most=3.2)
     yield Row(
         "  2 ranks against 1", seconds / two["total"], "×", f"{two['total']:.1f} s", at_least=1.6
@@ -198,7 +197,7 @@ def main() -> int:
     chosen = parser.parse_args().groups or list(GROUPS)
     if unknown := set(chosen) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()}")
-    print(f"T = {unit():.3f} s, one {DGEMM_SIZE}² DGEMM on one core")
+    print(f"T is one {DGEMM_SIZE}² DGEMM on one core, timed beside each row that uses it")
     missed = 0
     for row in (row for name in chosen for row in GROUPS[name]()):
         print(row, flush=True)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 
 from experiments import measurements
 from experiments.processes import isolated
@@ -30,9 +29,8 @@ class Row:
         return f"{self.what:56} {figure:12} {target:8} {verdict:7} {self.detail}".rstrip()
 
 
-@cache
 def unit() -> float:
-    """T, the seconds of one DGEMM."""
+    """T, the seconds of one DGEMM now. Take it beside each measurement, as machines drift."""
     return isolated(measurements.dgemm)
 
 
@@ -48,9 +46,8 @@ def alternating(rounds: int, *runs: Callable[[], dict[str, float]]) -> list[dict
 
 
 def in_units(what: str, seconds: float, at_most: float = math.inf, detail: str = "") -> Row:
-    return Row(
-        what, seconds / unit(), "T", f"{seconds:.3g} s{', ' * bool(detail)}{detail}", at_most
-    )
+    details = [f"{seconds:.3g} s", f"T = {(now := unit()):.3f} s", *filter(None, [detail])]
+    return Row(what, seconds / now, "T", ", ".join(details), at_most)
 
 
 def ratio(
