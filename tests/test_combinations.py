@@ -7,27 +7,22 @@ import rbrte_mpi as rb
 
 from support.combinations import check_adjoint, check_model, check_solve
 from support.random_problems import RandomProblem
-
-
-def seeds(first, quick, all_of_them):
-    slow = (pytest.param(first + n, marks=pytest.mark.slow) for n in range(quick, all_of_them))
-    return [*range(first, first + quick), *slow]
-
+from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 
 
-@pytest.mark.parametrize("seed", seeds(0, 9, 72))
+@pytest.mark.parametrize("seed", quick_first(9, range(72)))
 def test_a_solve_is_that_of_the_plain_matrix(seed):
     check_solve(RandomProblem(seed), ["auto", "gmres", "direct", "source-iteration"][seed // 3 % 4])
 
 
-@pytest.mark.parametrize("seed", seeds(100, 6, 42))
+@pytest.mark.parametrize("seed", quick_first(6, range(100, 142)))
 def test_the_adjoint_is_the_transpose(seed):
     check_adjoint(RandomProblem(seed))
 
 
-@pytest.mark.parametrize("seed", seeds(200, 4, 30))
+@pytest.mark.parametrize("seed", quick_first(3, range(200, 230)))
 def test_bounds_hold_against_the_plain_matrix(seed):
     check_model(RandomProblem(seed))
 

@@ -18,6 +18,7 @@ def rows(path):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_one_experiment_of_the_paper():
     script("reproduce", "--quick", "-n", "1", "-o", "out", "homogeneous")
     found = rows("out/homogeneous.csv")

@@ -52,6 +52,7 @@ def test_petsc_options_reach_gamg(needs_petsc):
     assert other["diffusion_solver"] == "jacobi" and other["norm"] == pytest.approx(1.3291079502)
 
 
+@pytest.mark.slow
 def test_a_wrong_petsc_option_is_bad_input(needs_petsc):
     options = {"PETSC_OPTIONS": "-dsa_pc_type nonsense"}
     assert "PETSC_OPTIONS" in refusal("solve", *SMALL_LATTICE, ranks=2, env=options)
@@ -87,6 +88,7 @@ def test_predicting_loads_nothing_heavy(room_file):
     assert run(python("-c", script, "predict", room_file, "--mu", "2,1")).stdout.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_tables_keep_their_order_on_any_rank_count(room_file, room_model):
     points = np.random.default_rng(0).uniform([1, 0.5], [4, 3], (10_000, 2))
     np.savetxt("in.csv", points[:, ::-1], delimiter=",", header="a,s")

@@ -11,6 +11,7 @@ import rbrte_mpi as rb
 
 from support.commands import python, rbrte, result, run, settings
 from support.problems import COARSE, size_settings
+from support.tiers import quick_first
 
 SMALL_LATTICE = ["lattice", *settings(size_settings(COARSE["lattice"]))]
 
@@ -51,13 +52,16 @@ def errors_of(finished):
 
 @pytest.mark.parametrize(
     ("rank", "place"),
-    [
-        (2, "transport.sweep Sweeper sweep"),
-        (1, "parallel.tsqr GrowingTsqr append"),
-        (1, "reduction.affine_system AffineSystem residual_norms"),
-        (0, "training.checkpoint Checkpoint _snapshot_path"),
-        (1, "solvers.multigrid MultigridDiffusion _relax"),
-    ],
+    quick_first(
+        2,
+        [
+            (2, "transport.sweep Sweeper sweep"),
+            (1, "parallel.tsqr GrowingTsqr append"),
+            (1, "reduction.affine_system AffineSystem residual_norms"),
+            (0, "training.checkpoint Checkpoint _snapshot_path"),
+            (1, "solvers.multigrid MultigridDiffusion _relax"),
+        ],
+    ),
 )
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(rank, place, request):
     if "multigrid" in place:
@@ -132,6 +136,7 @@ def use_a_kernel(ranks=1, **environment):
     return sum(compiled), Path(folders[0])
 
 
+@pytest.mark.slow
 def test_a_kernel_compiles_once_for_all_ranks_and_runs_and_again_for_another_cpu():
     compiled, folder = use_a_kernel(4, RBRTE_CACHE_DIR="cache")
     assert compiled == 1 and use_a_kernel(RBRTE_CACHE_DIR="cache") == (0, folder)
@@ -150,7 +155,7 @@ def test_the_cache_needs_neither_the_installation_nor_a_home(tmp_path):
     assert sorted(Path(package).rglob("*")) == before
 
 
-@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 999)])
+@pytest.mark.parametrize(("suffix", "kept"), quick_first(1, [("nbi", 0), ("nbc", 999)]))
 def test_a_damaged_kernel_cache_is_compiled_again(suffix, kept):
     (path,) = use_a_kernel(RBRTE_CACHE_DIR="cache")[1].rglob(f"*.{suffix}")
     path.write_bytes(path.read_bytes()[:kept])

@@ -11,6 +11,7 @@ from rbrte_mpi.parallel.launcher import find_launcher
 
 from support.commands import ROOT, python, rbrte, refusal, result, run, settings
 from support.problems import COARSE, size_settings
+from support.tiers import quick_first
 
 SOLVE = "solve", "lattice", *settings(size_settings(COARSE["lattice"]))
 SRUN_WITHOUT_MPI = {"SLURM_JOBID": "1", "SLURM_JOB_ID": "1", "SLURM_NODELIST": "vm"}
@@ -34,12 +35,15 @@ def test_the_doctor_inside_a_step():
 
 @pytest.mark.parametrize(
     "environment",
-    [
-        {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "64", "SLURM_PROCID": "0", "PMI_DEBUG": "0"},
-        SRUN_WITHOUT_MPI | {"SLURM_STEP_ID": "4294967290"},
-        SRUN_WITHOUT_MPI | PMI | {"SLURM_PTY_PORT": "1"},
-        SRUN_WITHOUT_MPI | PMI | {"RBRTE_INDEPENDENT": "1", "SLURM_PROCID": "1"},
-    ],
+    quick_first(
+        2,
+        [
+            {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "64", "SLURM_PROCID": "0", "PMI_DEBUG": "0"},
+            SRUN_WITHOUT_MPI | {"SLURM_STEP_ID": "4294967290"},
+            SRUN_WITHOUT_MPI | PMI | {"SLURM_PTY_PORT": "1"},
+            SRUN_WITHOUT_MPI | PMI | {"RBRTE_INDEPENDENT": "1", "SLURM_PROCID": "1"},
+        ],
+    ),
     ids=["batch script", "salloc", "srun --pty", "task farm"],
 )
 def test_a_serial_command_in_a_larger_allocation_runs(environment):
@@ -61,6 +65,7 @@ if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK")) == "1":
     assert run(python("-c", script, ranks=2), env={"RBRTE_INDEPENDENT": "1"}).stdout == "1\n"
 
 
+@pytest.mark.slow
 def test_a_script_can_start_a_parallel_job_after_a_solve():
     script = f"""
 import subprocess, sys, rbrte_mpi as rb

@@ -7,6 +7,7 @@ import pytest
 import rbrte_mpi as rb
 
 from support.problems import METHODS, example, picks, room, slab, small, square
+from support.tiers import quick_first
 
 SCATTERER = {"scattering": 20, "absorption": "0.1 + x", "source": 1}
 CLOSED = dict.fromkeys(["left", "right", "bottom", "top"], "reflecting")
@@ -42,7 +43,7 @@ def test_gamg_runs_and_each_rank_holds_only_its_directions(mpi, needs_petsc):
     assert len(solution.angular_flux) == 24 // mpi.COMM_WORLD.size
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quick_first(1, METHODS[::-1]))
 def test_the_same_picks_and_bound(mpi, method):
     problem = room(training={"method": method, "points": 9, "max_dimension": 8})
     together, alone = (rb.train(problem, comm=comm) for comm in (None, mpi.COMM_SELF))

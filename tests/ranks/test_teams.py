@@ -9,13 +9,12 @@ from rbrte_mpi.solvers.solver import Solver
 from support.combinations import check_adjoint, check_model, check_solve
 from support.problems import picks, room, square
 from support.random_problems import RandomProblem
+from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 
 
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (300, 400))]
-)
+@pytest.mark.parametrize("first", quick_first(1, [0, 300, 400]))
 def test_random_problems(mpi, first):
     for seed in range(first, first + 3):
         check_solve(RandomProblem(seed), "gmres")
@@ -23,7 +22,7 @@ def test_random_problems(mpi, first):
     check_model(RandomProblem(first, dimension=1), batch=2, teams=2)
 
 
-@pytest.mark.parametrize("goal", ["field", "outputs"])
+@pytest.mark.parametrize("goal", quick_first(1, ["outputs", "field"]))
 def test_picks_depend_on_the_batch_alone(mpi, goal):
     problem = room(training={"points": 9, "max_dimension": 8, "batch": 3, "goal": goal})
     alone = rb.train(problem, comm=mpi.COMM_SELF)

@@ -21,6 +21,7 @@ from support.problems import (
     square,
 )
 from support.reference import STABILITY
+from support.tiers import quick_first
 
 
 def stability(model, points):
@@ -94,13 +95,13 @@ def test_the_adjoint_identity(sides, method):
     assert np.vdot(v, forward) == pytest.approx(np.vdot(u, adjoint), rel=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quick_first(1, METHODS[::-1]))
 @pytest.mark.parametrize("name", PAPER_EXAMPLES)
 def test_the_bound_holds_on_the_examples(name, method):
     assert_bounded(rb.train(small(name, method=method)))
 
 
-@pytest.mark.parametrize("name", PAPER_EXAMPLES)
+@pytest.mark.parametrize("name", quick_first(4, PAPER_EXAMPLES))
 def test_the_stability_factor_is_within_five_times_the_truth(name):
     model = rb.train(small(name, max_dimension=1))
     with open_transport(model.problem, Team()) as transport:
@@ -118,7 +119,7 @@ def test_the_stability_factor_is_within_five_times_the_truth(name):
             assert 1 <= stability(model, [point])[0] / top**0.5 <= 5
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", quick_first(7, range(12)))
 def test_the_bound_holds_on_random_problems(seed):
     random = np.random.default_rng(seed)
     dimension = 1 + seed % 2

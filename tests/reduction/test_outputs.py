@@ -9,6 +9,7 @@ import rbrte_mpi as rb
 
 from support.general import solve_general
 from support.problems import METHODS, box_points, picks, slab, small, square
+from support.tiers import quick_first
 
 DEEP = {
     "parameters": {"inner": [0.5, 1.4], "outer": [0.8, 1.4], "s": [0.1, 0.5]},
@@ -83,9 +84,7 @@ def test_a_tolerance_out_of_reach_is_reported():
 
 
 @pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))]
-)
+@pytest.mark.parametrize("seed", quick_first(1, range(6)))
 def test_bounds_against_a_separate_solver_down_to_1e_18(seed):
     random = np.random.default_rng(seed)
     sigmas, depths = random.uniform(0.8, 1.2, (2, 4)), [0, 12, 24, 36, 47]
@@ -164,7 +163,7 @@ def test_estimates_cover_the_true_errors():
 
 
 @pytest.mark.filterwarnings("ignore:.*'T'")
-@pytest.mark.parametrize("scale", [{}, {"scale": "log"}])
+@pytest.mark.parametrize("scale", quick_first(1, [{}, {"scale": "log"}]))
 def test_a_range_over_five_decades(scale):
     stated = slab(
         {"scattering": 1, "absorption": "a"},

@@ -6,6 +6,7 @@ import pytest
 import rbrte_mpi as rb
 
 from support.problems import example, room, slab, small, square
+from support.tiers import quick_first
 from support.verification import STRIPS, VOID_DUCT, scatterer, sweeps
 
 
@@ -34,11 +35,14 @@ def test_other_degrees_are_accelerated_too(degree):
 
 @pytest.mark.parametrize(
     ("name", "points", "count"),
-    [
-        ("lattice", [None], 19),
-        pytest.param("line-source", [1.25, 2.75, 4.25], 17.15, marks=pytest.mark.slow),
-        pytest.param("pin-cell", [None], 40.99, marks=pytest.mark.slow),
-    ],
+    quick_first(
+        1,
+        [
+            ("lattice", [None], 19),
+            ("line-source", [1.25, 2.75, 4.25], 17.15),
+            ("pin-cell", [None], 40.99),
+        ],
+    ),
 )
 def test_the_papers_mean_iteration_counts(name, points, count):
     """The line source's count varies over its range, so the middle of each third is taken."""

@@ -14,6 +14,7 @@ import rbrte_mpi as rb
 
 from support.commands import ROOT, TIMEOUT, descendants, rbrte, run, send, settings, started
 from support.problems import example, picks, room, size_settings
+from support.tiers import quick_first
 
 SIZE, DIMENSION = (28, 12, 4), 24
 TRAIN = [
@@ -40,7 +41,7 @@ def assert_same_model(path, unbroken):
     assert [path.name for path in Path().iterdir()] == ["model.h5"]
 
 
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", quick_first(1, range(2)))
 def test_kills_at_random_moments_on_changing_rank_counts(seed, unbroken):
     random = np.random.default_rng(seed)
     for ranks in random.permutation([1, 2, 3]):
@@ -54,7 +55,7 @@ def test_kills_at_random_moments_on_changing_rank_counts(seed, unbroken):
     assert_same_model("model.h5", unbroken)
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
+@pytest.mark.parametrize("number", quick_first(1, [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT]))
 def test_a_signal_to_one_rank_stops_them_all(number):
     with started(rbrte(*TRAIN, ranks=2)) as process:
         wait_for(process, "m =  2")
@@ -64,6 +65,7 @@ def test_a_signal_to_one_rank_stops_them_all(number):
     assert 2 <= rb.load_model("model.h5").dimension == found["dimension"] < DIMENSION
 
 
+@pytest.mark.slow
 def test_the_run_script_passes_ctrl_c_on():
     """mpiexec itself would kill the ranks."""
     script = f'source "{ROOT}/scripts/environment.sh"; run_stoppable "$@"'
@@ -84,6 +86,7 @@ def test_the_time_limit_leaves_a_usable_model_that_resumes(unbroken):
 
 
 @pytest.mark.filterwarnings("ignore:the model has no error bound")
+@pytest.mark.slow
 def test_runs_that_are_always_out_of_time_still_finish():
     problem = room(training={"max_dimension": 3})
     reasons = [

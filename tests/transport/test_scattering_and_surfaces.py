@@ -8,6 +8,7 @@ import rbrte_mpi as rb
 from support import published
 from support.general import fresnel
 from support.problems import box_points, slab, square
+from support.tiers import quick_first
 
 FORWARD = {"henyey_greenstein": 0.8}
 
@@ -97,7 +98,7 @@ def test_directions_that_miss_the_critical_angle_get_a_warning():
         rb.solve(stated)
 
 
-@pytest.mark.parametrize("index", [1, 1.4])
+@pytest.mark.parametrize("index", quick_first(1, [1.4, 1]))
 def test_a_certified_model_in_g_the_albedo_and_the_cosine(index):
     region = {"scattering": 3, "absorption": 0.2, "phase": {"henyey_greenstein": "g"}}
     boundary = {

@@ -8,6 +8,7 @@ import rbrte_mpi as rb
 from support import published
 from support.assembled import directions
 from support.problems import square
+from support.tiers import quick_first
 
 
 def cube(*regions, cells=4, degree=1, azimuthal=4, polar=2, **tables):
@@ -37,7 +38,7 @@ def manufactured_error(cells, degree):
 
 
 @pytest.mark.filterwarnings("ignore:the directions miss")
-@pytest.mark.parametrize("degree", [0, 1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("degree", quick_first(2, range(3)))
 def test_convergence_rates(degree):
     coarse, fine = (manufactured_error(cells, degree) for cells in (4, 8))
     assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.15)
