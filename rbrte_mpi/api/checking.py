@@ -3,18 +3,19 @@
 from contextlib import suppress
 from typing import Any
 
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.errors import InputError, blaming, warn
+from rbrte_mpi.full_order.input_diagnostics import review_ranges
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.teams import team_count
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.solvers.solver import require_solvable
 from rbrte_mpi.training import plan
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
-from rbrte_mpi.training.review import review_ranges
-from rbrte_mpi.training.sizes import Sizes
 
 _LARGEST_BATCH = 32  # Beyond it, a round holds many more snapshots than the model needs.
 
@@ -30,7 +31,7 @@ def _library(problem: Problem) -> dict[str, Any] | None:
 def _advice(sizes: Sizes, ranks: int) -> dict[str, int]:
     """The batch that gives each team an efficient size, and the teams for it."""
     batch = min(-(-ranks // sizes.efficient_ranks), _LARGEST_BATCH)
-    return {"batch": batch, "teams": plan.team_count(ranks, batch, None)}
+    return {"batch": batch, "teams": team_count(ranks, batch, None)}
 
 
 def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:

@@ -4,16 +4,16 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from rbrte_mpi.api.prediction import Prediction
+from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import path_argument
 from rbrte_mpi.arrays import number_or_none
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.storage.model_file import (
     FileBasis,
     read_model,
 )
 from rbrte_mpi.tables.points import as_points
-from rbrte_mpi.training.trained import Trained
 
 if TYPE_CHECKING:
     from rbrte_mpi.problem.problem import Problem

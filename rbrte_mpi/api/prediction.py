@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from rbrte_mpi.api.model_diagnostics import review_gradients, warn_if_unchecked, warn_unresolved
 from rbrte_mpi.api.prediction_tables import (
     Tables,
     columns_of,
@@ -10,12 +11,11 @@ from rbrte_mpi.api.prediction_tables import (
     review_columns,
     write_table,
 )
+from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, VTK_SUFFIXES, FilePath, check_output
 from rbrte_mpi.storage.prediction_file import Columns, write_fields
-from rbrte_mpi.training.trained import Trained
-from rbrte_mpi.training.verdicts import review_gradients, warn_if_unchecked, warn_unresolved
 
 TABLE_SUFFIXES = (".csv", *HDF5_SUFFIXES)
 FIELD_SUFFIXES = (*HDF5_SUFFIXES, *VTK_SUFFIXES)

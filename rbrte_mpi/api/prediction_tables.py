@@ -4,18 +4,18 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from rbrte_mpi.api.model_diagnostics import review_gradients, warn_unresolved
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
-from rbrte_mpi.reduction.affine_system import COMPILED_FROM
-from rbrte_mpi.reduction.evaluation import Evaluation
-from rbrte_mpi.reduction.reduced_model import ReducedModel
+from rbrte_mpi.reduction.online.affine_system import COMPILED_FROM
+from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import ModelRecord
 from rbrte_mpi.storage.prediction_file import Columns, write_columns
 from rbrte_mpi.tables.csv_output import heading, write_csv
-from rbrte_mpi.training.verdicts import review_gradients, warn_unresolved
 
 
 class Tables:

@@ -11,17 +11,17 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
+from rbrte_mpi.full_order.fingerprint import solve_fingerprint
+from rbrte_mpi.full_order.model import TransportModel, open_transport
+from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.summary import solve_and_summarise
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.tables.points import as_point
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.full_model import TransportModel, open_transport
-from rbrte_mpi.training.plan import solve_fingerprint
-from rbrte_mpi.training.sizes import Sizes
-from rbrte_mpi.training.summary import solve_and_summarise
 from rbrte_mpi.transport.phase_space import direction_table, plain_flux
 
 

@@ -4,26 +4,28 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+from rbrte_mpi.affine.model import open_affine
 from rbrte_mpi.api.model import Model
+from rbrte_mpi.api.model_diagnostics import warn_of_shortfalls
+from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import optional
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
+from rbrte_mpi.full_order.fingerprint import training_fingerprint
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.full_order.teams import fitting_teams
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import one_blas_thread
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.loading import Source, load_problem
+from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.reduction.history import EARLY_STOPS, History
 from rbrte_mpi.storage.model_file import FileBasis, write_model
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training import plan
-from rbrte_mpi.training.affine_model import open_affine
 from rbrte_mpi.training.checkpoint import Checkpoint
-from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory
-from rbrte_mpi.training.progress import Progress, silent
 from rbrte_mpi.training.run import TrainingRun
 from rbrte_mpi.training.stopping import StopRule
-from rbrte_mpi.training.trained import Trained
-from rbrte_mpi.training.verdicts import warn_of_shortfalls
 
 
 def train(
@@ -58,8 +60,8 @@ def train(
         points = plan.training_points(problem, team)
         # Before the mesh exists.
         require_training_memory(problem, team, Footprint(), field_dimension(problem, len(points)))
-        teams = plan.fitting_teams(problem, team, problem.file.training.batch, teams)
-        fingerprint = plan.fingerprint(problem, points)
+        teams = fitting_teams(problem, team, problem.file.training.batch, teams)
+        fingerprint = training_fingerprint(problem, points)
         checkpoint = None if output is None else Checkpoint(team, output, problem, fingerprint)
         history = History() if checkpoint is None else checkpoint.open(resume)
         resumed_from, began = len(history.steps), clock()

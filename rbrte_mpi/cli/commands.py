@@ -13,7 +13,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.cli import reports
 from rbrte_mpi.cli.console import Console
 from rbrte_mpi.files.atomic import VTK_SUFFIXES, check_output, suffix
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.problem.catalog import example_names, example_path
 
 if TYPE_CHECKING:

@@ -48,7 +48,7 @@ def main() -> int:
         if arguments.command == "train":
             stop_request.listen()
         from rbrte_mpi.cli import commands
-        from rbrte_mpi.parallel.team import Team
+        from rbrte_mpi.parallel.communicator import Team
 
         # The doctor must be able to speak of a broken launch.
         team = Team(None if arguments.command == "doctor" else world(), stranded=abort)

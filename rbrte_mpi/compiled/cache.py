@@ -53,7 +53,7 @@ def _probe(folder: Path) -> None:
 @cache
 def cache_folder() -> Path | None:
     """The first folder for compiled kernels that can be written, if there is one."""
-    sources = sorted([*_PACKAGE.glob("*/*_kernel.py"), *_PACKAGE.glob("compiled/*.py")])
+    sources = sorted([*_PACKAGE.rglob("*_kernel.py"), *_PACKAGE.glob("compiled/*.py")])
     name = _digest(
         [(path.read_bytes(), path.stat().st_mtime) for path in sources],
         str(_PACKAGE),

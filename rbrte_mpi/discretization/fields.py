@@ -12,7 +12,7 @@ from rbrte_mpi.discretization.integration import INTEGRATION_ERROR
 from rbrte_mpi.discretization.interpolation import interpolate
 from rbrte_mpi.discretization.supports import Support
 from rbrte_mpi.errors import InputError, blaming, warn
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.problem.expressions.affine import MAX_TERMS, Split, separate
 from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
 from rbrte_mpi.problem.expressions.intervals import vanishes

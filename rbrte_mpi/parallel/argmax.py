@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 
 # Values that are equal in exact arithmetic differ in their last digits with the rank count.
 _TIE = 1e-10

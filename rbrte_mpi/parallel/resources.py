@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.threads import user_chose_threads
 
 

@@ -10,8 +10,8 @@ import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.memory import reserved
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.householder_kernel import BLOCK, STRIDE, append_columns
-from rbrte_mpi.parallel.team import Team
 
 
 class GrowingTsqr:

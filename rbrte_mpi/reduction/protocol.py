@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.problem.expressions.tree import Expression
 
 # (vector, relative tolerance, adjoint) to the solution.

@@ -7,8 +7,8 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import CriticalError
-from rbrte_mpi.transport.coupling import Coupling
 from rbrte_mpi.transport.medium import Medium, Transfer, fission_only
+from rbrte_mpi.transport.transfer_matrix import Coupling
 
 Solve = Callable[[Floats], Floats]
 

@@ -16,10 +16,10 @@ from scipy.sparse import identity, kron
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError
 from rbrte_mpi.solvers.fixed_point import WORST_FLOOR
-from rbrte_mpi.transport.coupling import Coupling
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.streaming import streaming_matrix
+from rbrte_mpi.transport.transfer_matrix import Coupling
 
 _MOST_REFINEMENTS = 40
 _SHIFT = 1e-13  # Of each row's largest entry.

@@ -9,11 +9,11 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.solvers.state import Packing, State
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium, Transfer, gains_only, whole
-from rbrte_mpi.transport.sweep import Sweeper, Visitor
+from rbrte_mpi.transport.sweep.sweeper import Sweeper, Visitor
 
 WORST_FLOOR = 1e-6  # A solve that stalls above this error has failed, whatever the cause.
 

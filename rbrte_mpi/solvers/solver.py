@@ -13,19 +13,19 @@ import numpy as np
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.errors import ConvergenceError, InputError, warn
 from rbrte_mpi.problem.schema import SolverTable
-from rbrte_mpi.solvers.acceleration import Acceleration
 from rbrte_mpi.solvers.criticality import TOLERANCE, require_subcritical
-from rbrte_mpi.solvers.diffusion import DiffusionStore
+from rbrte_mpi.solvers.diffusion.acceleration import Acceleration
+from rbrte_mpi.solvers.diffusion.store import DiffusionStore
 from rbrte_mpi.solvers.direct import DirectSolver
 from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome
 from rbrte_mpi.solvers.gmres import gmres
-from rbrte_mpi.solvers.settling import MOST_STAGES, SETTLED, Settling
+from rbrte_mpi.solvers.refinement import MOST_STAGES, SETTLED, Settling
 from rbrte_mpi.solvers.source_iteration import source_iteration
 from rbrte_mpi.solvers.state import State, Unknowns
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep import Sweeper, Visitor
+from rbrte_mpi.transport.sweep.sweeper import Sweeper, Visitor
 
 _NOTABLE_FLOOR = 1e-8
 

@@ -7,7 +7,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep import Sweeper
+from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 
 @dataclass(frozen=True)

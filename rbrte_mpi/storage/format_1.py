@@ -8,13 +8,13 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.affine_system import AffineSystem, Block
-from rbrte_mpi.reduction.certificate import Certificate, EnergyBound
-from rbrte_mpi.reduction.evaluation import Evaluation
 from rbrte_mpi.reduction.history import History
+from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.certificate import Certificate, EnergyBound
+from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.online.reduced_model import ReducedModel
+from rbrte_mpi.reduction.online.space import ROUND_OFF, ReducedSpace
 from rbrte_mpi.reduction.protocol import OutputTerms
-from rbrte_mpi.reduction.reduced_model import ReducedModel
-from rbrte_mpi.reduction.space import ROUND_OFF, ReducedSpace
 from rbrte_mpi.storage.hdf5 import reading
 from rbrte_mpi.storage.reduced_format import parse_thetas
 from rbrte_mpi.storage.sealed import Tree

@@ -9,7 +9,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.files.hdf5 import create_hdf5, open_hdf5
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.version import __version__
 
 FORMAT_VERSION = 2

@@ -16,7 +16,7 @@ from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath, replacing, suffix
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.reduced_model import ReducedModel
+from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.storage.format_1 import reduced_from_format_1, require_consistent
 from rbrte_mpi.storage.hdf5 import reading, writing
 from rbrte_mpi.storage.history_format import history_from, history_tree

@@ -7,13 +7,13 @@ import numpy as np
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.affine_system import AffineSystem, Block
-from rbrte_mpi.reduction.certificate import BoxBound, Certificate, EnergyBound
-from rbrte_mpi.reduction.correction import Correction
-from rbrte_mpi.reduction.estimator import Estimator
+from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.certificate import BoxBound, Certificate, EnergyBound
+from rbrte_mpi.reduction.online.correction import Correction
+from rbrte_mpi.reduction.online.estimator import Estimator
+from rbrte_mpi.reduction.online.reduced_model import ReducedModel
+from rbrte_mpi.reduction.online.space import ReducedSpace
 from rbrte_mpi.reduction.protocol import OutputTerms
-from rbrte_mpi.reduction.reduced_model import ReducedModel
-from rbrte_mpi.reduction.space import ReducedSpace
 from rbrte_mpi.storage.sealed import Tree, members
 
 _OPTIONAL_PARTS = ("galerkin", "certificate", "correction", "estimator")

@@ -9,7 +9,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, named_by_group
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.storage.hdf5 import create_rows, reading, write_rows, writing_on_root
 from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
 from rbrte_mpi.storage.sealed import read_sealed, write_sealed

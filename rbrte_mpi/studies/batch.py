@@ -11,8 +11,8 @@ from rbrte_mpi.api.prediction_tables import (
     review_columns,
 )
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.partition import batches
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.storage.prediction_file import Columns
 
 

@@ -9,18 +9,18 @@ import scipy.optimize
 import scipy.stats
 
 from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.model_diagnostics import TRAIN_FURTHER, warn_if_poor, warn_if_stepped
 from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction.attainment import UNRESOLVED
-from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.tolerance_report import UNRESOLVED
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
 from rbrte_mpi.tables.points import named_values
-from rbrte_mpi.training.verdicts import TRAIN_FURTHER, warn_if_poor, warn_if_stepped
 
 _SCANNED = 1024  # Points of the box from which the starts are chosen.
 _ONE_SIZE = 100

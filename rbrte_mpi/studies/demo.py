@@ -8,14 +8,14 @@ from rbrte_mpi.api.solving import solve
 from rbrte_mpi.api.training import train
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, check_output
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.pictures.figures import caption
 from rbrte_mpi.pictures.studies import draw_demo
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.progress import Progress
 from rbrte_mpi.studies.validation import validate
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.progress import Progress
-from rbrte_mpi.training.sizes import Sizes
 
 PREDICTIONS = 10_000
 CHECKS = 5

@@ -9,28 +9,29 @@ from typing import Any
 
 import numpy as np
 
+from rbrte_mpi.api.model_diagnostics import warn_of_each
 from rbrte_mpi.api.prediction import TABLE_SUFFIXES
 from rbrte_mpi.api.prediction_tables import write_table
 from rbrte_mpi.arguments import optional
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import FilePath, check_output
-from rbrte_mpi.parallel.crew import Crew
+from rbrte_mpi.full_order.fingerprint import solve_fingerprint
+from rbrte_mpi.full_order.initial_guesses import Starts
+from rbrte_mpi.full_order.model import TransportModel
+from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.summary import solve_and_summarise
+from rbrte_mpi.full_order.teams import fitting_teams
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.team_pool import Crew
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.storage.journal import Journal
 from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.training.plan import fitting_teams, solve_fingerprint
-from rbrte_mpi.training.progress import Progress, silent
-from rbrte_mpi.training.sizes import Sizes
-from rbrte_mpi.training.starts import Starts
-from rbrte_mpi.training.summary import solve_and_summarise
-from rbrte_mpi.training.verdicts import warn_of_each
 
 _ROUND_SECONDS = 2.0  # Quick solves are taken several at a time, so that the teams seldom wait.
 _MOST_TURNS = 64

@@ -9,26 +9,26 @@ import numpy as np
 import scipy.stats
 
 from rbrte_mpi.api.model import Model, as_model, trained
-from rbrte_mpi.api.prediction_tables import Tables
-from rbrte_mpi.arguments import named_values, whole_number
-from rbrte_mpi.arrays import Floats, number_or_none, row_norms
-from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
-from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.parallel.resources import require_memory
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.attainment import UNRESOLVED
-from rbrte_mpi.storage.model_file import ModelRecord
-from rbrte_mpi.storage.prediction_file import Columns
-from rbrte_mpi.studies.batch import tabulate_on_root
-from rbrte_mpi.training.verdicts import (
+from rbrte_mpi.api.model_diagnostics import (
     TRAIN_FURTHER,
     absolute_tolerances,
     is_unresolved,
     warn_if_poor,
     warn_of_each,
 )
+from rbrte_mpi.api.prediction_tables import Tables
+from rbrte_mpi.arguments import named_values, whole_number
+from rbrte_mpi.arrays import Floats, number_or_none, row_norms
+from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
+from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
+from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.resources import require_memory
+from rbrte_mpi.problem.expressions.parser import parse
+from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.reduction.tolerance_report import UNRESOLVED
+from rbrte_mpi.storage.model_file import ModelRecord
+from rbrte_mpi.storage.prediction_file import Columns
+from rbrte_mpi.studies.batch import tabulate_on_root
 
 QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 _BLOCKS, _ROUGH = 8, 0.15

@@ -10,20 +10,20 @@ import numpy as np
 
 from rbrte_mpi.api.model import Model, as_model, trained
 from rbrte_mpi.api.prediction_tables import Tables, explain_missing_bounds
+from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.parallel.crew import Crew
+from rbrte_mpi.full_order.model import TransportModel, open_copy, open_transport
+from rbrte_mpi.full_order.teams import fitting_teams
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.team_pool import Crew
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
+from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.tables.points import as_points
-from rbrte_mpi.training.full_model import TransportModel, open_copy, open_transport
 from rbrte_mpi.training.memory import Footprint, training_bytes
-from rbrte_mpi.training.plan import fitting_teams
-from rbrte_mpi.training.progress import Progress, silent
-from rbrte_mpi.training.trained import Trained
 
 
 def validate(

@@ -1,1 +1,1 @@
-"""A training run: its plan, stopping and checkpoints. It shows the solver to `reduction`."""
+"""A training run: its plan, its stopping rules and its checkpoints."""

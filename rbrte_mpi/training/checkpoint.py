@@ -22,7 +22,8 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import FilePath, remove_partial_files
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.full_order.fingerprint import describe_changes
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.reduction.history import History
 from rbrte_mpi.storage.format_1 import checkpoint_vector
@@ -30,7 +31,6 @@ from rbrte_mpi.storage.hdf5 import reading, writing
 from rbrte_mpi.storage.history_format import history_from, history_tree
 from rbrte_mpi.storage.model_file import FileBasis, HeldBasis, read_model
 from rbrte_mpi.storage.sealed import read_sealed, write_sealed
-from rbrte_mpi.training.plan import describe_changes
 
 _WORTH_SYNCING = 10.0  # Seconds of work. Less is not worth guarding against a power cut.
 

@@ -4,14 +4,14 @@ import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from rbrte_mpi.affine.model import AffineTransport
+from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import rank_memory, require_memory
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import TrainingTable
-from rbrte_mpi.reduction.builder import Room
-from rbrte_mpi.training.affine_model import AffineTransport
+from rbrte_mpi.reduction.offline.builder import Room
 from rbrte_mpi.training.plan import output_tolerances
-from rbrte_mpi.training.sizes import Sizes
 
 _WORK_VECTORS = 5  # Lanczos, or the temporaries of one step.
 _IMAGE_VECTORS = 4  # Those that a correction's products take besides.

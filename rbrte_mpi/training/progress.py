@@ -1,19 +1,11 @@
-"""How long work reports on itself."""
+"""How far a training has come, and its last step in words."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.reduction.history import History
-
-# Called on every rank with the task, the fraction of it that is done, and a line of detail.
-Progress = Callable[[str, float, str], None]
-
-
-def silent(task: str, fraction: float, detail: str) -> None:
-    pass
 
 
 def describe_step(problem: Problem, history: History) -> tuple[float, str]:

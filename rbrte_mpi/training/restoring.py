@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
+from rbrte_mpi.full_order.model import TransportModel
+from rbrte_mpi.progress import Progress
 from rbrte_mpi.reduction.protocol import Equation, Seed, Snapshot
-from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
-from rbrte_mpi.training.full_model import TransportModel
-from rbrte_mpi.training.progress import Progress
 
 
 class Restorer:

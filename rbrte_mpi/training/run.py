@@ -6,31 +6,32 @@ from functools import partial
 
 import numpy as np
 
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import blaming
+from rbrte_mpi.full_order.input_diagnostics import require_subcritical_corners, review_ranges
+from rbrte_mpi.full_order.model import TransportModel
+from rbrte_mpi.full_order.solution_diagnostics import review_snapshots
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import rank_memory
-from rbrte_mpi.reduction.attainment import Attainment
-from rbrte_mpi.reduction.builder import Builder
-from rbrte_mpi.reduction.certificate import Certificate
-from rbrte_mpi.reduction.checks import CHECKS
-from rbrte_mpi.reduction.greedy import Greedy
+from rbrte_mpi.progress import Progress
 from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.output_greedy import OutputGreedy
-from rbrte_mpi.reduction.search import TrainingSet
-from rbrte_mpi.reduction.stability import StabilityAnalysis
+from rbrte_mpi.reduction.offline.builder import Builder
+from rbrte_mpi.reduction.offline.checks import CHECKS
+from rbrte_mpi.reduction.offline.greedy import Greedy
+from rbrte_mpi.reduction.offline.output_greedy import OutputGreedy
+from rbrte_mpi.reduction.offline.search import TrainingSet
+from rbrte_mpi.reduction.offline.stability import StabilityAnalysis
+from rbrte_mpi.reduction.online.certificate import Certificate
+from rbrte_mpi.reduction.tolerance_report import Attainment
 from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.affine_model import AffineTransport
 from rbrte_mpi.training.checkpoint import Checkpoint
-from rbrte_mpi.training.full_model import TransportModel
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory, room_for
 from rbrte_mpi.training.plan import output_points, output_tolerances
-from rbrte_mpi.training.progress import Progress, describe_output_step, describe_step
+from rbrte_mpi.training.progress import describe_output_step, describe_step
 from rbrte_mpi.training.restoring import Restorer
-from rbrte_mpi.training.review import require_subcritical_corners, review_ranges
 from rbrte_mpi.training.stopping import StopEarly, StopRule
-from rbrte_mpi.training.symptoms import review_snapshots
 from rbrte_mpi.transport.phase_space import direction_table
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")

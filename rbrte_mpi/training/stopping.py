@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 
 
 class StopEarly(Exception):

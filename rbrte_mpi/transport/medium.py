@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.transport.coupling import Coupling, Pairs
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.medium_kernel import transferring
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
+from rbrte_mpi.transport.transfer_matrix import Coupling, Pairs
 
 Collision = tuple[CrossSection, Coupling]
 

@@ -14,7 +14,7 @@ from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
 from rbrte_mpi.problem.outputs import Request
-from rbrte_mpi.transport.coefficients import Coefficients, Emitter, Expansion
+from rbrte_mpi.transport.discrete_problem import Coefficients, Emitter, Expansion
 from rbrte_mpi.transport.functionals import Functional, InCells, OnPlane, Readout
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace

@@ -18,8 +18,8 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization.harmonics import harmonic_orders, harmonics
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature, quadrature_of
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.partition import offsets
-from rbrte_mpi.parallel.team import Team
 from rbrte_mpi.problem.geometry import Geometry
 
 

@@ -11,11 +11,11 @@ import scipy.sparse.linalg
 
 import rbrte_mpi as rb
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.solvers.coarse import RepeatedLu
-from rbrte_mpi.solvers.mip import DiffusionProblem, Nodes
-from rbrte_mpi.solvers.multigrid import MultigridDiffusion
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.solvers.diffusion.coarse import RepeatedLu
+from rbrte_mpi.solvers.diffusion.mip import DiffusionProblem, Nodes
+from rbrte_mpi.solvers.diffusion.multigrid import MultigridDiffusion
 from rbrte_mpi.training.plan import training_points
 from rbrte_mpi.transport.phase_space import direction_table
 from rbrte_mpi.transport.streaming import derivative_matrix, streaming_matrix

@@ -16,11 +16,11 @@ from scipy.optimize import nnls
 import rbrte_mpi as rb
 from rbrte_mpi.cli.reports import table
 from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.tsqr import GrowingTsqr
 from rbrte_mpi.storage.hdf5 import writing
 from rbrte_mpi.storage.sealed import write_sealed
-from rbrte_mpi.transport.sweep import BUNDLE
+from rbrte_mpi.transport.sweep.sweeper import BUNDLE
 
 from experiments import cases, measurements
 from experiments.measurements import Settings, best_time

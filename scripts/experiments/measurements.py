@@ -17,16 +17,16 @@ from typing import Any
 import numpy as np
 
 import rbrte_mpi as rb
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.parallel.resources import rank_memory
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction.evaluation import Evaluation
+from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
 from rbrte_mpi.training.memory import Footprint, peak_bytes
 from rbrte_mpi.transport.medium import Transfer, whole
-from rbrte_mpi.transport.sweep import Sweeper
+from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 DGEMM_SIZE = 1600
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 
 import rbrte_mpi as rb
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
 from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.discretization.transfer import transfer
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction import variants
-from rbrte_mpi.reduction.builder import Builder, Room
-from rbrte_mpi.reduction.evaluation import Evaluation
-from rbrte_mpi.reduction.greedy import Greedy
-from rbrte_mpi.reduction.search import TrainingSet
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.reduction.offline import variants
+from rbrte_mpi.reduction.offline.builder import Builder, Room
+from rbrte_mpi.reduction.offline.greedy import Greedy
+from rbrte_mpi.reduction.offline.search import TrainingSet
+from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.training.plan import training_points
 
 from experiments.measurements import Settings, best_time

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import rbrte_mpi as rb
-from rbrte_mpi.training.sizes import Sizes
+from rbrte_mpi.full_order.problem_size import Sizes
 
 from experiments import baselines, cases, measurements
 from experiments.measurements import DGEMM_SIZE

@@ -11,7 +11,7 @@ from os import environ
 from typing import Any
 
 from rbrte_mpi.cli.console import Console
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 
 
 def launch_command(ranks: int) -> list[str]:

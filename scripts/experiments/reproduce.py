@@ -15,7 +15,7 @@ from typing import Any
 
 import rbrte_mpi as rb
 from rbrte_mpi.cli.reports import records_table
-from rbrte_mpi.training.sizes import Sizes
+from rbrte_mpi.full_order.problem_size import Sizes
 
 from experiments import paper_figures as figures
 from experiments import paper_runs as runs

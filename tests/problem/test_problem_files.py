@@ -4,7 +4,7 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.api.checking import check
-from rbrte_mpi.parallel.team import Team
+from rbrte_mpi.parallel.communicator import Team
 from rbrte_mpi.problem.catalog import example_path
 
 from support.problems import room, slab

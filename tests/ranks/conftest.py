@@ -20,7 +20,7 @@ def mpi():
 
 @pytest.fixture
 def team(mpi):
-    from rbrte_mpi.parallel.team import Team
+    from rbrte_mpi.parallel.communicator import Team
 
     return Team(mpi.COMM_WORLD)
 

@@ -5,11 +5,11 @@ import pytest
 import scipy.linalg
 
 import rbrte_mpi as rb
-from rbrte_mpi.parallel import team as team_module
+from rbrte_mpi.parallel import communicator as communicator_module
 from rbrte_mpi.parallel.argmax import global_argmax
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
-from rbrte_mpi.reduction.snapshots import pivoted_factor
+from rbrte_mpi.reduction.offline.snapshots import pivoted_factor
 
 
 def factorise(team, matrix, layout):
@@ -63,7 +63,7 @@ def test_the_argmax_breaks_ties_towards_the_lowest_index(team, values, index):
 
 
 def test_long_arrays_travel_in_pieces(team, monkeypatch):
-    monkeypatch.setattr(team_module, "MESSAGE_LENGTH", 7)
+    monkeypatch.setattr(communicator_module, "MESSAGE_LENGTH", 7)
     whole, written = np.arange(69.0).reshape(23, 3), np.zeros((23, 3))
     own = whole[team.share(23)]
     np.testing.assert_array_equal(team.sum(whole.copy()), team.size * whole)

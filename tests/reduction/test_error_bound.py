@@ -3,10 +3,10 @@ import pytest
 import scipy.sparse.linalg
 
 import rbrte_mpi as rb
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
 
 from support.assembled import assemble, directions
 from support.problems import (

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
+from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.reduction import variants
-from rbrte_mpi.reduction.affine_system import AffineSystem, Block
-from rbrte_mpi.reduction.evaluation import Evaluation
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.reduction.offline import variants
+from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.evaluation import Evaluation
 
 from support.problems import METHODS, box_points, example, picks, room, slab, small, square
 from support.reference import GREEDY

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.training.affine_model import AffineTransport
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.affine.model import AffineTransport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
 
 
 def check_solve(problem, method="auto"):

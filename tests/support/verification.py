@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 import rbrte_mpi as rb
-from rbrte_mpi.parallel.team import Team
-from rbrte_mpi.training.full_model import open_transport
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.parallel.communicator import Team
 
 from support.problems import slab, square
 

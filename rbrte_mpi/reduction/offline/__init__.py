@@ -1,0 +1,1 @@
+"""Building a reduced model: the greedy loops, the snapshots' factorisation, the constants."""

@@ -1,0 +1,1 @@
+"""Diffusion synthetic acceleration: the preconditioner of the transport iterations."""

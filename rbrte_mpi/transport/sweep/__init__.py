@@ -1,0 +1,1 @@
+"""The upwind sweep, which inverts streaming and the total cross section without a matrix."""
