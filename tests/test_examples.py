@@ -4,7 +4,7 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.api.checking import check
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.catalog import example_names
 
 pytestmark = pytest.mark.filterwarnings("error::rbrte_mpi.RbrteWarning")
@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::rbrte_mpi.RbrteWarning")
 
 @pytest.mark.parametrize("name", example_names())
 def test_checking(name, needs_petsc):
-    assert check(rb.load_problem(name), Team())["training_points"] > 0
+    assert check(rb.load_problem(name), Communicator())["training_points"] > 0
 
 
 @pytest.mark.slow

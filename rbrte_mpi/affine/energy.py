@@ -25,12 +25,13 @@ from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.protocol import Inverse, Operator
+from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.solver import Solver
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.medium import Collision, Medium
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.streaming import Stream
-from rbrte_mpi.transport.transfer_matrix import Coupling
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 # How far past its range a shifted θ is anchored: the further, the better the bound at the ends.
 _MARGINS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.0)
@@ -88,7 +89,7 @@ def _attempt(
 
 
 def _nonnegative_parts(mesh: Mesh, box: ParameterBox, terms: list[FieldTerm]) -> list[_Part] | None:
-    shapes = [_split_by_sign(mesh, term.moments) for term in terms]
+    shapes = [_split_by_sign(mesh, term.dg_coefficients) for term in terms]
     expressions = [term.theta for term in terms]
     thetas = tabulate(expressions, box.names, box.probes(4096))
     is_mixed = [
@@ -115,15 +116,17 @@ def _least_values(table: Floats) -> Floats:
     return np.array([row for row in rows if (rows <= row).all(axis=1).sum() == 1])
 
 
-def _least_losses(operator: AffineOperator, coupling: Coupling) -> Floats | None:
+def _least_losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> Floats | None:
     """The least eigenvalue on the diffuse directions and on each beam; None if one is negative."""
     space, count = operator.space, len(operator.space.orders)
-    values = np.linalg.eigvalsh(coupling.on_channels(space, operator.pairs)[:count, :count])
-    least = np.append(
-        min(values[0], *coupling.total[0, : 1 if count < space.first_beam else 0], np.inf),
-        coupling.total[0, 1:],
+    values = np.linalg.eigvalsh(
+        transfer_matrix.on_angular_moments(space, operator.pairs)[:count, :count]
     )
-    noise = 1e-13 * max(np.abs(values).max(), np.abs(coupling.total).max())
+    least = np.append(
+        min(values[0], *transfer_matrix.total[0, : 1 if count < space.first_beam else 0], np.inf),
+        transfer_matrix.total[0, 1:],
+    )
+    noise = 1e-13 * max(np.abs(values).max(), np.abs(transfer_matrix.total).max())
     return None if least.min() < -noise else np.where(least > noise, least, 0)
 
 
@@ -131,7 +134,7 @@ def _least_losses(operator: AffineOperator, coupling: Coupling) -> Floats | None
 class _Return:
     """A side's one varying reflection on some directions. Its weight is room - slope · θ."""
 
-    side: int
+    side: Side
     reflection: Reflection
     rows: Any
     room: float
@@ -151,14 +154,14 @@ class TransportEnergy:
         self.one_way_norms: Floats = np.zeros(len(operator.terms))
         self._collisions: list[Collision] = []
         self._returns: list[_Return] = []
-        self._fixed: list[tuple[float, int, Reflection]] = []
+        self._fixed: list[tuple[float, Side, Reflection]] = []
         self._rows: list[Floats] = []
         self._passing: list[tuple[int, float, Shape]] = []
         self._passing_at_sides = np.zeros(len(operator.terms))
         least = self._add_collisions(box)
         self._add_sides()
         self.weights: Floats = np.reshape(self._rows, (-1, len(operator.terms)))
-        trace_norms = [Stream(x.side // 2, True, {}).norm_bound(self._space) for x in self._returns]
+        trace_norms = [Stream(x.side.axis, True, {}).norm_bound(self._space) for x in self._returns]
         self.part_norms: Floats = np.array(
             [*(x.norm_bound() for x, _ in self._collisions), *trace_norms]
         )
@@ -173,38 +176,41 @@ class TransportEnergy:
     def _add_collisions(self, box: ParameterBox) -> Floats:
         """Returns the table of least losses."""
         operator, space, losses = self._operator, self._space, []
-        by_coupling: dict[Coupling, list[tuple[int, Shape]]] = defaultdict(list)
+        by_coupling: dict[TransferMatrix, list[tuple[int, Shape]]] = defaultdict(list)
         for index, term in enumerate(operator.terms):
             for shape in term.shapes:
-                by_coupling[shape.coupling].append((index, shape))
+                by_coupling[shape.transfer_matrix].append((index, shape))
         for whole, members in by_coupling.items():
             if whole.fission.any():
                 raise _NoForm
             scattered = (
-                np.linalg.norm(whole.from_beams[0] @ space.to_channels[: len(space.orders)], 2)
+                np.linalg.norm(
+                    whole.from_beams[0] @ space.discrete_to_moment[: len(space.orders)], 2
+                )
                 if space.beams
                 else 0
             )
             for index, shape in members:
                 self.one_way_norms[index] += scattered * shape.section.norm_bound()
                 self._passing += [(index, float(scattered), shape)] * bool(scattered)
-            if (coupling := replace(whole, from_beams=0 * whole.from_beams)).is_zero:
+            if (transfer_matrix := replace(whole, from_beams=0 * whole.from_beams)).is_zero:
                 continue
             terms = [
-                FieldTerm(operator.terms[index].theta, shape.moments) for index, shape in members
+                FieldTerm(operator.terms[index].theta, shape.dg_coefficients)
+                for index, shape in members
             ]
-            least = _least_losses(operator, coupling)
+            least = _least_losses(operator, transfer_matrix)
             parts = _nonnegative_parts(space.mesh, box, terms)
             if least is None or parts is None:
                 raise _NoForm
             for part in parts:
                 self._add_row(part.offset, part.slope, members[part.term][0])
                 self._collisions.append(
-                    (section := CrossSection.of(space.mesh, part.shape), coupling)
+                    (section := CrossSection.of(space.mesh, part.shape), transfer_matrix)
                 )
                 losses.append(np.outer(least, section.extremes()[0]).ravel())
         return _least_values(
-            np.reshape(losses, (len(losses), (1 + space.beams) * space.mesh.cells)).T
+            np.reshape(losses, (len(losses), (1 + space.beams) * space.mesh.cell_count)).T
         )
 
     def _add_sides(self) -> None:
@@ -224,7 +230,7 @@ class TransportEnergy:
                 if space.beams and whole.diffuse_from_beams:
                     # With no image to feed, half the square of a beam's outflow is lost.
                     (reflection,) = passing.reflections.values()
-                    trace = (space.mesh.degree + 1) / space.mesh.widths[side // 2].min() ** 0.5
+                    trace = (space.mesh.degree + 1) / space.mesh.widths[side.axis].min() ** 0.5
                     is_lost = self.has_fixed_rest and not space.geometry.surfaces[side].has_images
                     self._passing_at_sides[index] += (
                         2**0.5 * trace * reflection.norm_bound(space, side) if is_lost else np.inf
@@ -259,7 +265,7 @@ class TransportEnergy:
         )
         least = [section.extremes()[0].clip(0) for section, _ in self._collisions]
         for index, scattered, shape in self._passing:
-            cells, beams = shape.section.support, shape.coupling.from_beams[0].any(axis=1)
+            cells, beams = shape.section.support, shape.transfer_matrix.from_beams[0].any(axis=1)
             sizes = np.abs(shape.section.extremes()).max(axis=0)[cells]
             with np.errstate(divide="ignore"):
                 ratios = np.array(
@@ -273,7 +279,7 @@ class TransportEnergy:
         return table
 
     def _medium(
-        self, factors: Floats, reflections: Iterable[tuple[float, int, Reflection]] = ()
+        self, factors: Floats, reflections: Iterable[tuple[float, Side, Reflection]] = ()
     ) -> Medium:
         collisions = (
             (factor, *collision)

@@ -9,7 +9,7 @@ from rbrte_mpi.affine.terms import AffineOperator
 from rbrte_mpi.affine.zones import Zoning
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.full_order.model import TransportModel
-from rbrte_mpi.reduction.protocol import Seed, Zone
+from rbrte_mpi.reduction.protocol import SolvedState, Zone
 from rbrte_mpi.transport.medium import Load
 from rbrte_mpi.transport.outputs import OutputSet
 
@@ -20,11 +20,11 @@ class _Equation:
     def __init__(self, model: TransportModel, operator: AffineOperator) -> None:
         self._model, self._operator = model, operator
         self._space = model.space.reversed() if self.is_adjoint else model.space
-        self._unknowns = model.solver.unknowns(self.is_adjoint)
+        self._unknowns = model.solver.state_layout(self.is_adjoint)
 
     @cached_property
     def _zoning(self) -> Zoning:
-        return Zoning(self._space, self._operator, self._model.coefficients.stretches)
+        return Zoning(self._space, self._operator, self._model.discrete_problem.stretches)
 
     @property
     def zones(self) -> Sequence[Zone]:
@@ -44,15 +44,17 @@ class _Equation:
 
     def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float:
         load = self._affine_load(load_thetas)
-        return self._space.team.norm(self._operator.residual(self._space, thetas, load, vector))
+        return self._space.communicator.norm(
+            self._operator.residual(self._space, thetas, load, vector)
+        )
 
-    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Seed:
+    def solve(self, point: Floats, output: int | None, start: Floats | None) -> SolvedState:
         solver, medium = self._model.solver, self._model.data(point)[0]
         with self._model.blame(point):
             solver.prepare(medium)
             guess = None if start is None else self._unknowns.own(start)
             solved = solver.solve(self._true_load(point, output), guess, adjoint=self.is_adjoint)
-        return Seed(self._unknowns.joined(solved.state), solved.error, solved.sweeps)
+        return SolvedState(self._unknowns.joined(solved.state), solved.error, solved.sweeps)
 
     def regenerate(self, point: Floats, output: int | None, unknowns: Floats) -> Floats:
         medium, state = self._model.data(point)[0], self._unknowns.own(unknowns)
@@ -62,7 +64,7 @@ class _Equation:
         return self._model.to_reference(medium, flux)
 
 
-class DirectEquation(_Equation):
+class PrimalEquation(_Equation):
     is_adjoint = False
 
     def __init__(self, model: TransportModel, operator: AffineOperator, loads: list[Load]) -> None:
@@ -90,7 +92,7 @@ class AdjointEquation(_Equation):
         return Load(angular=self._outputs.readout.representer(load_thetas))
 
     def _true_load(self, point: Floats, output: int | None) -> Load:
-        thetas = self._model.coefficients.values(self._outputs.thetas, point)
+        thetas = self._model.discrete_problem.values(self._outputs.thetas, point)
         flux = self._outputs.readout.representer(thetas * (self._outputs.owners == output))
         return Load(
             angular=self._model.to_reference(self._model.data(point)[0], flux).reshape(flux.shape)

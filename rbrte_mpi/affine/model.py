@@ -11,18 +11,18 @@ import numpy as np
 
 from rbrte_mpi.affine.energy import TransportEnergy, energy_form
 from rbrte_mpi.affine.envelope import Envelope
-from rbrte_mpi.affine.equations import AdjointEquation, DirectEquation
+from rbrte_mpi.affine.equations import AdjointEquation, PrimalEquation
 from rbrte_mpi.affine.terms import AffineOperator, load_terms
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field, FieldTerm
 from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.full_order.model import TransportModel, open_copy
-from rbrte_mpi.full_order.problem_size import Sizes
-from rbrte_mpi.parallel.team_pool import Crew
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ZERO, Expression
-from rbrte_mpi.reduction.protocol import FullModel, Inverse, Operator, OutputTerms, Seed
-from rbrte_mpi.solvers.refinement import SETTLED
+from rbrte_mpi.reduction.protocol import FullModel, Inverse, Operator, OutputTerms, SolvedState
+from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
 from rbrte_mpi.transport.outputs import OutputSet
 from rbrte_mpi.transport.tally import Tally
 
@@ -36,28 +36,35 @@ class AffineTransport:
     """Follows `reduction.protocol.FullModel`. Construction is collective.
 
     `interpolation` reports the terms and the error of each field that had to be interpolated.
-    With a `crew` of several teams, `copy` is the same problem on this rank's team.
+    With a `team_pool` of several teams, `copy` is the same problem on this rank's team.
     """
 
     def __init__(
-        self, model: TransportModel, crew: Crew | None = None, copy: "AffineTransport | None" = None
+        self,
+        model: TransportModel,
+        team_pool: TeamPool | None = None,
+        copy: "AffineTransport | None" = None,
     ) -> None:
-        self._model, self._space, self.team = model, model.space, model.space.team
-        self._crew, self._copy, self.teams = crew, copy, crew.count if crew else 1
+        self._model, self._space, self.communicator = model, model.space, model.space.communicator
+        self._team_pool, self._copy, self.teams = (
+            team_pool,
+            copy,
+            team_pool.count if team_pool else 1,
+        )
         self.size = math.prod(model.space.shape)
         self.interpolation: dict[str, dict[str, float]] = {}
         expand = cache(self._expand)
         with blaming(model.problem.origin):
-            self._operator = AffineOperator(model.coefficients, expand)
-            thetas, self._loads = load_terms(model.coefficients, expand)
+            self._operator = AffineOperator(model.discrete_problem, expand)
+            thetas, self._loads = load_terms(model.discrete_problem, expand)
         self.operator_thetas: Sequence[Expression] = [term.theta for term in self._operator.terms]
         self.operator_kinds = [term.kind for term in self._operator.terms]
         self.operator_norms: Floats = self._operator.norms
         self.measure_thetas: Sequence[Expression] = [
-            theta for theta, _ in model.coefficients.stretches.classes()
+            theta for theta, _ in model.discrete_problem.stretches.classes()
         ]
         self.solver_error = model.solver.error_limit
-        self.output_error = SETTLED if self.solver_error else 0.0
+        self.output_error = OUTPUT_ACCURACY if self.solver_error else 0.0
         self.load_thetas: Sequence[Expression] = thetas
         self.angular_loads = sum(bool(load.inflows) for load in self._loads)
         self._require_moderate()
@@ -87,7 +94,7 @@ class AffineTransport:
         probes = box.probes(32)
         for load in self._loads:
             data = [x for x in (load.source, *load.inflows.values()) if x is not None]
-            factors.append(self.team.max(max(np.abs(x).max(initial=0) for x in data)))
+            factors.append(self.communicator.max(max(np.abs(x).max(initial=0) for x in data)))
         loads = np.nanmax(np.abs(tabulate(self.load_thetas, box.names, probes)), axis=0, initial=0)
         terms = np.nanmax(
             np.abs(tabulate(self.operator_thetas, box.names, probes)), axis=0, initial=0
@@ -107,7 +114,7 @@ class AffineTransport:
     def _expand(self, field: Field) -> list[FieldTerm]:
         training = self._model.problem.file.training
         affine = field.affine(
-            self.team, training.interpolation_tolerance, training.max_interpolation_terms
+            self.communicator, training.interpolation_tolerance, training.max_interpolation_terms
         )
         if affine.interpolation is not None:
             self.interpolation[field.key] = affine.interpolation
@@ -123,8 +130,8 @@ class AffineTransport:
         return affine.terms
 
     @cached_property
-    def direct(self) -> DirectEquation:
-        return DirectEquation(self._model, self._operator, self._loads)
+    def primal(self) -> PrimalEquation:
+        return PrimalEquation(self._model, self._operator, self._loads)
 
     @cached_property
     def adjoint(self) -> AdjointEquation:
@@ -132,26 +139,29 @@ class AffineTransport:
 
     def share(self, jobs: Sequence[Callable[[FullModel], T]]) -> list[T]:
         pays_alone = (
-            len(jobs) == 1 and self.team.size <= Sizes.of(self._model.problem).efficient_ranks
+            len(jobs) == 1
+            and self.communicator.size <= ProblemSize.of(self._model.problem).efficient_ranks
         )
-        if self._crew is None or self._copy is None or pays_alone:
+        if self._team_pool is None or self._copy is None or pays_alone:
             return [job(self) for job in jobs]
-        return self._crew.map([partial(job, self._copy) for job in jobs])
+        return self._team_pool.map([partial(job, self._copy) for job in jobs])
 
     def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
         readout = self._outputs.readout
         return readout.values(Tally.of(self._space, readout.planes, vector))
 
-    def true_outputs(self, point: Floats) -> tuple[Seed, Floats]:
+    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
         reading = self._model.solve_for_outputs(point)
-        return Seed(self._model.solver.unknowns().joined(reading.solved.state)), reading.values
+        return SolvedState(
+            self._model.solver.state_layout().joined(reading.solved.state)
+        ), reading.values
 
     def weigh(self, vector: Floats, power: float) -> Floats:
         return self._space.unweighted(vector, power)
 
     def profile(self, vector: Floats) -> Floats:
         flux = self._space.by_group(vector)
-        sizes = np.sqrt(self.team.sum(np.einsum("dgck,dgck->c", flux, flux)))
+        sizes = np.sqrt(self.communicator.sum(np.einsum("dgck,dgck->c", flux, flux)))
         return self._space.mesh.largest_around(sizes)
 
     def random_vector(self) -> Floats:
@@ -197,9 +207,12 @@ class AffineTransport:
 @contextmanager
 def open_affine(model: TransportModel, teams: int) -> Iterator[AffineTransport]:
     """With so many teams for its solves. Collective."""
-    with closing(Crew(model.space.team, teams)) as crew, open_copy(model, crew) as own:
+    with (
+        closing(TeamPool(model.space.communicator, teams)) as team_pool,
+        open_copy(model, team_pool) as own,
+    ):
         copy = None
         if teams > 1:
-            with crew.team.together(), warnings.catch_warnings(action="ignore"):
+            with team_pool.team.failing_together(), warnings.catch_warnings(action="ignore"):
                 copy = AffineTransport(own)
-        yield AffineTransport(model, crew, copy)
+        yield AffineTransport(model, team_pool, copy)

@@ -12,20 +12,20 @@ from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.affine import DistinctThetas
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
 from rbrte_mpi.transport.cross_section import CrossSection
-from rbrte_mpi.transport.discrete_problem import Coefficients, Expansion
+from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.streaming import Stream
-from rbrte_mpi.transport.transfer_matrix import Coupling
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 
 @dataclass(frozen=True)
 class Shape:
     """One collision of a term."""
 
-    moments: Floats
+    dg_coefficients: Floats
     section: CrossSection
-    coupling: Coupling
+    transfer_matrix: TransferMatrix
 
 
 @dataclass
@@ -36,15 +36,17 @@ class OperatorTerm:
     streams: list[Stream] = field(default_factory=list)
 
 
-def _stream_terms(coefficients: Coefficients) -> list[OperatorTerm]:
+def _stream_terms(discrete_problem: DiscreteProblem) -> list[OperatorTerm]:
     """The first has all that is constant."""
-    terms = {("streaming", ONE, 0): OperatorTerm(ONE, "streaming")}
-    for axis in range(coefficients.space.mesh.dimension):
-        classes = coefficients.stretches.classes(axis)
+    terms: dict[tuple[str, Expression, int], OperatorTerm] = {
+        ("streaming", ONE, 0): OperatorTerm(ONE, "streaming")
+    }
+    for axis in range(discrete_problem.space.mesh.dimension):
+        classes = discrete_problem.stretches.classes(axis)
         own = [
             (theta, {side: part})
-            for theta, side, part in coefficients.reflections
-            if side // 2 == axis
+            for theta, side, part in discrete_problem.reflections
+            if side.axis == axis
         ]
         for (stretch, mask), (theta, sides) in itertools.product(classes, [(ONE, {}), *own]):
             size, product = ex.coefficient(multiply(theta, stretch))
@@ -56,45 +58,47 @@ def _stream_terms(coefficients: Coefficients) -> list[OperatorTerm]:
     return list(terms.values())
 
 
-def _collision_terms(coefficients: Coefficients, expand: Expansion) -> list[OperatorTerm]:
+def _collision_terms(discrete_problem: DiscreteProblem, expand: Expansion) -> list[OperatorTerm]:
     distinct: dict[str, DistinctThetas] = defaultdict(DistinctThetas)
     terms: dict[tuple[str, int], OperatorTerm] = {}
-    for collider in coefficients.colliders:
-        kind = collider.process.kind
-        for own in expand(collider.field):
-            for stretch, moments in coefficients.stretches.split(own.moments):
-                for theta, coupling in collider.couplings:
+    for reaction in discrete_problem.reactions:
+        kind = reaction.reaction.kind
+        for own in expand(reaction.field):
+            for stretch, moments in discrete_problem.stretches.split(own.dg_coefficients):
+                for theta, transfer_matrix in reaction.transfer_matrices:
                     index, factor = distinct[kind].find(multiply(own.theta, stretch, theta))
                     term = terms.setdefault(
                         (kind, index), OperatorTerm(distinct[kind].thetas[index], kind)
                     )
-                    section = CrossSection.of(coefficients.space.mesh, factor * moments)
-                    term.shapes.append(Shape(factor * moments, section, coupling))
+                    section = CrossSection.of(discrete_problem.space.mesh, factor * moments)
+                    term.shapes.append(Shape(factor * moments, section, transfer_matrix))
     return list(terms.values())
 
 
 class AffineOperator:
     """In a reversed space, each method gives the transpose."""
 
-    def __init__(self, coefficients: Coefficients, expand: Expansion) -> None:
-        self.space, self.pairs = coefficients.space, coefficients.pairs
-        self.terms = [*_stream_terms(coefficients), *_collision_terms(coefficients, expand)]
+    def __init__(self, discrete_problem: DiscreteProblem, expand: Expansion) -> None:
+        self.space, self.pairs = discrete_problem.space, discrete_problem.pairs
+        self.terms = [*_stream_terms(discrete_problem), *_collision_terms(discrete_problem, expand)]
         self.streaming_varies = len(self.space.geometry.breaks) > 1 and any(
             stream.mask is not None or (stream.differentiates and term.theta != ONE)
             for term in self.terms
             for stream in term.streams
         )
         self._media = [
-            Medium(self.space, self.pairs, [(x.section, x.coupling) for x in term.shapes])
+            Medium(self.space, self.pairs, [(x.section, x.transfer_matrix) for x in term.shapes])
             for term in self.terms
         ]
 
     @cached_property
     def norms(self) -> Floats:
-        of_coupling = cache(lambda coupling: coupling.norm_bound(self.space, self.pairs))
+        of_coupling = cache(
+            lambda transfer_matrix: transfer_matrix.norm_bound(self.space, self.pairs)
+        )
         return np.array(
             [
-                sum(x.section.norm_bound() * of_coupling(x.coupling) for x in term.shapes)
+                sum(x.section.norm_bound() * of_coupling(x.transfer_matrix) for x in term.shapes)
                 + sum(x.norm_bound(self.space) for x in term.streams)
                 for term in self.terms
             ]
@@ -111,7 +115,9 @@ class AffineOperator:
     def medium(self, space: PhaseSpace, thetas: Floats) -> Medium:
         """Its reflections hold only if the streaming does not vary."""
         pairs = list(zip(thetas, self.terms, strict=True))
-        collisions = ((theta, x.section, x.coupling) for theta, term in pairs for x in term.shapes)
+        collisions = (
+            (theta, x.section, x.transfer_matrix) for theta, term in pairs for x in term.shapes
+        )
         reflections = (
             (theta, *entry)
             for theta, term in pairs
@@ -132,18 +138,24 @@ class AffineOperator:
 
 
 def load_terms(
-    coefficients: Coefficients, expand: Expansion
+    discrete_problem: DiscreteProblem, expand: Expansion
 ) -> tuple[list[Expression], list[Load]]:
     """Sources and inflows that share a θ become one term."""
-    distinct, space, stretches = DistinctThetas(), coefficients.space, coefficients.stretches
+    distinct, space, stretches = (
+        DistinctThetas(),
+        discrete_problem.space,
+        discrete_problem.stretches,
+    )
     pieces: dict[int, list[tuple[float, Load]]] = defaultdict(list)
-    for emitter in coefficients.emitters:
-        side = emitter.emission.side
+    for emitter in discrete_problem.sources:
+        side = emitter.fixed_source.side
         for term in expand(emitter.field):
             parts = (
-                stretches.split(term.moments)
+                stretches.split(term.dg_coefficients)
                 if side is None
-                else stretches.split_faces(term.moments, side // 2, space.mesh.side_cells(side))
+                else stretches.split_faces(
+                    term.dg_coefficients, side.axis, space.mesh.side_cells(side)
+                )
             )
             for stretch, moments in parts:
                 index, factor = distinct.find(multiply(term.theta, emitter.theta, stretch))

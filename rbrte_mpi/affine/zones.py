@@ -20,7 +20,7 @@ from rbrte_mpi.reduction.protocol import Zone
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.medium_kernel import gathering
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.transfer_matrix import Coupling, Pairs
+from rbrte_mpi.transport.transfer_matrix import GroupPairs, TransferMatrix
 
 _MOST_VALUES = 4  # Of a field that is told apart by zones.
 
@@ -42,20 +42,20 @@ def _values(section: CrossSection) -> Floats:
     return leaders[np.searchsorted(leaders, values, side="right") - 1]
 
 
-def _multiples(space: PhaseSpace, pairs: Pairs, coupling: Coupling) -> Floats:
+def _multiples(space: PhaseSpace, pairs: GroupPairs, transfer_matrix: TransferMatrix) -> Floats:
     """(groups, 1 + channels): on the rest, and on each channel."""
     count = len(space.orders)
-    is_exact = np.array_equal(space.channel_basis[1], np.eye(space.channels))
-    own = -coupling.transfer[pairs.own]
-    own[:, 1:] += coupling.total[:, :1]
-    table = np.hstack([coupling.total[:, :1], own, coupling.total[:, 1:]])
-    mixes = np.zeros(space.channels, bool)
-    mixes[:count] = np.delete(coupling.transfer, pairs.own, 0).any(axis=0)
+    is_exact = np.array_equal(space.moment_basis[1], np.eye(space.angular_moment_count))
+    own = -transfer_matrix.transfer[pairs.own]
+    own[:, 1:] += transfer_matrix.total[:, :1]
+    table = np.hstack([transfer_matrix.total[:, :1], own, transfer_matrix.total[:, 1:]])
+    mixes = np.zeros(space.angular_moment_count, bool)
+    mixes[:count] = np.delete(transfer_matrix.transfer, pairs.own, 0).any(axis=0)
     if space.is_reversed:
-        mixes[count:] = coupling.from_beams.any(axis=(0, 2))
+        mixes[count:] = transfer_matrix.from_beams.any(axis=(0, 2))
     else:
-        mixes[:count] |= coupling.from_beams.any(axis=(0, 1))
-    if not is_exact and (mixes[1:count].any() or coupling.transfer[:, 1:].any()):
+        mixes[:count] |= transfer_matrix.from_beams.any(axis=(0, 1))
+    if not is_exact and (mixes[1:count].any() or transfer_matrix.transfer[:, 1:].any()):
         mixes[1:count] = True
     if mixes.any():  # Its column then serves all channels.
         table[:, 1:] = np.where(mixes | table[:, 1:].any(axis=0), np.inf, 0)
@@ -80,7 +80,8 @@ class Zoning:
         pieces = []  # Each is a term, its value in each cell, and its multiples.
         for q in varying:
             pieces += [
-                (q, _values(x.section), multiples(x.coupling)) for x in operator.terms[q].shapes
+                (q, _values(x.section), multiples(x.transfer_matrix))
+                for x in operator.terms[q].shapes
             ]
             pieces += [
                 (q, np.where(x.cells(space.mesh), np.inf, 0), np.ones(1))
@@ -90,11 +91,13 @@ class Zoning:
         classes, class_of = np.unique(
             np.column_stack([measures, *(x[1] for x in pieces)]), axis=0, return_inverse=True
         )
-        table = np.zeros((len(classes), space.groups, 1 + space.channels, 1 + len(varying)))
+        table = np.zeros(
+            (len(classes), space.groups, 1 + space.angular_moment_count, 1 + len(varying))
+        )
         table[..., 0] = classes[:, :1, None]
         for (q, _, own), values in zip(pieces, classes.T[1:], strict=True):
             table[..., 1 + varying.index(q)] += _product(values, own)
-        if space.channels < len(space.all_directions):
+        if space.angular_moment_count < len(space.all_directions):
             self._add_zones(True, table[:, :, :1], class_of.ravel(), varying)
         self._add_zones(False, table[:, :, 1:], class_of.ravel(), varying)
 
@@ -111,11 +114,11 @@ class Zoning:
             own = [q for q, value in zip(varying, values, strict=True) if value == np.inf]
             mix = np.zeros((len(self._operator.terms), 1 + len(own)))
             mix[varying, 0], mix[own, 1 + np.arange(len(own))] = np.nan_to_num(values, posinf=0), 1
-            places = places if is_rest else places[space.team.share(len(places))]
+            places = places if is_rest else places[space.communicator.share(len(places))]
             self._parts.append(_Part(is_rest, places, own))
             self.zones.append(
                 Zone(
-                    len(places) * space.mesh.moments * (space.shape[0] if is_rest else 1),
+                    len(places) * space.mesh.basis_size * (space.shape[0] if is_rest else 1),
                     mix,
                     int(measure),
                 )
@@ -124,17 +127,17 @@ class Zoning:
     def _fill(self, vector: Floats, columns: list[tuple[_Part, Floats]]) -> None:
         space = self._space
         flux = vector.reshape(self._space.shape)
-        functions = self._space.channel_basis[0].T
-        channels, shares = space.project(functions, flux), functions[0, space.rows].copy()
-        if space.channels > 1 and any(part.is_rest for part, _ in columns):
+        functions = self._space.moment_basis[0].T
+        angular_moments, shares = space.project(functions, flux), functions[0, space.rows].copy()
+        if space.angular_moment_count > 1 and any(part.is_rest for part, _ in columns):
             flux, shares = flux.copy(), 0 * shares
-            space.add_projection(flux, -functions, channels)
-        mean = np.ascontiguousarray(channels[..., 0])
-        by_place = channels.swapaxes(1, 2).reshape(-1, space.mesh.moments)
+            space.add_projection(flux, -functions, angular_moments)
+        mean = np.ascontiguousarray(angular_moments[..., 0])
+        by_place = angular_moments.swapaxes(1, 2).reshape(-1, space.mesh.basis_size)
         for part, column in columns:
             if part.is_rest:
-                values = column.reshape(len(flux), len(part.places), space.mesh.moments)
-                gathering(space.mesh.moments)(part.places, flux, shares, mean, values)
+                values = column.reshape(len(flux), len(part.places), space.mesh.basis_size)
+                gathering(space.mesh.basis_size)(part.places, flux, shares, mean, values)
             else:
                 column[:] = by_place[part.places].ravel()
 

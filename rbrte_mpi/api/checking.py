@@ -5,11 +5,11 @@ from typing import Any
 
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.errors import InputError, blaming, warn
-from rbrte_mpi.full_order.input_diagnostics import review_ranges
+from rbrte_mpi.full_order.input_diagnostics import diagnose_ranges
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.teams import team_count
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
@@ -28,27 +28,30 @@ def _library(problem: Problem) -> dict[str, Any] | None:
     return {name: entry.describe() for name, entry in entries.items()} or None
 
 
-def _advice(sizes: Sizes, ranks: int) -> dict[str, int]:
+def _advice(sizes: ProblemSize, ranks: int) -> dict[str, int]:
     """The batch that gives each team an efficient size, and the teams for it."""
     batch = min(-(-ranks // sizes.efficient_ranks), _LARGEST_BATCH)
     return {"batch": batch, "teams": team_count(ranks, batch, None)}
 
 
-def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, Any]:
+def check(problem: Problem, communicator: Communicator, ranks: int | None = None) -> dict[str, Any]:
     """The memory is for `ranks`, by default the team's. Collective."""
-    sizes, training = Sizes.of(problem), problem.file.training
-    ranks = ranks or team.size
+    sizes, training = ProblemSize.of(problem), problem.file.training
+    ranks = ranks or communicator.size
     # Many ranks share the directions but each holds the mesh, and that is all this check builds.
     least = sizes.solve_bytes(sizes.useful_ranks)
-    if least > rank_memory(team):
+    if least > rank_memory(communicator):
         require_memory(
-            team, sizes.solve_bytes(team.size), f"{problem.origin}: a solve", "Use fewer cells."
+            communicator,
+            sizes.solve_bytes(communicator.size),
+            f"{problem.origin}: a solve",
+            "Use fewer cells.",
         )
-    with open_transport(problem, team) as transport:
+    with open_transport(problem, communicator) as transport:
         medium, _ = transport.data(problem.box.centre)
         with blaming(problem.origin):
             require_solvable(medium)
-        review_ranges(transport)
+        diagnose_ranges(transport)
         full = AffineTransport(transport)
         reason = full.no_bound_reason if training.certify else "training.certify is false"
         footprint = Footprint.of(full, training)
@@ -58,16 +61,16 @@ def check(problem: Problem, team: Team, ranks: int | None = None) -> dict[str, A
     ]
     for name in sorted(set(problem.box.names).difference(*used)):
         warn(f"the solution does not depend on the parameter {name}")
-    points = len(plan.training_points(problem, team)) if len(problem.box) else 0
+    points = len(plan.training_points(problem, communicator)) if len(problem.box) else 0
     capacity = field_dimension(problem, points)
-    peak = peak_bytes(problem, ranks, rank_memory(team), footprint, capacity)
+    peak = peak_bytes(problem, ranks, rank_memory(communicator), footprint, capacity)
     memory = {
         "solve": sizes.solve_bytes(ranks),
         "training": peak if points else None,
-        "available": rank_memory(team),
+        "available": rank_memory(communicator),
     }
     needed = memory["training"] or sizes.solve_bytes(ranks)
-    if ranks == team.size and needed > rank_memory(team):
+    if ranks == communicator.size and needed > rank_memory(communicator):
         task = "training" if points else "a solve"
         warn(f"{task} needs {format_bytes(needed)} per rank, more than is available here")
     return {

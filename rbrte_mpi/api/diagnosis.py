@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 
 from rbrte_mpi.compiled.cache import cache_folder, cache_troubles
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.launch import launched_copies, start_mpi, world
 from rbrte_mpi.parallel.launcher import find_launcher
 from rbrte_mpi.parallel.resources import format_bytes, node_memory
@@ -31,17 +31,17 @@ def _slurm_plugins() -> str | None:
 def _parallel_state(findings: dict[str, Any]) -> None:
     copies, variable = launched_copies()
     findings["launched_copies"] = f"{copies} ({variable})" if variable else copies
-    team = Team(world())
+    communicator = Communicator(world())
     vendor, numbers = start_mpi().get_vendor()
     findings["mpi"] = f"{vendor} {'.'.join(map(str, numbers))}"
-    findings["ranks"] = team.size
+    findings["ranks"] = communicator.size
     findings["launcher"] = find_launcher(vendor)
     findings["srun_option"] = "--mpi=pmix" if vendor == "Open MPI" else "--mpi=pmi2"
-    findings["srun_offers"] = _slurm_plugins() if team.rank == 0 else None
+    findings["srun_offers"] = _slurm_plugins() if communicator.rank == 0 else None
     if findings["launcher"] is None:
         findings["advice"].append(f"no mpiexec on the path belongs to {vendor}; load its module")
     try:
-        findings["petsc"] = ".".join(map(str, start_petsc(team).Sys.getVersion()))
+        findings["petsc"] = ".".join(map(str, start_petsc(communicator).Sys.getVersion()))
     except (ImportError, ValueError) as error:
         findings["advice"].append(
             f"PETSc is not available ({error}), so SciPy's LU stands in for GAMG"

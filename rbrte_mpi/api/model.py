@@ -8,7 +8,7 @@ from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import path_argument
 from rbrte_mpi.arrays import number_or_none
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.storage.model_file import (
     FileBasis,
     read_model,
@@ -101,7 +101,7 @@ class Model:
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
     record = read_model(path_argument(path, "the model", "a Model or the path of one"))
-    return Model(Trained(record, FileBasis(path, record.identity), Team()))
+    return Model(Trained(record, FileBasis(path, record.identity), Communicator()))
 
 
 def as_model(model: Model | FilePath) -> Model:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
-from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
-from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, Attainment
+from rbrte_mpi.reduction.stop_reason import StopReason
+from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, ToleranceReport
 from rbrte_mpi.storage.model_file import ModelRecord
 
 _POOR_BOUND = 0.1  # Of the norm.
@@ -22,7 +22,7 @@ TRAIN_FURTHER = (
 
 def warn_if_unchecked(record: ModelRecord) -> None:
     reduced = record.reduced
-    if record.stopped_by in EARLY_STOPS and not (reduced.certificate or reduced.estimator):
+    if StopReason(record.stopped_by).is_early and not (reduced.certificate or reduced.estimator):
         warn(
             f"training stopped at dimension {reduced.dimension}, before it had a bound or an "
             "estimate, so these results can be far off. Go on with --resume."
@@ -50,7 +50,7 @@ def warn_if_stepped(record: ModelRecord) -> None:
         )
 
 
-def review_gradients(record: ModelRecord) -> None:
+def diagnose_gradients(record: ModelRecord) -> None:
     warn_if_stepped(record)
     if fixed := ", ".join(np.array(record.box.names)[record.reduced.is_fixed]):
         warn(f"there is no gradient with respect to {fixed}, whose trained range has no width")
@@ -89,9 +89,11 @@ def warn_unresolved(
     warn_of_each([_unresolved(n, x, len(values[n])) for n, x in counts.items() if x], TRAIN_FURTHER)
 
 
-def _remedy(record: ModelRecord, missed: Sequence[Attainment], is_short_of_memory: bool) -> str:
+def _remedy(
+    record: ModelRecord, missed: Sequence[ToleranceReport], is_short_of_memory: bool
+) -> str:
     floor = "Give it an absolute_tolerance if values so small do not matter, or narrow the ranges"
-    if record.stopped_by in EARLY_STOPS:
+    if StopReason(record.stopped_by).is_early:
         return f"Go on with --resume. If an output reaches zero: {floor[0].lower()}{floor[1:]}."
     if record.stopped_by == "max_dimension":
         more = (
@@ -109,10 +111,10 @@ def _remedy(record: ModelRecord, missed: Sequence[Attainment], is_short_of_memor
 
 
 def _warn_of_outputs(
-    record: ModelRecord, attainments: Mapping[str, Attainment], is_short_of_memory: bool
+    record: ModelRecord, tolerance_reports: Mapping[str, ToleranceReport], is_short_of_memory: bool
 ) -> None:
-    sentences, missed = [], [x for x in attainments.values() if not x.met]
-    for name, x in attainments.items():
+    sentences, missed = [], [x for x in tolerance_reports.values() if not x.met]
+    for name, x in tolerance_reports.items():
         parts = []
         if not x.met and math.isnan(x.reached):
             parts.append(f"the tolerance of '{name}' cannot be checked everywhere")
@@ -130,11 +132,11 @@ def _warn_of_outputs(
 
 def warn_of_shortfalls(
     record: ModelRecord,
-    attainments: Mapping[str, Attainment],
+    tolerance_reports: Mapping[str, ToleranceReport],
     is_short_of_memory: bool,
     has_fission: bool,
 ) -> None:
-    training, reason = record.problem["training"], REASONS[record.stopped_by]
+    training, reason = record.problem["training"], StopReason(record.stopped_by).explanation
     if training["certify"] and record.no_bound_reason:
         instead = ". It gives estimates instead." * (record.reduced.estimator is not None)
         warn(f"the model has no error bound: {record.no_bound_reason}{instead}")
@@ -153,11 +155,11 @@ def warn_of_shortfalls(
         advice = "; a pg method avoids that" if training["method"].startswith("g") else ""
         warn(f"training stopped because {reason}{advice}")
     reached, tolerance = record.history.steps[-1].largest_relative_bound, training.get("tolerance")
-    if tolerance and not reached <= tolerance and record.stopped_by not in EARLY_STOPS:
+    if tolerance and not reached <= tolerance and not StopReason(record.stopped_by).is_early:
         state = f"the bound is {reached:.1e} of the norm"
         if math.isnan(reached):
             state = "there is no bound to compare it with"
         warn(f"training.tolerance = {tolerance:g} was not reached: {state}, and {reason}")
     elif record.stopped_by in ("spectral_ratio", "dependent_snapshot", "training_set"):
         warn_if_poor(record)
-    _warn_of_outputs(record, attainments, is_short_of_memory)
+    _warn_of_outputs(record, tolerance_reports, is_short_of_memory)

@@ -2,13 +2,13 @@
 
 from functools import cached_property
 
-from rbrte_mpi.api.model_diagnostics import review_gradients, warn_if_unchecked, warn_unresolved
+from rbrte_mpi.api.model_diagnostics import diagnose_gradients, warn_if_unchecked, warn_unresolved
 from rbrte_mpi.api.prediction_tables import (
     Tables,
     columns_of,
+    diagnose_columns,
     explain_missing_bounds,
     gradients_by_name,
-    review_columns,
     write_table,
 )
 from rbrte_mpi.api.trained import Trained
@@ -101,7 +101,7 @@ class Prediction:
     @cached_property
     def gradients(self) -> dict[str, dict[str, Floats]]:
         """gradients[output][parameter]; of `flux_integral` if the problem states no outputs."""
-        review_gradients(self._trained.record)
+        diagnose_gradients(self._trained.record)
         return gradients_by_name(self._reduced, self._tables["gradients"])
 
     def _weights(self, index: int) -> Floats:
@@ -131,7 +131,7 @@ class Prediction:
 
     def _columns(self, gradients: bool) -> Columns:
         columns = columns_of(self._tables, gradients)
-        review_columns(self._trained.record, columns)
+        diagnose_columns(self._trained.record, columns)
         return columns
 
     def save(self, path: FilePath, *, gradients: bool = False) -> None:

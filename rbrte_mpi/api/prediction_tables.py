@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from rbrte_mpi.api.model_diagnostics import review_gradients, warn_unresolved
+from rbrte_mpi.api.model_diagnostics import diagnose_gradients, warn_unresolved
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
@@ -105,11 +105,11 @@ def explain_missing_bounds(record: ModelRecord, bounds: Floats, instead: str) ->
     )
 
 
-def review_columns(record: ModelRecord, columns: Columns) -> None:
+def diagnose_columns(record: ModelRecord, columns: Columns) -> None:
     """Give the warnings that these predictions call for."""
     explain_missing_bounds(record, columns["error_bound",], "the estimates")
     if any(key[0] == "gradients" for key in columns):
-        review_gradients(record)
+        diagnose_gradients(record)
     names = record.reduced.output_names[1:]
     margins = {
         name: np.fmin(

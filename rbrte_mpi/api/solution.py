@@ -79,15 +79,17 @@ class Solution:
 
     def save(self, path: FilePath, *, angular_flux: bool = False) -> None:
         """Write HDF5, CSV or VTK, by the suffix. Collective."""
-        team, record = self._space.team, self._record
-        with team.together():
+        communicator, record = self._space.communicator, self._record
+        with communicator.failing_together():
             check_solution_format(path, angular_flux)
-            team.from_root(lambda: check_output(path, SOLUTION_SUFFIXES, self._inputs))
+            communicator.from_root(lambda: check_output(path, SOLUTION_SUFFIXES, self._inputs))
             if suffix(path) in HDF5_SUFFIXES:
-                write_solution(team, path, record, self.angular_flux if angular_flux else None)
-            elif team.rank == 0 and suffix(path) == ".csv":
+                write_solution(
+                    communicator, path, record, self.angular_flux if angular_flux else None
+                )
+            elif communicator.rank == 0 and suffix(path) == ".csv":
                 write_cell_table(path, record.mesh, record.scalar_flux, record.current)
-            elif team.rank == 0:
+            elif communicator.rank == 0:
                 write_solution_vtk(path, record)
 
 

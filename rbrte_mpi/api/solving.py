@@ -13,9 +13,9 @@ from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.full_order.fingerprint import solve_fingerprint
 from rbrte_mpi.full_order.model import TransportModel, open_transport
-from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.summary import solve_and_summarise
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
@@ -37,25 +37,25 @@ def solve(
     `parameters` maps names to values, or lists them in order. `guess` is a reduced model to start
     from, which may have another mesh. Collective over `comm`, by default all ranks.
     """
-    team = Team.of(comm)
-    with team.together():
+    communicator = Communicator.of(comm)
+    with communicator.failing_together():
         problem = load_problem(problem)
         point = as_point(parameters, problem.box)
         problem.box.warn_outside(point[None], "range")
         guess = None if guess is None else as_model(guess)
-        needed = Sizes.of(problem).solve_bytes(team.size)
+        needed = ProblemSize.of(problem).solve_bytes(communicator.size)
         require_memory(
-            team,
+            communicator,
             needed,
             f"{problem.origin}: a solve",
             "Use more nodes, or fewer cells or directions.",
         )
         with one_blas_thread():
             began = clock()
-            with open_transport(problem, team) as model:
+            with open_transport(problem, communicator) as model:
                 solution = _solve(model, point, guess)
             solution.seconds["total"] = clock() - began
-        solution.seconds.update(team.from_root(lambda: solution.seconds))
+        solution.seconds.update(communicator.from_root(lambda: solution.seconds))
         return solution
 
 
@@ -64,18 +64,18 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
     if guess is not None:
         medium = model.data(point)[0]
         unknowns, rho = (
-            model.solver.unknowns(),
+            model.solver.state_layout(),
             _guessed_flux(guess, problem, point, medium.space.mesh),
         )
         # With the same unknowns, the model also has the beams, the higher moments and the sides.
         is_alike = solve_fingerprint(guess.problem) == solve_fingerprint(problem)
         whole = trained(guess).unknowns(point) if is_alike else None
-        if whole is None or model.space.team.max(not np.isfinite(whole).all()):
+        if whole is None or model.space.communicator.max(not np.isfinite(whole).all()):
             start = unknowns.from_scalar_flux(medium, rho)
         else:
             start = unknowns.own(whole)
     reading, summary = solve_and_summarise(model, point, start)
-    space, cosines = reading.medium.space, model.coefficients.cosines(point)
+    space, cosines = reading.medium.space, model.discrete_problem.cosines(point)
     groups = slice(None) if problem.has_groups else 0
     fields = reading.rho[groups], reading.tally.current.swapaxes(0, 1)[groups]
     record = SolutionRecord(
@@ -100,7 +100,9 @@ def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> 
     own, its = ([(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other))
     if other.dimension != mesh.dimension or not np.allclose(own, its, rtol=1e-9, atol=0):
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")
-    moments = guess.predict(named).scalar_flux_moments(0).reshape(-1, other.cells, other.moments)
+    moments = (
+        guess.predict(named).scalar_flux_moments(0).reshape(-1, other.cell_count, other.basis_size)
+    )
     if len(moments) != problem.geometry.groups:
         raise InputError(f"the model given as a guess has other groups than {problem.origin}")
     return np.array([transfer(x, other, mesh) for x in np.nan_to_num(moments, posinf=0, neginf=0)])

@@ -13,7 +13,7 @@ from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.storage.model_file import FileBasis, HeldBasis, ModelRecord, write_model
@@ -26,8 +26,10 @@ if TYPE_CHECKING:
 class Trained:
     """A model's record with its basis. Only `save` and `vectors` are collective."""
 
-    def __init__(self, record: ModelRecord, basis: HeldBasis | FileBasis, team: Team) -> None:
-        self.record, self._basis, self._team = record, basis, team
+    def __init__(
+        self, record: ModelRecord, basis: HeldBasis | FileBasis, communicator: Communicator
+    ) -> None:
+        self.record, self._basis, self._communicator = record, basis, communicator
         self.path = basis.path if isinstance(basis, FileBasis) else None
         self._by_dimension = {record.reduced.dimension: record.reduced}
 
@@ -72,7 +74,12 @@ class Trained:
         if self._old_basis is not None:
             return self._old_basis.old_scalar_fluxes()[:, None, ..., None]
         mesh, geometry = self.record.mesh, self.problem.geometry
-        shape = geometry.groups, mesh.cells, mesh.moments, geometry.harmonics + len(geometry.beams)
+        shape = (
+            geometry.groups,
+            mesh.cell_count,
+            mesh.basis_size,
+            geometry.harmonics + len(geometry.beams),
+        )
         channels = self._unknowns[:, : math.prod(shape)].reshape(-1, *shape)
         return channels[..., [0, *range(geometry.harmonics, shape[-1])]]
 
@@ -96,7 +103,7 @@ class Trained:
                 continue
             vector = self._old_basis.old_vector(index, transport.space.rows).ravel()
             length = row_norms(self.record.reduced.norm_factor.T)[index]
-            if not abs(transport.space.team.norm(vector) - length) < 1e-10 * length:
+            if not abs(transport.space.communicator.norm(vector) - length) < 1e-10 * length:
                 raise InputError(f"{self.path}: the file is damaged (basis vector {index + 1})")
             yield vector
 
@@ -105,7 +112,7 @@ class Trained:
         from rbrte_mpi.full_order.model import open_transport
         from rbrte_mpi.transport.phase_space import plain_flux
 
-        with open_transport(self.problem, Team()) as transport:
+        with open_transport(self.problem, Communicator()) as transport:
             pairs = zip(weights, self.vectors(transport), strict=False)
             flux: Any = sum(weight * vector for weight, vector in pairs)
             return self._for_users(plain_flux(transport.space, self._cosines(point), flux))
@@ -118,8 +125,8 @@ class Trained:
             else:
                 write_model(path, self.record, self._basis)
 
-        with self._team.together():
-            self._team.from_root(write)
+        with self._communicator.failing_together():
+            self._communicator.from_root(write)
 
     def reduced(self, dimension: int | None = None) -> ReducedModel:
         """The model of the first `dimension` basis vectors; by default of all."""

@@ -14,11 +14,12 @@ from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.full_order.fingerprint import training_fingerprint
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.full_order.teams import fitting_teams
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.progress import Progress, silent
-from rbrte_mpi.reduction.history import EARLY_STOPS, History
+from rbrte_mpi.reduction.history import History
+from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.storage.model_file import FileBasis, write_model
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training import plan
@@ -46,41 +47,54 @@ def train(
     ahead of `time_limit` seconds or once `should_stop()` is true on any rank. A round's solves are
     shared among `teams` of ranks, by default as many as pay.
     """
-    team = Team.of(comm)
+    communicator = Communicator.of(comm)
     optional(time_limit, "time_limit", numbers.Real, "a number of seconds")
     optional(should_stop, "should_stop", Callable, "a function")
     optional(progress, "progress", Callable, "a function")
-    stop_rule = StopRule(team, time_limit, should_stop)
-    with team.together(), one_blas_thread():
+    stop_rule = StopRule(communicator, time_limit, should_stop)
+    with communicator.failing_together(), one_blas_thread():
         problem = load_problem(problem)
         if output is not None:
-            team.from_root(lambda: check_output(output, HDF5_SUFFIXES, problem.input_files))
+            communicator.from_root(lambda: check_output(output, HDF5_SUFFIXES, problem.input_files))
         elif resume:
             raise InputError("resume needs the output path of the training to go on from")
-        points = plan.training_points(problem, team)
+        points = plan.training_points(problem, communicator)
         # Before the mesh exists.
-        require_training_memory(problem, team, Footprint(), field_dimension(problem, len(points)))
-        teams = fitting_teams(problem, team, problem.file.training.batch, teams)
+        require_training_memory(
+            problem, communicator, Footprint(), field_dimension(problem, len(points))
+        )
+        teams = fitting_teams(problem, communicator, problem.file.training.batch, teams)
         fingerprint = training_fingerprint(problem, points)
-        checkpoint = None if output is None else Checkpoint(team, output, problem, fingerprint)
+        checkpoint = (
+            None if output is None else Checkpoint(communicator, output, problem, fingerprint)
+        )
         history = History() if checkpoint is None else checkpoint.open(resume)
         resumed_from, began = len(history.steps), clock()
-        with open_transport(problem, team) as transport, open_affine(transport, teams) as full:
+        with (
+            open_transport(problem, communicator) as transport,
+            open_affine(transport, teams) as full,
+        ):
             run = TrainingRun(
                 transport, full, points, history, checkpoint, stop_rule, progress or silent
             )
             record, basis = run.finish(fingerprint)
         seconds = {"total": clock() - began, **run.seconds}
         if output is not None and checkpoint is not None:
-            finished = record.stopped_by not in EARLY_STOPS
+            finished = not StopReason(record.stopped_by).is_early
             if not (finished or resume):
                 checkpoint.keep_earlier_model()
-            team.from_root(lambda: write_model(output, record, basis))
+            communicator.from_root(lambda: write_model(output, record, basis))
             checkpoint.remove(finished)
         model = Model(
-            Trained(record, basis if output is None else FileBasis(output, record.identity), team)
+            Trained(
+                record,
+                basis if output is None else FileBasis(output, record.identity),
+                communicator,
+            )
         )
-        model.resumed_from, model.seconds = resumed_from, team.from_root(lambda: seconds)
+        model.resumed_from, model.seconds = resumed_from, communicator.from_root(lambda: seconds)
         model.teams = teams
-        warn_of_shortfalls(record, run.attainments, run.is_short_of_memory, problem.has_fission)
+        warn_of_shortfalls(
+            record, run.tolerance_reports, run.is_short_of_memory, problem.has_fission
+        )
         return model

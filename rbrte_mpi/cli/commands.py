@@ -13,7 +13,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.cli import reports
 from rbrte_mpi.cli.console import Console
 from rbrte_mpi.files.atomic import VTK_SUFFIXES, check_output, suffix
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.catalog import example_names, example_path
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ STOPPED_EARLY = 4
 @dataclass(frozen=True)
 class Job:
     arguments: argparse.Namespace
-    team: Team
+    communicator: Communicator
     console: Console
     should_stop: Callable[[], bool]
     began: float
@@ -37,7 +37,7 @@ class Job:
         self, path: str | None, suffixes: tuple[str, ...], *inputs: str | None
     ) -> None:
         if path is not None:
-            self.team.from_root(lambda: check_output(path, suffixes, inputs))
+            self.communicator.from_root(lambda: check_output(path, suffixes, inputs))
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,11 @@ def demo(job: Job) -> Report:
 
     problem = job.problem()
     job.console.progress(
-        "starting", 0, f"{problem.title or problem.origin} on {job.team.size} rank(s)"
+        "starting", 0, f"{problem.title or problem.origin} on {job.communicator.size} rank(s)"
     )
     return _report(
-        demo(problem, Path(job.arguments.output), job.team, job.console.progress), reports.demo
+        demo(problem, Path(job.arguments.output), job.communicator, job.console.progress),
+        reports.demo,
     )
 
 
@@ -81,7 +82,7 @@ def examples(job: Job) -> Report:
 def check(job: Job) -> Report:
     from rbrte_mpi.api.checking import check
 
-    return _report(check(job.problem(), job.team, job.arguments.ranks), reports.check)
+    return _report(check(job.problem(), job.communicator, job.arguments.ranks), reports.check)
 
 
 def _solve_table(job: Job, problem: "Problem") -> Report:
@@ -90,7 +91,7 @@ def _solve_table(job: Job, problem: "Problem") -> Report:
     arguments = job.arguments
     options = {name: getattr(arguments, name) for name in ("teams", "output", "resume")}
     rows = solve_many(
-        problem, arguments.samples, comm=job.team, progress=job.console.progress, **options
+        problem, arguments.samples, comm=job.communicator, progress=job.console.progress, **options
     )
     written = [arguments.output] * (arguments.output is not None)
     return Report(
@@ -108,7 +109,7 @@ def solve(job: Job) -> Report:
 
     job.check_output(arguments.output, SOLUTION_SUFFIXES, arguments.guess, *problem.input_files)
     check_solution_format(arguments.output, arguments.angular_flux)
-    solution = rb.solve(problem, arguments.mu, comm=job.team, guess=arguments.guess)
+    solution = rb.solve(problem, arguments.mu, comm=job.communicator, guess=arguments.guess)
     if arguments.output is not None:
         solution.save(arguments.output, angular_flux=arguments.angular_flux)
     return _report(solution.to_dict(), reports.solve)
@@ -117,12 +118,12 @@ def solve(job: Job) -> Report:
 def train(job: Job) -> Report:
     arguments, problem = job.arguments, job.problem()
     from rbrte_mpi.api.training import train
-    from rbrte_mpi.reduction.history import EARLY_STOPS
+    from rbrte_mpi.reduction.stop_reason import StopReason
 
     limit = arguments.time_limit
     model = train(
         problem,
-        comm=job.team,
+        comm=job.communicator,
         output=arguments.output,
         resume=arguments.resume,
         time_limit=None if limit is None else limit - (time.monotonic() - job.began),
@@ -142,11 +143,11 @@ def train(job: Job) -> Report:
         "seconds",
     )
     data = {key: getattr(model, key) for key in keys} | {
-        "ranks": job.team.size,
+        "ranks": job.communicator.size,
         "model": arguments.output,
     }
     text = partial(reports.train, {x.name: x.absolute_tolerance or 0 for x in problem.file.output})
-    return _report(data, text, STOPPED_EARLY if model.stopped_by in EARLY_STOPS else 0)
+    return _report(data, text, STOPPED_EARLY if StopReason(model.stopped_by).is_early else 0)
 
 
 def predict(job: Job) -> Report:
@@ -156,7 +157,7 @@ def predict(job: Job) -> Report:
     from rbrte_mpi.studies.batch import predict_table
     from rbrte_mpi.tables.points import as_point, as_points
 
-    arguments, team = job.arguments, job.team
+    arguments, communicator = job.arguments, job.communicator
     model = rb.load_model(arguments.model)
     inputs = arguments.model, arguments.samples
     job.check_output(arguments.output, (*TABLE_SUFFIXES, *VTK_SUFFIXES), *inputs)
@@ -168,9 +169,9 @@ def predict(job: Job) -> Report:
     if arguments.samples is None:
         points = as_point(arguments.mu, box)[None]
     else:
-        points = team.array_from_root(lambda: as_points(arguments.samples, box))
-    columns = predict_table(team, model, points, arguments.dimension, arguments.gradients)
-    for path in written if team.rank == 0 else ():
+        points = communicator.array_from_root(lambda: as_points(arguments.samples, box))
+    columns = predict_table(communicator, model, points, arguments.dimension, arguments.gradients)
+    for path in written if communicator.rank == 0 else ():
         if path == arguments.fields or suffix(path) in VTK_SUFFIXES:
             Prediction(trained(model), arguments.dimension, points).save_fields(path)
         else:
@@ -187,7 +188,7 @@ def validate(job: Job) -> Report:
         arguments.model,
         arguments.count,
         arguments.seed,
-        comm=job.team,
+        comm=job.communicator,
         teams=arguments.teams,
         progress=job.console.progress,
     )
@@ -199,7 +200,7 @@ def uq(job: Job) -> Report:
     options = {
         "distributions": dict(arguments.distribution),
         "plot": arguments.output,
-        "comm": job.team,
+        "comm": job.communicator,
     }
     return _report(rb.uq(arguments.model, arguments.count, arguments.seed, **options), reports.uq)
 
@@ -209,7 +210,7 @@ def calibrate(job: Job) -> Report:
     options = {"starts": arguments.starts, "confirm": arguments.confirm, "plot": arguments.output}
     return _report(
         rb.calibrate(
-            arguments.model, arguments.data, comm=job.team, fixed=arguments.fix, **options
+            arguments.model, arguments.data, comm=job.communicator, fixed=arguments.fix, **options
         ),
         reports.calibrate,
     )
@@ -219,7 +220,7 @@ def plot(job: Job) -> Report:
     arguments = job.arguments
     picture = arguments.output or f"{Path(arguments.problem).stem}.png"
     subject = job.problem() if arguments.set else arguments.problem
-    job.team.from_root(lambda: rb.plot(subject, picture))
+    job.communicator.from_root(lambda: rb.plot(subject, picture))
     return _report({"picture": picture}, lambda _: f"wrote {picture}")
 
 

@@ -35,10 +35,10 @@ def main() -> int:
     default_to_one_thread()
     console, stop_request = Console(is_first_copy()), StopRequest()
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # One rank may be deep in MPI, where Python waits.
-    team = None
+    communicator = None
 
     def abort(error: BaseException) -> None:
-        message, status = _explain(error, team.rank if team else 0)
+        message, status = _explain(error, communicator.rank if communicator else 0)
         console.line(message)
         start_mpi().COMM_WORLD.Abort(status)
 
@@ -48,19 +48,23 @@ def main() -> int:
         if arguments.command == "train":
             stop_request.listen()
         from rbrte_mpi.cli import commands
-        from rbrte_mpi.parallel.communicator import Team
+        from rbrte_mpi.parallel.communicator import Communicator
 
         # The doctor must be able to speak of a broken launch.
-        team = Team(None if arguments.command == "doctor" else world(), stranded=abort)
+        communicator = Communicator(
+            None if arguments.command == "doctor" else world(), stranded=abort
+        )
         if arguments.command == "train":
             stop_request.listen()  # Again, as some MPIs take SIGUSR1 when they start.
-        console.speaking = is_first_copy() if arguments.command == "doctor" else team.rank == 0
+        console.speaking = (
+            is_first_copy() if arguments.command == "doctor" else communicator.rank == 0
+        )
         console.quiet = arguments.quiet
         warnings.simplefilter("always", RbrteWarning)
         warnings.showwarning = console.show_warning
-        with team.together():
+        with communicator.failing_together():
             report = getattr(commands, arguments.command)(
-                commands.Job(arguments, team, console, stop_request, began)
+                commands.Job(arguments, communicator, console, stop_request, began)
             )
             console.close()
             if console.speaking:
@@ -71,7 +75,7 @@ def main() -> int:
         message, status = _explain(error)
         if console.speaking:
             console.line(message)
-        elif team is None:
+        elif communicator is None:
             time.sleep(_MESSAGE_HEAD_START)
         return status
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rbrte_mpi.errors import printable
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import format_bytes
-from rbrte_mpi.reduction.history import EARLY_STOPS, REASONS
+from rbrte_mpi.reduction.stop_reason import StopReason
 
 if TYPE_CHECKING:
     from rbrte_mpi.storage.prediction_file import Columns
@@ -127,14 +127,15 @@ def _attainment(entry: Result, absolute: float) -> str:
 
 def train(absolute_tolerances: Mapping[str, float], result: Result) -> str:
     last = result["history"][-1]
-    advice = "; go on with --resume" if result["stopped_by"] in EARLY_STOPS else ""
+    reason = StopReason(result["stopped_by"])
+    advice = "; go on with --resume" if reason.is_early else ""
     resumed = f", resumed from {result['resumed_from']}" if result["resumed_from"] else ""
     return pairs(
         {
             "model": result["model"],
             "dimension": f"{result['dimension']}{resumed}",
             "adjoint dimension": result["adjoint_dimension"],
-            "stopped by": f"{result['stopped_by']}: {REASONS[result['stopped_by']]}{advice}",
+            "stopped by": f"{reason}: {reason.explanation}{advice}",
             "spectral ratio": _show(last["spectral_ratio"], 3),
             "largest residual": _show(last["largest_residual"], 3),
             "bound / norm, training set": _show(last["largest_relative_bound"], 3),

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.sides import Side
 
 
 @cache
@@ -65,5 +66,5 @@ def lifted(matrix: Floats, size: int, dimension: int, axis: int) -> Floats:
 
 
 @cache
-def trace_matrix(size: int, dimension: int, side: int) -> Floats:
-    return lifted(traces(size)[side % 2][:, None], size, dimension, side // 2)
+def trace_matrix(size: int, dimension: int, side: Side) -> Floats:
+    return lifted(traces(size)[int(side.is_high)][:, None], size, dimension, side.axis)

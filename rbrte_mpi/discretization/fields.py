@@ -12,7 +12,7 @@ from rbrte_mpi.discretization.integration import INTEGRATION_ERROR
 from rbrte_mpi.discretization.interpolation import interpolate
 from rbrte_mpi.discretization.supports import Support
 from rbrte_mpi.errors import InputError, blaming, warn
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.expressions.affine import MAX_TERMS, Split, separate
 from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
 from rbrte_mpi.problem.expressions.intervals import vanishes
@@ -27,7 +27,7 @@ _SPOT_CHECKS = 16
 @dataclass(frozen=True)
 class FieldTerm:
     theta: Expression
-    moments: Floats
+    dg_coefficients: Floats
     thin_feature: tuple[float, int] = (0.0, 0)
 
 
@@ -60,7 +60,7 @@ class Field:
                 f"{self.key} varies too fast within the cells to be integrated reliably. Use a "
                 "finer mesh, or state its mean."
             )
-        return FieldTerm(theta, found.moments, found.thin_feature)
+        return FieldTerm(theta, found.dg_coefficients, found.thin_feature)
 
     @cached_property
     def _split(self) -> Split:
@@ -86,7 +86,7 @@ class Field:
             return True
         probes = np.vstack([self._box.centre, self._box.random(7, 0)])
         thetas = tabulate([term.theta for term in terms], self._box.names, probes)
-        means = np.array([term.moments[..., 0].ravel() for term in terms])
+        means = np.array([term.dg_coefficients[..., 0].ravel() for term in terms])
         with np.errstate(all="ignore"):
             sizes, sums = np.abs(thetas) @ np.abs(means), np.abs(thetas @ means)
         return bool(sizes.max() <= _WORST_CANCELLATION * sums.max() < np.inf)
@@ -100,13 +100,17 @@ class Field:
                 self._last = named, self._term(ONE, rest, named)
             yield 1.0, self._last[1]
 
-    def moments(self, point: Floats) -> Floats:
+    def dg_coefficients(self, point: Floats) -> Floats:
         """The true field at one parameter point. What is round-off of cancelling terms is zero."""
         total: Any = 0.0
         size: Any = 0.0
         with np.errstate(all="ignore"):
             for weight, term in self._weighted_terms(point):
-                part = weight * term.moments if term.moments.any() else term.moments
+                part = (
+                    weight * term.dg_coefficients
+                    if term.dg_coefficients.any()
+                    else term.dg_coefficients
+                )
                 total, size = total + part, size + np.abs(part[..., :1])
         if not np.isfinite(total).all():
             raise InputError(f"{self.key}: is not finite")
@@ -117,7 +121,7 @@ class Field:
         weighted = self._weighted_terms(point)
         return max((abs(w) * term.thin_feature[0], term.thin_feature[1]) for w, term in weighted)
 
-    def affine(self, team: Team, tolerance: float, max_terms: int) -> AffineField:
+    def affine(self, communicator: Communicator, tolerance: float, max_terms: int) -> AffineField:
         """Exact terms for what separates, and interpolated ones for the rest. Collective."""
         if (count := len(self._split.terms)) > MAX_TERMS:
             raise InputError(f"{self.key}: has {count} affine terms, and the limit is {MAX_TERMS}")
@@ -125,12 +129,12 @@ class Field:
         if rest == ZERO:
             return AffineField(terms)
         with blaming(self.key):
-            found = team.from_root(
+            found = communicator.from_root(
                 lambda: interpolate(rest, self.support, box, tolerance, max_terms)
             )
 
         def exact(samples: Floats) -> Floats:
-            return np.array([self._term(ONE, rest, box.named(x)).moments for x in samples])
+            return np.array([self._term(ONE, rest, box.named(x)).dg_coefficients for x in samples])
 
         thetas = [substitute(rest, place) for place in found.points]
         checks = box.random(_SPOT_CHECKS, 9)

@@ -33,7 +33,7 @@ _CHANNEL_SHARE = 1 / 6  # Of a long channel, as only the directions along it see
 
 @dataclass(frozen=True)
 class Integrals:
-    moments: Floats  # (cells, moments)
+    dg_coefficients: Floats  # (cells, moments)
     # The height times the size of the worst feature that is thinner than the cells, and its cell.
     thin_feature: tuple[float, int] = (0.0, 0)
     doubt: float = 0.0  # What the integral may be wrong by, over that of the field's magnitude.
@@ -50,7 +50,7 @@ class _Integration:
     ) -> None:
         self._lines, self._names, self._sizes, self._visit = lines, list(lines), sizes, visit
         self._shape = tuple(len(x) - 1 for x in lines.values())
-        self.moments = np.zeros((*self._shape, math.prod(sizes)))
+        self.dg_coefficients = np.zeros((*self._shape, math.prod(sizes)))
         self._lowest, self._highest = np.full(self._shape, np.inf), np.full(self._shape, -np.inf)
         self.doubt = 0.0
 
@@ -101,7 +101,9 @@ class _Integration:
             skip = is_hard[np.ix_(*(np.arange(len(r.points)) // r.order for r in rules))]
         place = dict(zip(self._names, np.ix_(*(rule.points for rule in rules)), strict=True))
         values, cells = self._values(expression, place, skip), tuple(rule.cells for rule in rules)
-        self.moments[cells] += apply_per_axis([r.to_moments for r in rules], values, self._sizes)
+        self.dg_coefficients[cells] += apply_per_axis(
+            [r.to_moments for r in rules], values, self._sizes
+        )
         if not has_features:
             return
         for known, extreme in ((self._lowest, np.fmin), (self._highest, np.fmax)):
@@ -143,7 +145,7 @@ class _Integration:
             products = (products[:, :, None] * psi[:, None, :]).reshape(len(values), -1)
         starts = np.flatnonzero(np.diff(owner, prepend=-1))
         cells = tuple(index[owner[starts]] for index in indices)
-        np.add.at(self.moments, cells, np.add.reduceat(products, starts))
+        np.add.at(self.dg_coefficients, cells, np.add.reduceat(products, starts))
         np.minimum.at(self._lowest, cells, np.minimum.reduceat(values, starts))
         np.maximum.at(self._highest, cells, np.maximum.reduceat(values, starts))
 
@@ -161,7 +163,7 @@ class _Integration:
             return 0.0, 0
         from scipy.ndimage import find_objects, label, maximum_filter, minimum_filter
 
-        means, dimension = self.moments[..., 0], len(self._names)
+        means, dimension = self.dg_coefficients[..., 0], len(self._names)
         lowest, highest = self._lowest[varies], self._highest[varies]
         around = [extreme(means, 3)[varies] for extreme in (minimum_filter, maximum_filter)]
         height, size = highest - lowest, self.volumes[varies] ** (1 / dimension)
@@ -174,8 +176,8 @@ class _Integration:
         for axis in range(dimension):
             in_row = np.linalg.norm(across, 3, axis=axis, keepdims=True)
             effects = np.maximum(effects, in_row * (across > 0))
-        channels = label(depths > 0, np.ones((3,) * dimension))[0]
-        for box in find_objects(channels):
+        angular_moments = label(depths > 0, np.ones((3,) * dimension))[0]
+        for box in find_objects(angular_moments):
             ends = zip(self._lines.values(), box, strict=True)
             length = math.hypot(*(x[part.stop] - x[part.start] for x, part in ends))
             effects[box] = np.maximum(effects[box], depths[box] * length * _CHANNEL_SHARE)
@@ -200,7 +202,9 @@ def integrate(
         integration = _Integration(lines, sizes, visit)
         for form, block in blocks(summand, limits):
             integration.add(form, block)
-        total = integration.moments if total is None else total + integration.moments
+        total = (
+            integration.dg_coefficients if total is None else total + integration.dg_coefficients
+        )
         thin_feature = max(thin_feature, integration.thin_feature())
         doubt += integration.doubt
     if doubt:

@@ -14,6 +14,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import AXES, EPSILON, Floats, Integers
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.sides import Side, sides_of
 
 
 def _widths(edges: Floats) -> Floats:
@@ -33,8 +34,8 @@ class Mesh:
         self.dimension, self.degree, self.lines = len(lines), degree, tuple(lines)
         self.widths = tuple(map(_widths, lines))
         self.shape = tuple(map(len, self.widths))
-        self.sizes = (degree + 1,) * self.dimension
-        self.cells, self.moments = math.prod(self.shape), math.prod(self.sizes)
+        self.basis_shape = (degree + 1,) * self.dimension
+        self.cell_count, self.basis_size = math.prod(self.shape), math.prod(self.basis_shape)
         self.volumes = _product(self.widths)
 
     @classmethod
@@ -48,8 +49,8 @@ class Mesh:
         return cls(edges, degree)
 
     @property
-    def sides(self) -> range:
-        return range(2 * self.dimension)
+    def sides(self) -> tuple[Side, ...]:
+        return sides_of(self.dimension)
 
     def on_grid(self, by_cell: Floats) -> Floats:
         """Reshape (..., cells) to an axis for each of the mesh's."""
@@ -72,8 +73,8 @@ class Mesh:
     def by_axis(self, moments: Any) -> Any:
         """Rearrange (cells, moments) to have an axis of (cell, moment) pairs for each axis."""
         order = np.arange(2 * self.dimension).reshape(2, -1).T.ravel()
-        pairs = np.multiply(self.shape, self.sizes)
-        return moments.reshape(*self.shape, *self.sizes).transpose(order).reshape(pairs)
+        pairs = np.multiply(self.shape, self.basis_shape)
+        return moments.reshape(*self.shape, *self.basis_shape).transpose(order).reshape(pairs)
 
     def layer(self, axis: int, index: int) -> Integers:
         """The cells with this index along an axis."""
@@ -81,16 +82,16 @@ class Mesh:
         starts = (np.arange(outer) * self.shape[axis] + index) * inner
         return np.add.outer(starts, np.arange(inner)).ravel()
 
-    def side_cells(self, side: int) -> Integers:
-        return self.layer(side // 2, side % 2 * (self.shape[side // 2] - 1))
+    def side_cells(self, side: Side) -> Integers:
+        return self.layer(side.axis, side.is_high * (self.shape[side.axis] - 1))
 
     def face_areas(self, axis: int) -> Floats:
         return _product(self.widths[:axis] + self.widths[axis + 1 :])
 
     def face_shape(self, axis: int) -> tuple[int, int]:
         """The faces of a plane across an axis, and the moments of each."""
-        return self.cells // self.shape[axis], self.moments // self.sizes[axis]
+        return self.cell_count // self.shape[axis], self.basis_size // self.basis_shape[axis]
 
-    def trace_matrix(self, side: int) -> Floats:
+    def trace_matrix(self, side: Side) -> Floats:
         """Takes a cell's moments (rows) to those of its trace on that side (columns)."""
         return basis.trace_matrix(self.degree + 1, self.dimension, side)

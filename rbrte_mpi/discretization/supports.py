@@ -15,6 +15,7 @@ from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.affine import Split, separate
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import ZERO, Expression, build, multiply, number, substitute
+from rbrte_mpi.sides import Side
 
 _CANDIDATES = 20_000  # Points that one expression offers to an interpolation.
 
@@ -61,14 +62,14 @@ class CellSupport:
 class SideSupport:
     """Moments are (directions, faces, moments), and zero in the directions that do not enter."""
 
-    def __init__(self, mesh: Mesh, quadrature: Quadrature, side: int, rows: Any) -> None:
+    def __init__(self, mesh: Mesh, quadrature: Quadrature, side: Side, rows: Any) -> None:
         """Only the directions in the mask `rows` count."""
         self._axis, self._end = axis, end = divmod(side, 2)
         self._names = AXES[: mesh.dimension]
         self._fixed = {self._names[axis]: float(mesh.lines[axis][-end])}
         along = [other for other in range(mesh.dimension) if other != axis]
         self._lines = {self._names[a]: mesh.lines[a] for a in along}
-        self._sizes = [mesh.sizes[a] for a in along]
+        self._sizes = [mesh.basis_shape[a] for a in along]
         self._incoming = rows & (quadrature.velocities[axis] * (1 - 2 * end) > 0)
         entering = quadrature.velocities[:, self._incoming]
         self._velocities = {"v" + n: v for n, v in zip(self._names, entering, strict=False)}
@@ -81,18 +82,18 @@ class SideSupport:
 
     def integrate(self, expression: Expression) -> Integrals:
         split, rows = self._by_direction(expression), np.flatnonzero(self._incoming)
-        moments = np.zeros((len(self._incoming), *self._on_faces(ZERO).moments.shape))
+        moments = np.zeros((len(self._incoming), *self._on_faces(ZERO).dg_coefficients.shape))
         doubts = [0.0]
         for angular, spatial in split.terms:
             factors = np.broadcast_to(evaluate(angular, self._velocities), len(rows))
             require_usable(factors, self._velocities, may_be_negative=True)
             found = self._on_faces(spatial)
-            moments[rows] += factors[:, None, None] * found.moments
+            moments[rows] += factors[:, None, None] * found.dg_coefficients
             doubts.append(found.doubt)
         for index, row in enumerate(rows if split.rest != ZERO else ()):
             direction = {name: v[index] for name, v in self._velocities.items()}
             found = self._on_faces(substitute(split.rest, direction))
-            moments[row] += found.moments
+            moments[row] += found.dg_coefficients
             doubts.append(found.doubt)
         return Integrals(moments, doubt=max(doubts))
 
@@ -122,7 +123,7 @@ class SideSupport:
         ends = {name: lines[[0, -1]] for name, lines in self._lines.items()}
 
         def mean(part: Expression, lines: Mapping[str, Floats]) -> float:
-            return float(integrate(part, lines, [1] * len(lines)).moments.mean())
+            return float(integrate(part, lines, [1] * len(lines)).dg_coefficients.mean())
 
         def current(angular: Expression) -> float:
             if angular.is_number:

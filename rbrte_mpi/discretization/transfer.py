@@ -14,7 +14,7 @@ from rbrte_mpi.problem.expressions.edges import cut_at
 
 def evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
     """(points, cells · size) along one axis. On a mesh line it takes the mean of both sides."""
-    edges, size = mesh.lines[axis], mesh.sizes[axis]
+    edges, size = mesh.lines[axis], mesh.basis_shape[axis]
     slack = 1e-14 * np.abs(edges).max()
     sides = np.searchsorted(edges, points[:, None] + [-slack, slack]) - 1
     cell = np.clip(sides, 0, len(edges) - 2)
@@ -33,7 +33,7 @@ def evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix
 def point_weights(mesh: Mesh, point: Sequence[float]) -> Floats:
     """(cells, moments) weights whose sum against a function's moments is its value at `point`."""
     columns = [evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate(point)]
-    return apply_per_axis(columns, np.ones(1), mesh.sizes).reshape(mesh.cells, -1)
+    return apply_per_axis(columns, np.ones(1), mesh.basis_shape).reshape(mesh.cell_count, -1)
 
 
 def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
@@ -41,7 +41,9 @@ def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
     matrices = []
     for axis, lines in enumerate(target.lines):
         rule = AxisRule(
-            lines, cut_at(lines, source.lines[axis]), target.sizes[axis], stepwise=False
+            lines, cut_at(lines, source.lines[axis]), target.basis_shape[axis], stepwise=False
         )
         matrices.append(rule.to_moments @ evaluation(source, axis, rule.points))
-    return apply_per_axis(matrices, source.by_axis(moments), target.sizes).reshape(target.cells, -1)
+    return apply_per_axis(matrices, source.by_axis(moments), target.basis_shape).reshape(
+        target.cell_count, -1
+    )

@@ -6,22 +6,22 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.solvers.state import State
+from rbrte_mpi.solvers.state import IterationState
 
 _MOST_KEPT, _MOST_BYTES = 32, 2e8
 _RIDGE = 1e-11
 _WILD = 100  # Weights that add up to more are an extrapolation.
 
 
-class Starts:
+class InitialGuesses:
     """Interpolates the latest states by Gaussians as wide as the ranges. Not collective."""
 
     def __init__(self, box: ParameterBox, state_bytes: float) -> None:
         self._box = box
         count = int(min(_MOST_KEPT, _MOST_BYTES / state_bytes))
-        self._known: deque[tuple[Floats, State]] = deque(maxlen=count)
+        self._known: deque[tuple[Floats, IterationState]] = deque(maxlen=count)
 
-    def add(self, point: Floats, state: State) -> None:
+    def add(self, point: Floats, state: IterationState) -> None:
         if self._is_inside(point):
             self._known.append((self._box.to_unit(point), state))
 
@@ -36,7 +36,7 @@ class Starts:
         is_tame = np.abs(weights).sum() < _WILD
         return weights if is_tame else np.eye(len(kernel))[squares[:, -1].argmin()]
 
-    def guess(self, point: Floats, zero: State) -> State:
+    def guess(self, point: Floats, zero: IterationState) -> IterationState:
         """It is added to `zero`."""
         if self._known and self._is_inside(point):
             for weight, (_, state) in zip(self._weights(point), self._known, strict=True):

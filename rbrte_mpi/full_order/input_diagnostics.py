@@ -17,7 +17,7 @@ from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.problem.expressions.tree import substitute
 from rbrte_mpi.problem.geometry import Geometry
-from rbrte_mpi.problem.schema import SIDES
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.reflection import fresnel_shares
 from rbrte_mpi.transport.trapping import trapped_direction
@@ -28,13 +28,13 @@ _MOST_CORNERS = 16
 
 
 def _thin_features(model: TransportModel, point: Floats, medium: Medium) -> Iterator[str]:
-    for collider, (_, coupling) in zip(
-        model.coefficients.colliders, medium.collisions, strict=True
+    for reaction, (_, transfer_matrix) in zip(
+        model.discrete_problem.reactions, medium.collisions, strict=True
     ):
-        effect, cell = collider.field.thin_feature(point)
-        if effect * np.abs(coupling.total).max() > _THICK_FEATURE:
+        effect, cell = reaction.field.thin_feature(point)
+        if effect * np.abs(transfer_matrix.total).max() > _THICK_FEATURE:
             yield (
-                f"the {collider.field.key} has a feature near {medium.space.mesh.describe(cell)} "
+                f"the {reaction.field.key} has a feature near {medium.space.mesh.describe(cell)} "
                 f"that is thinner than the cells but not optically thin, so the mesh cannot "
                 f"resolve its effect. Put mesh break points at its edges, or use a finer mesh."
             )
@@ -59,23 +59,23 @@ def _trapped_directions(model: TransportModel, medium: Medium) -> Iterator[str]:
 
 def _inflows(model: TransportModel, point: Floats, medium: Medium) -> Iterator[str]:
     space = model.space
-    for emitter in model.coefficients.emitters:
-        field, side = emitter.field, emitter.emission.side
+    for emitter in model.discrete_problem.sources:
+        field, side = emitter.field, emitter.fixed_source.side
         if side is None or not isinstance(field.support, SideSupport):
             continue
-        means = field.moments(point)[..., 0]
+        means = field.dg_coefficients(point)[..., 0]
         if means.min() < -1e-12 * means.max():
             yield f"{field.key} is negative (down to {means.min():.3g}), so it takes particles away"
-        elif emitter.emission.beam is None:
+        elif emitter.fixed_source.beam is None:
             exact = field.support.exact_current(
                 substitute(field.expression, model.problem.box.named(point))
             )
             rates = space.all_directions.weights * space.all_speeds(side, False)
             if abs(
-                (found := rates @ means @ space.mesh.face_areas(side // 2)) - exact
+                (found := rates @ means @ space.mesh.face_areas(side.axis)) - exact
             ) > _MISSED_INFLOW * abs(exact):
                 stretch = (
-                    rates @ means @ medium.space.mesh.face_areas(side // 2) / found if found else 1
+                    rates @ means @ medium.space.mesh.face_areas(side.axis) / found if found else 1
                 )
                 found, exact = stretch * found, float(stretch * exact)
                 remedy = "Raise angles.polar and angles.azimuthal"
@@ -87,20 +87,22 @@ def _inflows(model: TransportModel, point: Floats, medium: Medium) -> Iterator[s
                 )
 
 
-def _escaping_share(directions: Quadrature, side: int, index: float) -> float:
-    speeds = np.abs(directions.velocities[side // 2])
+def _escaping_share(directions: Quadrature, side: Side, index: float) -> float:
+    speeds = np.abs(directions.velocities[side.axis])
     rates = directions.weights * speeds
     return float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
 
 
 def _critical_angles(geometry: Geometry) -> Iterator[str]:
     """Outside a slab, the quadrature does not break at them."""
-    indices = {side: x.index for side, x in enumerate(geometry.surfaces) if x.index != 1}
+    indices = {
+        side: x.index for side, x in zip(Side, geometry.surfaces, strict=False) if x.index != 1
+    }
     if not indices or (azimuthal := geometry.angles.azimuthal) is None:
         return
     cosines, weights = basis.gauss_rule(200)
 
-    def misses(azimuthal: int, polar: int) -> dict[int, float]:
+    def misses(azimuthal: int, polar: int) -> dict[Side, float]:
         directions = chebyshev_legendre(azimuthal, polar, False)
         return {
             side: _escaping_share(directions, side, index)
@@ -120,7 +122,7 @@ def _critical_angles(geometry: Geometry) -> Iterator[str]:
             "many more directions",
         )
         yield (
-            f"the directions miss the critical angle of boundary.{SIDES[side]}: they let out "
+            f"the directions miss the critical angle of boundary.{side.key}: they let out "
             f"{1 + miss:.0%} of the diffuse light that Fresnel's law does. Use {better}."
         )
 
@@ -128,18 +130,19 @@ def _critical_angles(geometry: Geometry) -> Iterator[str]:
 def _cells_under_beams(model: TransportModel, medium: Medium) -> Iterator[str]:
     """Beyond these decay lengths across a cell, a reflectance is off by some percent."""
     mesh = medium.space.mesh
-    for emission in (x for x in model.problem.emissions if x.beam):
-        side = emission.side or 0
-        cells, width = mesh.side_cells(side), mesh.widths[side // 2][-(side % 2)]
-        for group in np.flatnonzero(emission.spectrum).tolist():
+    for fixed_source in (x for x in model.problem.fixed_sources if x.beam):
+        side = fixed_source.side or Side.LEFT
+        cells, width = mesh.side_cells(side), mesh.widths[side.axis][-(side.is_high)]
+        for group in np.flatnonzero(fixed_source.spectrum).tolist():
             total, removal, transport = (
                 x(group).means[cells] for x in (medium.total, medium.removal, medium.transport)
             )
             rate = np.minimum(total, np.sqrt(3 * (removal * transport).clip(0))).max()
             if rate * width > (most := (mesh.degree + 1) ** 2 / 2):
                 yield (
-                    f"the cells under {emission.key} are {rate * width:.3g} decay lengths thick, "
-                    f"so what it reflects can be far off. Make them thinner than {most / rate:.2g}."
+                    f"the cells under {fixed_source.key} are {rate * width:.3g} decay lengths "
+                    f"thick, so what it reflects can be far off. "
+                    f"Make them thinner than {most / rate:.2g}."
                 )
                 return
 
@@ -156,7 +159,7 @@ def _empty_groups(medium: Medium, load: Load) -> Iterator[str]:
         )
 
 
-def review_data(model: TransportModel, points: Iterable[Floats]) -> None:
+def diagnose_input(model: TransportModel, points: Iterable[Floats]) -> None:
     """Each kind of warning is given once, for the first of the points that has it."""
     said: dict[int, list[str]] = {}
     for point in points:
@@ -175,10 +178,10 @@ def review_data(model: TransportModel, points: Iterable[Floats]) -> None:
         warn(message)
 
 
-def review_ranges(model: TransportModel) -> None:
+def diagnose_ranges(model: TransportModel) -> None:
     """At the centre, and at the two extreme corners."""
     box = model.problem.box
-    review_data(model, [box.centre, box.lower, box.upper] if len(box) else [box.centre])
+    diagnose_input(model, [box.centre, box.lower, box.upper] if len(box) else [box.centre])
 
 
 def require_subcritical_corners(model: TransportModel) -> None:

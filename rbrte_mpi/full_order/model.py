@@ -10,16 +10,16 @@ import numpy as np
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.discretization.fields import FieldTerm
 from rbrte_mpi.errors import InputError, blaming
-from rbrte_mpi.full_order.problem_size import Sizes
-from rbrte_mpi.parallel.communicator import Team
-from rbrte_mpi.parallel.team_pool import Crew
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.tree import ONE
-from rbrte_mpi.problem.outputs import Request
+from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.problem.problem import Problem
-from rbrte_mpi.solvers.refinement import SETTLED
-from rbrte_mpi.solvers.solver import Solved, Solver
-from rbrte_mpi.solvers.state import State
-from rbrte_mpi.transport.discrete_problem import Coefficients
+from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
+from rbrte_mpi.solvers.solver import Solver, SolveResult
+from rbrte_mpi.solvers.state import IterationState
+from rbrte_mpi.transport.discrete_problem import DiscreteProblem
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.outputs import Output, OutputSet, rates
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -27,10 +27,10 @@ from rbrte_mpi.transport.tally import Tally
 
 
 @dataclass(frozen=True)
-class Reading:
+class FullSolution:
     """A full solution with the value of each output, and what that may be wrong by."""
 
-    solved: Solved
+    solved: SolveResult
     medium: Medium
     load: Load
     tally: Tally
@@ -44,20 +44,22 @@ class Reading:
 class TransportModel:
     """Get one from `open_transport`. `outputs` begins with `flux_integral`."""
 
-    def __init__(self, problem: Problem, team: Team) -> None:
+    def __init__(self, problem: Problem, communicator: Communicator) -> None:
         self.problem = problem
-        self.space = space = PhaseSpace(problem.geometry, team)
-        self.coefficients = Coefficients(
-            space, problem.box, problem.axes, problem.processes, problem.emissions
+        self.space = space = PhaseSpace(problem.geometry, communicator)
+        self.discrete_problem = DiscreteProblem(
+            space, problem.box, problem.axes, problem.reactions, problem.fixed_sources
         )
         every = {ONE: np.ones(space.groups)}
         requests = [
-            Request("flux_integral", "integral", every),
+            OutputRequest("flux_integral", "integral", every),
             *problem.requests,
-            Request("", "leakage", every),
+            OutputRequest("", "leakage", every),
         ]
-        *self.outputs, self._leakage = (Output(request, self.coefficients) for request in requests)
-        self.solver = Solver(space, problem.file.solver, Sizes.of(problem).method)
+        *self.outputs, self._leakage = (
+            Output(request, self.discrete_problem) for request in requests
+        )
+        self.solver = Solver(space, problem.file.solver, ProblemSize.of(problem).method)
         self._last: tuple[bytes, tuple[Medium, Load]] | None = None
 
     def blame(self, point: Floats) -> AbstractContextManager[None]:
@@ -70,7 +72,7 @@ class TransportModel:
             with self.blame(point):
                 self._last = (
                     point.tobytes(),
-                    (self.coefficients.medium(point), self.coefficients.load(point)),
+                    (self.discrete_problem.medium(point), self.discrete_problem.load(point)),
                 )
         return self._last[1]
 
@@ -84,30 +86,30 @@ class TransportModel:
         """The flat angular flux, on the reference mesh, that a solve's joined unknowns give."""
         medium, load = self.data(point)
         return self.to_reference(
-            medium, self.solver.flux(medium, load, self.solver.unknowns().own(unknowns))
+            medium, self.solver.flux(medium, load, self.solver.state_layout().own(unknowns))
         )
 
-    def solve(self, point: Floats, start: State | None = None) -> Solved:
+    def solve(self, point: Floats, start: IterationState | None = None) -> SolveResult:
         """Collective."""
         medium, load = self.data(point)
         with self.blame(point):
             self.solver.prepare(medium)
             return self.solver.solve(load, start)
 
-    def solve_for_outputs(self, point: Floats, start: State | None = None) -> Reading:
+    def solve_for_outputs(self, point: Floats, start: IterationState | None = None) -> FullSolution:
         """A solve that goes on until each output is right to its own size. Collective."""
         solved, (medium, load), solver = self.solve(point, start), self.data(point), self.solver
         with self.blame(point):
-            expand = lambda field: [FieldTerm(ONE, field.moments(point))]  # noqa: E731
+            expand = lambda field: [FieldTerm(ONE, field.dg_coefficients(point))]  # noqa: E731
             terms = OutputSet(
                 self.space, [output.terms(expand) for output in (*self.outputs, self._leakage)]
             )
         thetas, offsets = (
-            self.coefficients.values(x, point) for x in (terms.thetas, terms.offsets)
+            self.discrete_problem.values(x, point) for x in (terms.thetas, terms.offsets)
         )
         found: dict[str, Any] = {}
 
-        def read(state: State, flux: Floats | None = None, plainly: bool = True) -> Floats:
+        def read(state: IterationState, flux: Floats | None = None, plainly: bool = True) -> Floats:
             if flux is None:
                 solver.emit(
                     medium,
@@ -134,14 +136,16 @@ class TransportModel:
         norms[[0, -1]] = 0  # The integral of ρ is never small against ρ, nor the balance's parts.
         scale = (self.space.root_volumes / medium.space.root_volumes).max()
         doubts = max(solved.error, EPSILON) * found["tally"].norm * scale * norms
-        if not (doubts <= SETTLED * np.abs(found["values"])).all():
+        if not (doubts <= OUTPUT_ACCURACY * np.abs(found["values"])).all():
             sweeps, doubts = solver.settle(load, solved, read, doubts)
             solved = replace(solved, sweeps=solved.sweeps + sweeps)
         doubts = np.maximum(doubts, np.clip(solved.error, 4 * EPSILON, 1e-12) * found["gross"])
         values, tally = found["values"], found["tally"]
         if not np.isfinite(values).all():
             raise InputError(f"{self.problem.origin}: the solution overflows; use other units")
-        rho = np.tensordot(np.append(1, 1 / self.coefficients.cosines(point)), tally.densities, 1)
+        rho = np.tensordot(
+            np.append(1, 1 / self.discrete_problem.cosines(point)), tally.densities, 1
+        )
 
         def flux() -> Floats:
             return (
@@ -151,7 +155,9 @@ class TransportModel:
             )
 
         balance = _balance(medium, load, rho, values[-1], offsets[-1])
-        return Reading(solved, medium, load, tally, rho, values[:-1], doubts[:-1], balance, flux)
+        return FullSolution(
+            solved, medium, load, tally, rho, values[:-1], doubts[:-1], balance, flux
+        )
 
 
 def _balance(
@@ -166,7 +172,7 @@ def _balance(
         "absorption": absorption,
         "leakage": leakage,
     }
-    if any(coupling.fission.any() for _, coupling in medium.collisions):
+    if any(transfer_matrix.fission.any() for _, transfer_matrix in medium.collisions):
         terms["fission"] = fission
     strength = load.gains(medium.space, np.abs).sum() + abs(turned_away) + abs(fission)
     terms["error"] = abs(source + terms["inflow"] + fission - absorption - leakage) / (
@@ -176,27 +182,27 @@ def _balance(
 
 
 @contextmanager
-def open_transport(problem: Problem, team: Team) -> Iterator[TransportModel]:
+def open_transport(problem: Problem, communicator: Communicator) -> Iterator[TransportModel]:
     """The full model, whose PETSc objects are freed at the end of the block. Collective."""
-    with team.together():
-        model = TransportModel(problem, team)
+    with communicator.failing_together():
+        model = TransportModel(problem, communicator)
     try:
-        with team.together():
+        with communicator.failing_together():
             yield model
     finally:
         model.solver.close()
 
 
 @contextmanager
-def open_copy(model: TransportModel, crew: Crew) -> Iterator[TransportModel]:
+def open_copy(model: TransportModel, team_pool: TeamPool) -> Iterator[TransportModel]:
     """The same problem on this rank's team. Collective over all ranks."""
-    if crew.count == 1:
+    if team_pool.count == 1:
         yield model
         return
-    with crew.everyone.together():
-        own = TransportModel(model.problem, crew.team)
+    with team_pool.everyone.failing_together():
+        own = TransportModel(model.problem, team_pool.team)
     try:
-        with crew.everyone.together():
+        with team_pool.everyone.failing_together():
             yield own
     finally:
         own.solver.close()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rbrte_mpi.problem.expressions.tree import is_stepwise
 from rbrte_mpi.problem.problem import Problem
-from rbrte_mpi.transport.transfer_matrix import Pairs
+from rbrte_mpi.transport.transfer_matrix import GroupPairs
 
 _PROCESS = 280e6  # Python, the libraries and the compiler.
 _LARGEST_DIRECT = 1e8  # cells · (unknowns in a cell)³; beyond it, iterating is faster.
@@ -14,7 +14,7 @@ _EFFICIENT_DIRECTIONS = 32  # On a rank. With fewer, what every rank repeats tak
 
 
 @dataclass(frozen=True)
-class Sizes:
+class ProblemSize:
     problem: Problem
     cells: int
     moments: int
@@ -22,7 +22,7 @@ class Sizes:
     unfolded: int  # As they are usually counted.
 
     @classmethod
-    def of(cls, problem: Problem) -> "Sizes":
+    def of(cls, problem: Problem) -> "ProblemSize":
         geometry, angles = problem.geometry, problem.file.angles
         dimension, half = len(geometry.breaks), (angles.polar + 1) // 2
         unfolded = angles.polar * (angles.azimuthal or 1)
@@ -98,7 +98,7 @@ class Sizes:
         dimension = len(geometry.breaks)
         size = geometry.degree + 1
         spatial = 8.0 * self.cells * self.moments
-        fields = [process.field for process in problem.processes]
+        fields = [reaction.field for reaction in problem.reactions]
         varying = sum(not all(is_stepwise(f, x) for x in geometry.coordinates) for f in fields)
         sections = 8.0 * self.cells * (2 * size - 1) ** dimension * (1 + len(fields))
         sections += spatial * self.moments * (varying + 3 * geometry.groups * bool(varying))
@@ -108,7 +108,7 @@ class Sizes:
         on_every_rank = (
             sections + piece + 6 * self.state_bytes + spatial * (dimension + 4) * geometry.groups
         )
-        block = max(x.stop - x.start for x in Pairs(geometry.groups, problem.materials).blocks)
+        block = max(x.stop - x.start for x in GroupPairs(geometry.groups, problem.materials).blocks)
         kept = geometry.groups if geometry.groups * spatial <= 1.6e8 else block
         nonzeros = self.cells * (geometry.degree * (size + 1) + (size == 1)) ** dimension
         diffusion = kept * (24.0 * self.cells * dimension * size**2 + 24 * nonzeros) + 36 * nonzeros

@@ -8,7 +8,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.errors import warn
-from rbrte_mpi.full_order.model import Reading, TransportModel
+from rbrte_mpi.full_order.model import FullSolution, TransportModel
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.transport.medium import Load
 
@@ -20,7 +20,9 @@ _DOUBTFUL = 1e-6
 def _has_sink(model: TransportModel, load: Load) -> bool:
     data = [load.source, *load.inflows.values()]
     return bool(
-        model.space.team.max(any(d[..., 0].min(initial=0) < 0 for d in data if d is not None))
+        model.space.communicator.max(
+            any(d[..., 0].min(initial=0) < 0 for d in data if d is not None)
+        )
     )
 
 
@@ -41,7 +43,7 @@ def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str
     excess = -lowest.min(axis=1) - _NOTICEABLY_NEGATIVE * np.maximum(
         largest, _FAINT * largest.max()
     )
-    if not model.space.team.max(excess.max() > 0):
+    if not model.space.communicator.max(excess.max() > 0):
         return False
     group = int(excess.argmax())
     lowest, largest = lowest[group], largest[group]
@@ -57,22 +59,24 @@ def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str
     return True
 
 
-def review_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Floats]]) -> None:
+def diagnose_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Floats]]) -> None:
     """Each is a point with its joined unknowns. Only the first that is negative is named."""
     for point, unknowns in solved:
-        channels = model.solver.unknowns().own(unknowns).channels
-        beams = channels[..., len(model.space.orders) :] @ (1 / model.coefficients.cosines(point))
+        angular_moments = model.solver.state_layout().own(unknowns).angular_moments
+        beams = angular_moments[..., len(model.space.orders) :] @ (
+            1 / model.discrete_problem.cosines(point)
+        )
         at = f" with {model.problem.box.describe(point)}"
-        if _warn_if_negative(model, point, channels[..., 0] + beams, at):
+        if _warn_if_negative(model, point, angular_moments[..., 0] + beams, at):
             return
 
 
-def review_solution(model: TransportModel, point: Floats, reading: Reading) -> None:
-    if not model.problem.emissions:
+def diagnose_solution(model: TransportModel, point: Floats, reading: FullSolution) -> None:
+    if not model.problem.fixed_sources:
         warn("there is no source, inflow or beam, so the flux is zero")
     _warn_if_negative(model, point, reading.rho)
     has_sink = _has_sink(model, reading.load)
-    gains = any(x.absorption.min() < 0 for _, x in reading.medium.collisions)
+    gains = any(x.net_absorption.min() < 0 for _, x in reading.medium.collisions)
     mismatch = reading.balance["error"]
     if mismatch > max(_DOUBTFUL, 100 * model.problem.file.solver.tolerance):
         warn(

@@ -3,31 +3,31 @@
 from typing import Any
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.full_order.input_diagnostics import review_data
-from rbrte_mpi.full_order.model import Reading, TransportModel
-from rbrte_mpi.full_order.solution_diagnostics import review_solution
-from rbrte_mpi.solvers.state import State
+from rbrte_mpi.full_order.input_diagnostics import diagnose_input
+from rbrte_mpi.full_order.model import FullSolution, TransportModel
+from rbrte_mpi.full_order.solution_diagnostics import diagnose_solution
+from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.timing import clock
 
 
 def solve_and_summarise(
-    model: TransportModel, point: Floats, start: State | None = None
-) -> tuple[Reading, dict[str, Any]]:
+    model: TransportModel, point: Floats, start: IterationState | None = None
+) -> tuple[FullSolution, dict[str, Any]]:
     """Collective."""
-    team, began = model.space.team, clock()
+    communicator, began = model.space.communicator, clock()
 
     def seconds() -> dict[str, float]:
         own = {name: model.solver.stopwatch.seconds[name] for name in ("sweep", "diffusion")}
         return {
             "total": clock() - began,
             **own,
-            "communication": team.stopwatch.seconds["communication"],
+            "communication": communicator.stopwatch.seconds["communication"],
         }
 
     before = seconds()
-    review_data(model, [point])
+    diagnose_input(model, [point])
     reading = model.solve_for_outputs(point, start)
-    review_solution(model, point, reading)
+    diagnose_solution(model, point, reading)
     outputs = {
         x.name: value for x, value in zip(model.outputs, reading.values.tolist(), strict=True)
     }
@@ -39,6 +39,6 @@ def solve_and_summarise(
         "balance": reading.balance,
         "sweeps": reading.solved.sweeps,
         "diffusion_solver": reading.solved.diffusion_solver,
-        "ranks": team.size,
+        "ranks": communicator.size,
         "seconds": {name: value - before[name] for name, value in seconds().items()},
     }

@@ -1,8 +1,8 @@
 """How many teams of ranks share a number of full solves."""
 
 from rbrte_mpi.arguments import whole_number
-from rbrte_mpi.full_order.problem_size import Sizes
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.problem.problem import Problem
 
@@ -16,11 +16,17 @@ def team_count(ranks: int, jobs: int, asked: int | None) -> int:
     return -(-jobs // turns)
 
 
-def fitting_teams(problem: Problem, team: Team, jobs: int, asked: int | None) -> int:
+def fitting_teams(
+    problem: Problem, communicator: Communicator, jobs: int, asked: int | None
+) -> int:
     """`team_count`, as far as a solve then fits the memory of a team. Collective."""
-    count = team_count(team.size, jobs, asked)
-    sizes = Sizes.of(problem)
-    available = rank_memory(team)
-    while asked is None and count > 1 and sizes.solve_bytes(team.size // count) > available / 2:
+    count = team_count(communicator.size, jobs, asked)
+    sizes = ProblemSize.of(problem)
+    available = rank_memory(communicator)
+    while (
+        asked is None
+        and count > 1
+        and sizes.solve_bytes(communicator.size // count) > available / 2
+    ):
         count -= 1
     return count

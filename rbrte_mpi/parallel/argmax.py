@@ -3,39 +3,41 @@
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 # Values that are equal in exact arithmetic differ in their last digits with the rank count.
 _TIE = 1e-10
 
 
-def global_argmax(team: Team, values: Floats, start: int) -> int | None:
+def global_argmax(communicator: Communicator, values: Floats, start: int) -> int | None:
     """The global index of the largest value; ties go to the lowest index. Collective.
 
     `values` are this rank's entries from global index `start` on, with -inf for those that are
     ruled out. The result is None if all are.
     """
-    largest = team.max(values.max(initial=-np.inf))
+    largest = communicator.max(values.max(initial=-np.inf))
     if largest == -np.inf:
         return None
     tied = np.flatnonzero(
         values >= (largest - _TIE * abs(largest) if largest < np.inf else largest)
     )
-    return int(team.min(start + tied[0] if tied.size else np.inf))
+    return int(communicator.min(start + tied[0] if tied.size else np.inf))
 
 
-def global_largest(team: Team, values: Floats, start: int, count: int) -> list[tuple[int, float]]:
+def global_largest(
+    communicator: Communicator, values: Floats, start: int, count: int
+) -> list[tuple[int, float]]:
     """Up to `count` indices with their values, as repeated argmaxes would give them. Collective."""
     if count == 1:
-        index = global_argmax(team, values, start)
-        return [] if index is None else [(index, team.max(values.max(initial=-np.inf)))]
+        index = global_argmax(communicator, values, start)
+        return [] if index is None else [(index, communicator.max(values.max(initial=-np.inf)))]
     least = np.sort(values)[-count:][:1].max(initial=-np.inf)
     own = np.flatnonzero((values > -np.inf) & (values >= least - _TIE * abs(least)))
     indices, rivals = map(
-        np.concatenate, zip(*team.gather_objects((start + own, values[own])), strict=True)
+        np.concatenate, zip(*communicator.gather_objects((start + own, values[own])), strict=True)
     )
     found: list[tuple[int, float]] = []
-    alone = Team()
+    alone = Communicator()
     while len(found) < count and (place := global_argmax(alone, rivals, 0)) is not None:
         found.append((int(indices[place]), float(rivals[place])))
         rivals[place] = -np.inf

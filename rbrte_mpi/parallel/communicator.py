@@ -1,7 +1,7 @@
 """The ranks that work on one task, and how they fail together.
 
 Every collective here begins with a roll call: a reduction of one flag. A rank that raises inside
-`Team.together` answers the next roll call with its error, so the others raise too instead of
+`failing_together` answers the next roll call with its error, so the others raise too instead of
 waiting for it.
 """
 
@@ -45,7 +45,7 @@ def portable(error: BaseException, rank: int) -> tuple[type[RbrteError], str]:
     return RbrteError, f"rank {rank} failed with {type(error).__name__}: {error}"
 
 
-class Team:
+class Communicator:
     """An MPI communicator, or a lone process without MPI. All methods are collective.
 
     `stranded(error)` is called, on another thread, if this rank has failed and the others do not
@@ -57,23 +57,23 @@ class Team:
     ) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.comm: Any = _private_copy(comm) if self.size > 1 else None
+        self.mpi_comm: Any = _private_copy(comm) if self.size > 1 else None
         self.stopwatch = Stopwatch()
         self._stranded = stranded
         self._mpi: Any = start_mpi() if self.size > 1 else None
 
     @classmethod
-    def of(cls, comm: Any) -> "Team":
+    def of(cls, comm: Any) -> "Communicator":
         """The team of an API call's `comm` argument; None means all ranks."""
-        if not (comm is None or isinstance(comm, Team) or hasattr(comm, "Allreduce")):
+        if not (comm is None or isinstance(comm, Communicator) or hasattr(comm, "Allreduce")):
             raise InputError(f"comm must be an mpi4py communicator, but is {comm!r:.60}")
-        return comm if isinstance(comm, Team) else cls(world() if comm is None else comm)
+        return comm if isinstance(comm, Communicator) else cls(world() if comm is None else comm)
 
-    def subteam(self, comm: Any) -> "Team":
+    def subset(self, comm: Any) -> "Communicator":
         """Of some of these ranks. It is collective over them."""
-        team = Team(comm, self._stranded)
-        team.stopwatch = self.stopwatch
-        return team
+        communicator = Communicator(comm, self._stranded)
+        communicator.stopwatch = self.stopwatch
+        return communicator
 
     def share(self, count: int) -> slice:
         """This rank's part of `count` items. Not collective."""
@@ -81,28 +81,30 @@ class Team:
 
     def _first_failure(self, error: BaseException | None) -> RbrteError | None:
         first = np.array([self.size if error is None else self.rank], dtype=np.int32)
-        self.comm.Allreduce(self._mpi.IN_PLACE, first, op=self._mpi.MIN)
+        self.mpi_comm.Allreduce(self._mpi.IN_PLACE, first, op=self._mpi.MIN)
         if first[0] == self.size:
             return None
-        kind, message = self.comm.bcast(error and portable(error, self.rank), root=int(first[0]))
+        kind, message = self.mpi_comm.bcast(
+            error and portable(error, self.rank), root=int(first[0])
+        )
         return kind(message)
 
-    def roll_call(self) -> None:
+    def check_for_errors(self) -> None:
         """Raise if any rank has failed. Call it before another library's collective."""
         if self.size > 1 and (failure := self._first_failure(None)):
-            setattr(failure, _SHARED, self.comm)
+            setattr(failure, _SHARED, self.mpi_comm)
             raise failure
 
     @contextmanager
-    def together(self) -> Iterator[None]:
+    def failing_together(self) -> Iterator[None]:
         """Make an exception that any rank raises in the block leave it on all ranks."""
         try:
             yield
         except Exception as error:
-            if self.size > 1 and getattr(error, _SHARED, None) is not self.comm:
+            if self.size > 1 and getattr(error, _SHARED, None) is not self.mpi_comm:
                 self._announce(error)
             raise
-        self.roll_call()
+        self.check_for_errors()
 
     def _announce(self, error: Exception) -> None:
         # Staggered, so that one rank speaks when several are stranded.
@@ -113,12 +115,12 @@ class Team:
             self._first_failure(error)
         finally:
             alarm.cancel()
-        setattr(error, _SHARED, self.comm)
+        setattr(error, _SHARED, self.mpi_comm)
 
     @contextmanager
     def _communicating(self) -> Iterator[None]:
         with self.stopwatch.phase("communication"):
-            self.roll_call()
+            self.check_for_errors()
             yield
 
     def _reduce(self, values: Any, operation: str) -> Floats:
@@ -127,7 +129,7 @@ class Team:
             flat = values.reshape(-1)
             with self._communicating():
                 for part in batches(flat.size, MESSAGE_LENGTH):
-                    self.comm.Allreduce(
+                    self.mpi_comm.Allreduce(
                         self._mpi.IN_PLACE, flat[part], getattr(self._mpi, operation)
                     )
         return values
@@ -167,7 +169,7 @@ class Team:
         with self._communicating():
             for part in batches(flat.size, MESSAGE_LENGTH):
                 within = np.clip(bounds, part.start, part.stop) - part.start
-                self.comm.Allgatherv(
+                self.mpi_comm.Allgatherv(
                     self._mpi.IN_PLACE, [flat[part], (np.diff(within), within[:-1])]
                 )
         return whole
@@ -183,8 +185,12 @@ class Team:
 
         with self._communicating():
             others = [rank for rank in range(self.size) if rank != self.rank]
-            requests = [self.comm.Irecv(x, r) for r in others if (x := wanted(self.rank, r)).size]
-            requests += [self.comm.Isend(x, r) for r in others if (x := wanted(r, self.rank)).size]
+            requests = [
+                self.mpi_comm.Irecv(x, r) for r in others if (x := wanted(self.rank, r)).size
+            ]
+            requests += [
+                self.mpi_comm.Isend(x, r) for r in others if (x := wanted(r, self.rank)).size
+            ]
             self._mpi.Request.Waitall(requests)
 
     def gather_objects(self, value: T) -> list[T]:
@@ -192,14 +198,14 @@ class Team:
         if self.size == 1:
             return [value]
         with self._communicating():
-            return self.comm.allgather(value)
+            return self.mpi_comm.allgather(value)
 
     def from_root(self, function: Callable[[], T], root: int = 0) -> T:
         """Call `function` on one rank alone, and give its result, of less than 2 GB, to all."""
         result = function() if self.rank == root else None
         if self.size > 1:
             with self._communicating():
-                result = self.comm.bcast(result, root)
+                result = self.mpi_comm.bcast(result, root)
         return result  # type: ignore[return-value]
 
     def array_from_root(self, function: Callable[[], Floats]) -> Floats:
@@ -213,12 +219,12 @@ class Team:
         """Not collective: `rank` must call `receive`."""
         flat = np.ascontiguousarray(array).reshape(-1)
         for part in batches(flat.size, MESSAGE_LENGTH):
-            self.comm.Send(flat[part], dest=rank)
+            self.mpi_comm.Send(flat[part], dest=rank)
 
     def receive(self, shape: tuple[int, ...], rank: int) -> Floats:
         array = np.empty(shape)
         for part in batches(array.size, MESSAGE_LENGTH):
-            self.comm.Recv(array.reshape(-1)[part], source=rank)
+            self.mpi_comm.Recv(array.reshape(-1)[part], source=rank)
         return array
 
     def funnel(self, local: Floats, write: Callable[[slice, Floats], None]) -> None:

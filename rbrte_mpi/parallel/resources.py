@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.threads import user_chose_threads
 
 
@@ -53,14 +53,14 @@ def node_memory() -> int:
     return min(limits)
 
 
-def rank_memory(team: Team) -> int:
+def rank_memory(communicator: Communicator) -> int:
     """The bytes that every rank can have. Collective."""
-    nodes = team.gather_objects(platform.node())
+    nodes = communicator.gather_objects(platform.node())
     limit = node_memory() // nodes.count(platform.node())
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         limit = min(limit, address_space)
-    return int(team.min(limit))
+    return int(communicator.min(limit))
 
 
 def format_bytes(count: float) -> str:
@@ -70,11 +70,11 @@ def format_bytes(count: float) -> str:
     return f"{count / 1e6:.0f} MB"
 
 
-def require_memory(team: Team, needed: float, task: str, remedy: str) -> None:
+def require_memory(communicator: Communicator, needed: float, task: str, remedy: str) -> None:
     """Refuse a task that needs more bytes per rank than there are. Collective."""
-    available = rank_memory(team)
+    available = rank_memory(communicator)
     if needed > available:
         raise InputError(
-            f"{task} needs about {format_bytes(needed)} of memory per rank on {team.size} "
+            f"{task} needs about {format_bytes(needed)} of memory per rank on {communicator.size} "
             f"rank(s), and {format_bytes(available)} is available. {remedy}"
         )

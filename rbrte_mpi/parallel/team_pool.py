@@ -8,23 +8,23 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rbrte_mpi.errors import RbrteError, RbrteWarning
-from rbrte_mpi.parallel.communicator import Team, portable
+from rbrte_mpi.parallel.communicator import Communicator, portable
 from rbrte_mpi.parallel.partition import offsets
 
 T = TypeVar("T")
 
 
-class Crew:
-    """`team` is this rank's. All methods are collective over `everyone`."""
+class TeamPool:
+    """`communicator` is this rank's. All methods are collective over `everyone`."""
 
-    def __init__(self, everyone: Team, count: int) -> None:
+    def __init__(self, everyone: Communicator, count: int) -> None:
         self.everyone, self.count, self.team = everyone, count, everyone
         self.index = int(np.searchsorted(offsets(everyone.size, count), everyone.rank, "right")) - 1
         self._comm: Any = None
         if count > 1:
-            everyone.roll_call()
-            self._comm = everyone.comm.Split(self.index, everyone.rank)
-            self.team = everyone.subteam(self._comm)
+            everyone.check_for_errors()
+            self._comm = everyone.mpi_comm.Split(self.index, everyone.rank)
+            self.team = everyone.subset(self._comm)
 
     def attempt(self, jobs: Sequence[Callable[[], T]]) -> list[T | RbrteError]:
         """Each job's small result, or its error for users, on all ranks. Warnings are shared too.
@@ -36,7 +36,7 @@ class Crew:
             warnings.simplefilter("always", RbrteWarning)
             for number in range(self.index, len(jobs), self.count):
                 try:
-                    with self.team.together():
+                    with self.team.failing_together():
                         results[number] = jobs[number]()
                 except Exception as error:
                     kind, message = portable(error, self.everyone.rank)

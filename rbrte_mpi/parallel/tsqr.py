@@ -10,7 +10,7 @@ import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.memory import reserved
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.householder_kernel import BLOCK, STRIDE, append_columns
 
 
@@ -46,10 +46,10 @@ class GrowingTsqr:
         return self._transposed[: self.columns, : self.columns].T.copy()
 
 
-def merged_triangles(team: Team, factors: Sequence[GrowingTsqr]) -> list[Floats]:
+def merged_triangles(communicator: Communicator, factors: Sequence[GrowingTsqr]) -> list[Floats]:
     """R of each whole matrix, the same on all ranks. They go up one tree together. Collective."""
     triangles = [factor.local_triangle for factor in factors]
-    if team.size == 1:
+    if communicator.size == 1:
         return triangles
     sizes = [len(triangle) for triangle in triangles]
     ends = np.cumsum([0, *(size**2 for size in sizes)])
@@ -61,15 +61,18 @@ def merged_triangles(team: Team, factors: Sequence[GrowingTsqr]) -> list[Floats]
         return [x.reshape(n, n) for x, n in zip(np.split(flat, ends[1:-1]), sizes, strict=True)]
 
     distance = 1
-    while distance < team.size:
-        team.roll_call()
-        if team.rank % (2 * distance) == distance:
-            team.send(packed(), team.rank - distance)
-        elif team.rank % (2 * distance) == 0 and team.rank + distance < team.size:
-            others = unpacked(team.receive((ends[-1],), team.rank + distance))
+    while distance < communicator.size:
+        communicator.check_for_errors()
+        if communicator.rank % (2 * distance) == distance:
+            communicator.send(packed(), communicator.rank - distance)
+        elif (
+            communicator.rank % (2 * distance) == 0
+            and communicator.rank + distance < communicator.size
+        ):
+            others = unpacked(communicator.receive((ends[-1],), communicator.rank + distance))
             triangles = list(map(merge_triangles, triangles, others))
         distance *= 2
-    return unpacked(team.array_from_root(packed))
+    return unpacked(communicator.array_from_root(packed))
 
 
 def merge_triangles(upper: Floats, lower: Floats) -> Floats:

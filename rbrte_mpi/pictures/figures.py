@@ -95,7 +95,7 @@ def draw_field(
 
 def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats, across: int = 2) -> None:
     """Summed over any groups. In 3D it is the slice `across` an axis, through the largest mean."""
-    moments = moments.reshape(-1, mesh.cells, mesh.moments).sum(axis=0)
+    moments = moments.reshape(-1, mesh.cell_count, mesh.basis_size).sum(axis=0)
     cut = None
     names = list(AXES)
     if mesh.dimension == 3:

@@ -24,6 +24,7 @@ from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import Expression, multiply, number
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.sides import Side
 
 _MOST_REGIONS = 16  # In the legend.
 
@@ -46,7 +47,7 @@ def _draw_sides(
     axes: Any, problem: Problem, shown: Sequence[int], x: Floats, y: Floats
 ) -> list[Any]:
     """Returns one line of each kind, for the legend."""
-    lines, surfaces = {}, list(enumerate(problem.geometry.surfaces))
+    lines, surfaces = {}, list(zip(Side, problem.geometry.surfaces, strict=False))
     for label, style, sides in (
         ("reflecting", "C0-", [side for side, own in surfaces if own.is_mirror]),
         (
@@ -57,11 +58,11 @@ def _draw_sides(
         (
             "inflow",
             "C3--",
-            [x.side for x in problem.emissions if x.side is not None and not x.beam],
+            [x.side for x in problem.fixed_sources if x.side is not None and not x.beam],
         ),
-        ("beam", "C1:", [x.beam.side for x in problem.emissions if x.beam]),
+        ("beam", "C1:", [x.beam.side for x in problem.fixed_sources if x.beam]),
     ):
-        for axis, end in (divmod(side, 2) for side in sides if side // 2 in shown):
+        for axis, end in (divmod(side, 2) for side in sides if side.axis in shown):
             ends, place = [x[[0, -1]], y[[0, -1]]], shown.index(axis)
             ends[place] = ends[place][[end, end]]
             (lines[label],) = axes.plot(*ends, style, lw=3, clip_on=False, label=label)
@@ -109,13 +110,13 @@ def _draw_regions(axes: Any, problem: Problem, view: _View, owners: Floats) -> N
 def _coefficients(problem: Problem) -> dict[str, Expression]:
     """With groups, the means of the cross sections over them, and the sum of the sources."""
     parts: dict[str, list[Expression]] = {"scattering": [], "absorption": []}
-    for process in problem.processes:
+    for process in problem.reactions:
         for theta, material in process.law:
-            means = material.scattering[0].sum(axis=1).mean(), material.absorption.mean()
+            means = material.scattering[0].sum(axis=1).mean(), material.net_absorption.mean()
             for found, mean in zip(parts.values(), means, strict=True):
                 found.append(multiply(theta, number(mean), process.field))
     parts["source"] = [
-        multiply(number(x.spectrum.sum()), x.field) for x in problem.emissions if x.side is None
+        multiply(number(x.spectrum.sum()), x.field) for x in problem.fixed_sources if x.side is None
     ]
     return {kind: ex.add(*terms) for kind, terms in parts.items()}
 

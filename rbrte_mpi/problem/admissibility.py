@@ -133,7 +133,7 @@ def check_admissible(problem: Problem) -> None:
                 "regions, which replace earlier ones"
             )
         _check_region(problem, index, places[index])
-    for emission in problem.emissions:
-        if emission.side is not None:
-            with blaming(emission.key):
-                _check_poles(problem, emission.field)
+    for fixed_source in problem.fixed_sources:
+        if fixed_source.side is not None:
+            with blaming(fixed_source.key):
+                _check_poles(problem, fixed_source.field)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rbrte_mpi.arrays import AXES
 from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.surfaces import BeamDirection, Surface
+from rbrte_mpi.sides import Side
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Geometry:
 
     @property
     def mirrored_axes(self) -> list[int]:
-        return sorted({side // 2 for side, x in enumerate(self.surfaces) if x.has_images})
+        return sorted(
+            {side.axis for side, x in zip(Side, self.surfaces, strict=False) if x.has_images}
+        )
 
     @property
     def critical_cosines(self) -> list[float]:

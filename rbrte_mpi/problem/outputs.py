@@ -9,8 +9,9 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, Expression
-from rbrte_mpi.problem.schema import SIDES, OutputTable
+from rbrte_mpi.problem.schema import OutputTable
 from rbrte_mpi.problem.scope import Scope
+from rbrte_mpi.sides import Side
 
 _KEYS_OF_KIND = {
     "point": ("at",),
@@ -21,14 +22,14 @@ _KEYS_OF_KIND = {
 
 
 @dataclass(frozen=True)
-class Request:
+class OutputRequest:
     name: str
     kind: str
     weights: dict[Expression, Floats]  # Of the groups, each table times its θ.
     support: Expression = ONE
     boxes: Sequence[list[float]] = ()
     at: Sequence[float] = ()
-    side: int | None = None
+    side: Side | None = None
     plane: tuple[int, int] = (0, 0)  # The axis, and the number of the mesh line.
     sense: str = "net"
 
@@ -66,14 +67,14 @@ def read_output(
     scope: Scope,
     counts: list[list[int]],
     region_mask: Callable[[str], Expression],
-) -> Request:
+) -> OutputRequest:
     for option in ("boxes", "region", "at", "side", "plane", "sense"):
         if getattr(table, option) is not None and option not in _KEYS_OF_KIND.get(
             table.kind, ("boxes", "region")
         ):
             raise InputError(f'{key}.{option}: does not go with kind = "{table.kind}"')
     weights = _weights(table, key, scope)
-    request = Request(
+    request = OutputRequest(
         table.name, table.kind, weights, boxes=scope.boxes(table.boxes, f"{key}.boxes")
     )
     if table.kind == "point":
@@ -88,7 +89,7 @@ def read_output(
             request, plane=_plane(table, f"{key}.plane", scope, counts), sense=table.sense or "net"
         )
     if table.side is not None:
-        return replace(request, side=SIDES.index(table.side))
+        return replace(request, side=Side.named(table.side))
     if table.region is not None:
         with blaming(f"{key}.region"):
             return replace(request, support=region_mask(table.region))

@@ -19,30 +19,31 @@ from rbrte_mpi.problem.libraries.library import Entry
 from rbrte_mpi.problem.outputs import read_output
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.phases import scattering_order
-from rbrte_mpi.problem.regions import Law, Material, Region
+from rbrte_mpi.problem.regions import Material, MaterialSum, Region
 from rbrte_mpi.problem.schema import SIDES, ProblemFile, SideTable
 from rbrte_mpi.problem.scope import Scope, spectra
 from rbrte_mpi.problem.surfaces import Beam, beam_directions, read_beam, read_surface
+from rbrte_mpi.sides import Side
 
 
 @dataclass(frozen=True)
-class Process:
+class Reaction:
     """A way to collide. `key` names its field in messages."""
 
     kind: str
     key: str
     field: Expression
-    law: Law
+    law: MaterialSum
 
 
 @dataclass(frozen=True)
-class Emission:
+class FixedSource:
     """A source or an inflow: a field times a factor for each group."""
 
     key: str
     field: Expression
     spectrum: Floats
-    side: int | None = None
+    side: Side | None = None
     beam: Beam | None = None  # If it is one, the field is the current that arrives.
 
 
@@ -86,8 +87,13 @@ class Problem:
             getattr(file.boundary, name) or SideTable() for name in SIDES[: 2 * len(self.axes)]
         ]
         keys = [f"boundary.{name}" for name in SIDES]
-        surfaces = tuple(read_surface(table, keys[side], scope) for side, table in enumerate(sides))
-        beams = [read_beam(table, side, keys[side], scope) for side, table in enumerate(sides)]
+        surfaces = tuple(
+            read_surface(table, keys[side], scope) for side, table in zip(Side, sides, strict=False)
+        )
+        beams = [
+            read_beam(table, side, keys[side], scope)
+            for side, table in zip(Side, sides, strict=False)
+        ]
         counts = [getattr(file.mesh, f"n{axis.name}") for axis in self.axes]
         self.geometry = geometry = Geometry(
             [axis.breaks for axis in self.axes],
@@ -102,16 +108,17 @@ class Problem:
             scope.groups,
             scattering_order(file.angles, max(region.order for region in self.regions)),
         )
-        self.processes, self.emissions = self._processes(), self._sources()
+        self.reactions, self.fixed_sources = self._reactions(), self._sources()
         velocities = tuple(f"v{name}" for name in scope.coordinates)
-        for side, (table, beam) in enumerate(zip(sides, beams, strict=True)):
+        for side, table, beam in zip(Side, sides, beams, strict=False):
             inflows = scope.by_group(table.inflow, f"{keys[side]}.inflow", velocities)
             for kind, fields, own in (
                 ("inflow", inflows, None),
                 ("beam", beam.currents if beam else [], beam),
             ):
-                self.emissions += [
-                    Emission(f"{keys[side]}.{kind}", *x, side, own) for x in spectra(fields).items()
+                self.fixed_sources += [
+                    FixedSource(f"{keys[side]}.{kind}", *x, side, own)
+                    for x in spectra(fields).items()
                 ]
         self.requests = [
             read_output(table, f"output[{index}]", scope, geometry.cell_counts, self._mask)
@@ -150,17 +157,17 @@ class Problem:
             raise InputError(f"unknown region '{name}'; {suggestion(name, filter(None, names))}")
         return self.by_region({index: ONE for index, own in enumerate(names) if own == name})
 
-    def _processes(self) -> list[Process]:
+    def _reactions(self) -> list[Reaction]:
         """Regions with the same law share one."""
-        found: dict[Any, tuple[str, Law, dict[int, Expression]]] = {}
+        found: dict[Any, tuple[str, MaterialSum, dict[int, Expression]]] = {}
         for index, region in enumerate(self.regions):
             for kind, own, law in region.laws(self.geometry.order):
                 key = kind, *((theta, material.key) for theta, material in law)
                 values = found.setdefault(key, (kind, law, {}))[2]
                 values[index] = ex.add(values.get(index, ZERO), own)
         counts = Counter(kind for kind, _, _ in found.values())
-        processes = [
-            Process(
+        reactions = [
+            Reaction(
                 kind,
                 kind + f" of {self.regions[min(values)].name}" * (counts[kind] > 1),
                 self.by_region(values),
@@ -168,15 +175,15 @@ class Problem:
             )
             for kind, law, values in found.values()
         ]
-        return sorted(processes, key=lambda process: process.kind != "scattering")
+        return sorted(reactions, key=lambda reaction: reaction.kind != "scattering")
 
-    def _sources(self) -> list[Emission]:
+    def _sources(self) -> list[FixedSource]:
         found: dict[bytes, dict[int, Expression]] = {}
         for index, region in enumerate(self.regions):
             for own, spectrum in spectra(region.sources).items():
                 found.setdefault(spectrum.tobytes(), {})[index] = own
         return [
-            Emission("source", self.by_region(x), np.frombuffer(key)) for key, x in found.items()
+            FixedSource("source", self.by_region(x), np.frombuffer(key)) for key, x in found.items()
         ]
 
     @property
@@ -188,7 +195,7 @@ class Problem:
 
     @property
     def materials(self) -> list[Material]:
-        return [material for process in self.processes for _, material in process.law]
+        return [material for reaction in self.reactions for _, material in reaction.law]
 
     @property
     def has_fission(self) -> bool:
@@ -197,4 +204,4 @@ class Problem:
     @property
     def may_multiply(self) -> bool:
         """By fission, or by scattering that yields more than it takes."""
-        return self.has_fission or any(x.absorption.min() < 0 for x in self.materials)
+        return self.has_fission or any(x.net_absorption.min() < 0 for x in self.materials)

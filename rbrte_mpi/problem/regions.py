@@ -24,17 +24,17 @@ _USUAL_TEMPERATURE, _NEAR_TEMPERATURE = 293.6, 10
 class Material:
     """Cross sections for a unit of some field. Matrices are [from, to]."""
 
-    absorption: Floats  # (groups,): the total less all scattering out of the group.
+    net_absorption: Floats  # (groups,): the total less all scattering out of the group.
     scattering: Floats  # (order + 2, groups, groups). The last moment is δ-M's forward peak.
     production: Floats  # (groups, groups): by fission.
 
     @cached_property
     def key(self) -> bytes:
-        tables = (self.absorption, self.scattering, self.production)
+        tables = (self.net_absorption, self.scattering, self.production)
         return hashlib.sha256(b"".join(table.tobytes() for table in tables)).digest()
 
 
-Law = tuple[tuple[Expression, Material], ...]  # A sum of materials, each times a θ.
+MaterialSum = tuple[tuple[Expression, Material], ...]  # A sum of materials, each times a θ.
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class Region:
         ]
         return max([*orders, self._phase.order if self._scattering else 0])
 
-    def _stated_laws(self, order: int) -> Iterator[tuple[str, Expression, Law]]:
+    def _stated_laws(self, order: int) -> Iterator[tuple[str, Expression, MaterialSum]]:
         """Entries that are multiples of one field share a material."""
         groups, phase = self._scope.groups, self._phase.terms(order)
         tables: dict[tuple[str, Expression], Floats] = {}
@@ -222,7 +222,7 @@ class Region:
                 )
             yield kind, multiply(shape, self._density), tuple(law.items())
 
-    def laws(self, order: int) -> Iterator[tuple[str, Expression, Law]]:
+    def laws(self, order: int) -> Iterator[tuple[str, Expression, MaterialSum]]:
         """The kind, the field and the law of each thing that acts here."""
         yield from self._stated_laws(order)
         for factor, tables in self._mixture:

@@ -212,16 +212,16 @@ class SideTable(Table):
     reflecting: bool = False
 
 
-Side = Annotated[SideTable, BeforeValidator(_side)]
+StatedSide = Annotated[SideTable, BeforeValidator(_side)]
 
 
 class BoundaryTable(Table):
-    left: Side | None = None
-    right: Side | None = None
-    bottom: Side | None = None
-    top: Side | None = None
-    back: Side | None = None
-    front: Side | None = None
+    left: StatedSide | None = None
+    right: StatedSide | None = None
+    bottom: StatedSide | None = None
+    top: StatedSide | None = None
+    back: StatedSide | None = None
+    front: StatedSide | None = None
 
 
 class OutputTable(Table):

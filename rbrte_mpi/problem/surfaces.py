@@ -13,6 +13,7 @@ from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, number, substitute
 from rbrte_mpi.problem.schema import SideTable
 from rbrte_mpi.problem.scope import Scope
+from rbrte_mpi.sides import Side
 
 _TRANSMITTED = "where(1 - u*u < n*n, sqrt(1 - (1 - u*u) / (n*n)), 0)"
 _REFLECTED = "(((u - n*t) / (u + n*t))**2 + ((n*u - t) / (n*u + t))**2) / 2"
@@ -72,7 +73,7 @@ class BeamDirection:
 
 @dataclass(frozen=True)
 class Beam:
-    side: int
+    side: Side
     direction: BeamDirection
     currents: list[Expression]  # That arrive, in each group.
     turned_away: Expression  # The share of them.
@@ -91,7 +92,7 @@ def read_surface(table: SideTable, key: str, scope: Scope) -> Surface:
 
 
 def _outside_direction(
-    table: SideTable, side: int, key: str, scope: Scope
+    table: SideTable, side: Side, key: str, scope: Scope
 ) -> tuple[Expression, Floats]:
     """The cosine to the inward normal, and the unit vector."""
     (axis, end), is_slab = divmod(side, 2), len(scope.axes) == 1
@@ -117,7 +118,7 @@ def _outside_direction(
     return number(abs(vector[axis])), vector
 
 
-def read_beam(table: SideTable, side: int, key: str, scope: Scope) -> Beam | None:
+def read_beam(table: SideTable, side: Side, key: str, scope: Scope) -> Beam | None:
     if table.beam is None:
         if table.cosine is not None or table.direction is not None:
             raise InputError(f"{key}: a cosine or a direction needs the key beam")
@@ -140,7 +141,9 @@ def beam_directions(
 ) -> tuple[BeamDirection, ...]:
     """Those of the beams, and all their mirror images."""
     found = dict.fromkeys(beam.direction for beam in beams)
-    for axis in sorted({side // 2 for side, surface in enumerate(surfaces) if surface.has_images}):
+    for axis in sorted(
+        {side.axis for side, surface in zip(Side, surfaces, strict=False) if surface.has_images}
+    ):
         found |= dict.fromkeys([mirror_image(direction, axis) for direction in found])
     return tuple(found)
 

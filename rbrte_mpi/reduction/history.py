@@ -5,20 +5,6 @@ from dataclasses import dataclass, field
 
 from rbrte_mpi.arrays import Floats
 
-# Why training stopped, as `stopped_by` gives it, and in words.
-REASONS = {
-    "spectral_ratio": "the spectral ratio reached its tolerance",
-    "max_dimension": "the basis reached training.max_dimension",
-    "tolerance": "the error bound reached training.tolerance",
-    "output_tolerance": "every output reached its tolerance",
-    "training_set": "every training point has been used",
-    "dependent_snapshot": "new solutions add nothing but round-off to the basis",
-    "non_finite_indicator": "a reduced system is singular, so its indicator is not finite",
-    "time_limit": "the time limit was near",
-    "signal": "it was asked to stop",
-}
-EARLY_STOPS = ("time_limit", "signal")
-
 
 @dataclass
 class Step:

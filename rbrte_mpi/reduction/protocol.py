@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.expressions.tree import Expression
 
 # (vector, relative tolerance, adjoint) to the solution.
@@ -34,10 +34,10 @@ class Zone:
 
 
 @dataclass(frozen=True)
-class Seed:
+class SolvedState:
     """What a solve leaves."""
 
-    unknowns: Floats  # A few numbers, the same on all ranks, from which the vector follows.
+    state: Floats  # A few numbers, the same on all ranks, from which the vector follows.
     error: float = 0.0  # An estimate, relative.
     sweeps: int = 0
 
@@ -45,7 +45,7 @@ class Seed:
 @dataclass(frozen=True)
 class Snapshot:
     vector: Floats
-    seed: Seed
+    seed: SolvedState
 
 
 class Equation(Protocol):
@@ -66,7 +66,7 @@ class Equation(Protocol):
 
     def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float: ...
 
-    def solve(self, point: Floats, output: int | None, start: Floats | None) -> Seed:
+    def solve(self, point: Floats, output: int | None, start: Floats | None) -> SolvedState:
         """`start` is a guess of the unknowns, which are linear in the vector."""
 
     def regenerate(self, point: Floats, output: int | None, unknowns: Floats) -> Floats:
@@ -115,7 +115,7 @@ class OutputTerms:
 class FullModel(Protocol):
     """Operator term 0 has θ = 1."""
 
-    team: Team
+    communicator: Communicator
     teams: int  # How many jobs `share` runs at once.
     size: int  # This rank's rows.
     operator_thetas: Sequence[Expression]
@@ -132,7 +132,7 @@ class FullModel(Protocol):
         """Why there can be none, such as terms that are not those of the true problem; or empty."""
 
     @property
-    def direct(self) -> Equation: ...
+    def primal(self) -> Equation: ...
 
     @property
     def adjoint(self) -> Equation: ...
@@ -140,7 +140,7 @@ class FullModel(Protocol):
     def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
         """ℓ(vector) of each term, and its size if nothing in it cancelled."""
 
-    def true_outputs(self, point: Floats) -> tuple[Seed, Floats]:
+    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
         """A solution of the true problem, and each of its outputs, right to its own size."""
 
     def share(self, jobs: Sequence[Callable[["FullModel"], T]]) -> list[T]:

@@ -7,7 +7,7 @@ UNRESOLVED = 0.1  # A margin above this share of its value leaves no digit to tr
 
 
 @dataclass(frozen=True)
-class Attainment:
+class ToleranceReport:
     """How an output stands, over the training set and fresh points."""
 
     tolerance: float

@@ -7,8 +7,8 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import CriticalError
-from rbrte_mpi.transport.medium import Medium, Transfer, fission_only
-from rbrte_mpi.transport.transfer_matrix import Coupling
+from rbrte_mpi.transport.medium import Medium, ScatteringSource, fission_only
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 Solve = Callable[[Floats], Floats]
 
@@ -25,9 +25,9 @@ def _may_multiply(medium: Medium) -> bool:
     ]
     if not fissile:
         return False
-    gains = np.zeros((medium.space.groups, medium.space.mesh.cells))
+    gains = np.zeros((medium.space.groups, medium.space.mesh.cell_count))
     for section, x in medium.collisions:
-        net = np.bincount(medium.pairs.sources, x.fission, len(gains)) - x.absorption
+        net = np.bincount(medium.pairs.sources, x.fission, len(gains)) - x.net_absorption
         gains += np.max([np.outer(net, extreme) for extreme in section.extremes()], axis=0)
     return bool(gains.max() > 0 or medium.is_closed)
 
@@ -35,21 +35,21 @@ def _may_multiply(medium: Medium) -> bool:
 def _multiplication(medium: Medium, scalar_flux: Solve) -> float:
     """An estimate of k, or 0 if it is plainly below 1."""
     space = medium.space
-    fission = Transfer(medium, medium.all_groups, medium.all_groups, fission_only)
+    fission = ScatteringSource(medium, medium.all_groups, medium.all_groups, fission_only)
 
     def born(rho: Floats) -> Floats:
         source = np.zeros((*rho.shape, 1))
         fission.add(np.ascontiguousarray(rho)[..., None], source)
         return source[..., 0]
 
-    flat = np.zeros((space.groups, space.mesh.cells, space.mesh.moments))
+    flat = np.zeros((space.groups, space.mesh.cell_count, space.mesh.basis_size))
     flat[..., 0] = 1
     vectors = [born(flat) / np.linalg.norm(born(flat))]
     projected = np.zeros((_MOST_GENERATIONS + 1,) * 2)
     for count in range(1, _MOST_GENERATIONS + 1):  # Arnoldi's process, the same on all ranks.
         image = born(scalar_flux(vectors[-1]))
         # No place gains on a flat flux's births, so no mode does.
-        if count == 1 and space.team.min(
+        if count == 1 and space.communicator.min(
             bool((np.abs(image) <= _SAFE * vectors[0][..., :1]).all())
         ):
             return 0.0
@@ -59,14 +59,17 @@ def _multiplication(medium: Medium, scalar_flux: Solve) -> float:
         projected[count, count - 1] = length = np.linalg.norm(image)
         values, modes = np.linalg.eig(projected[:count, :count])
         top = values.real.argmax()
-        k, doubt = space.team.max(values[top].real), space.team.max(length * abs(modes[-1, top]))
+        k, doubt = (
+            space.communicator.max(values[top].real),
+            space.communicator.max(length * abs(modes[-1, top])),
+        )
         if doubt <= 10 * TOLERANCE * k or (count >= 4 and k + 30 * doubt < 1):
             break
         vectors.append(image / length)
     return k
 
 
-def _changed(medium: Medium, change: Callable[[Coupling], Coupling]) -> Medium:
+def _changed(medium: Medium, change: Callable[[TransferMatrix], TransferMatrix]) -> Medium:
     return replace(medium, collisions=[(section, change(x)) for section, x in medium.collisions])
 
 
@@ -76,9 +79,9 @@ def require_subcritical(medium: Medium, solver_for: Callable[[Medium], Solve]) -
     def multiplication(own: Medium) -> float:
         if not _may_multiply(own):
             return 0.0
-        return _multiplication(own, solver_for(_changed(own, Coupling.without_fission)))
+        return _multiplication(own, solver_for(_changed(own, TransferMatrix.without_fission)))
 
-    if any(x.absorption.min() < 0 for _, x in medium.collisions):
+    if any(x.net_absorption.min() < 0 for _, x in medium.collisions):
         alone = _changed(
             medium, lambda x: x.without_fission().with_surplus_as_fission(medium.pairs)
         )

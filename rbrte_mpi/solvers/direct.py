@@ -19,7 +19,7 @@ from rbrte_mpi.solvers.fixed_point import WORST_FLOOR
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.streaming import streaming_matrix
-from rbrte_mpi.transport.transfer_matrix import Coupling
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 _MOST_REFINEMENTS = 40
 _SHIFT = 1e-13  # Of each row's largest entry.
@@ -33,12 +33,14 @@ class DirectSolver:
         # In a narrow band, padding to supernodes doubles the time.
         is_narrow = space.mesh.dimension == 1 and count * space.groups <= 32
         self._options = {"relax": 1, "panel_size": 1} if is_narrow else {}
-        self._to_channels = kron(space.to_channels, identity(space.groups), "csr")
-        self._extra = space.channels * space.groups * (2 * space.channels <= count)
+        self._to_channels = kron(space.discrete_to_moment, identity(space.groups), "csr")
+        self._extra = (
+            space.angular_moment_count * space.groups * (2 * space.angular_moment_count <= count)
+        )
         self._fixed_for: Any = None
 
     def _set_streaming(self, medium: Medium) -> None:
-        space, size = medium.space, medium.space.mesh.cells * medium.space.mesh.moments
+        space, size = medium.space, medium.space.mesh.cell_count * medium.space.mesh.basis_size
         shares = [
             x.shares(space).tobytes() + x.specular.tobytes() for x in medium.reflections.values()
         ]
@@ -53,17 +55,18 @@ class DirectSolver:
                 ]
                 self._fixed = scipy.sparse.bmat([[streaming, None], definitions], "csc")
 
-    def _angular_parts(self, medium: Medium, coupling: Coupling) -> tuple[Floats, Any]:
+    def _angular_parts(self, medium: Medium, transfer_matrix: TransferMatrix) -> tuple[Floats, Any]:
         """The total for each direction and group, and the transfers."""
         columns = np.maximum(
             np.arange(len(self._space.all_directions)) - self._space.first_beam + 1, 0
         )
-        return coupling.total[:, columns].T.ravel(), coupling.matrix(medium.pairs)
+        return transfer_matrix.total[:, columns].T.ravel(), transfer_matrix.matrix(medium.pairs)
 
     def prepare(self, medium: Medium) -> None:
         self._set_streaming(medium)
         self._parts = [
-            (x.sparse, *self._angular_parts(medium, coupling)) for x, coupling in medium.collisions
+            (x.sparse, *self._angular_parts(medium, transfer_matrix))
+            for x, transfer_matrix in medium.collisions
         ]
         self._unrefined_error = np.inf  # As last seen with these factors.
         matrix, lift, groups = self._fixed, self._to_channels.T, self._space.groups
@@ -97,15 +100,17 @@ class DirectSolver:
         return self._factors.solve(padded, "T" if adjoint else "N")[: vector.size]
 
     def _residual(self, load: Floats, flux: Floats, adjoint: bool) -> Floats:
-        whole, roots = flux.astype(np.longdouble), self._space.to_channels[0]
+        whole, roots = flux.astype(np.longdouble), self._space.discrete_to_moment[0]
         deviation = whole.reshape(len(roots), -1)
         for _ in range(2):  # Twice, or the rounding of the weights would act as absorption.
             deviation = deviation - np.outer(roots, roots @ deviation)
         residual = load - (self._streaming.T if adjoint else self._streaming) @ whole
         rows = self._to_channels.shape[1]
-        channels = self._to_channels @ whole.reshape(rows, -1)
+        angular_moments = self._to_channels @ whole.reshape(rows, -1)
         for section, totals, transfers in self._parts:
-            gains = self._to_channels.T @ ((transfers.T if adjoint else transfers) @ channels)
+            gains = self._to_channels.T @ (
+                (transfers.T if adjoint else transfers) @ angular_moments
+            )
             residual -= (
                 section @ (totals[:, None] * deviation.reshape(rows, -1) - gains).T
             ).T.ravel()
@@ -114,7 +119,7 @@ class DirectSolver:
     def solve(self, vector: Floats, adjoint: bool, tolerance: float) -> tuple[Floats, float]:
         """This rank's directions of A⁻¹ b (or A⁻ᵀ b), and its relative error. Collective."""
         space = self._space
-        load = space.team.join(vector, space.direction_starts).ravel()
+        load = space.communicator.join(vector, space.direction_starts).ravel()
         flux, error = self._inverse(load, adjoint), np.inf
         if 1e3 * self._unrefined_error < tolerance:
             return flux.reshape(-1, *space.shape[1:])[space.rows], self._unrefined_error
@@ -124,10 +129,10 @@ class DirectSolver:
             flux += correction
             before, error = error, blas.dnrm2(correction) / (blas.dnrm2(flux) or 1)
             if not step:
-                self._unrefined_error = space.team.max(error or np.inf)
+                self._unrefined_error = space.communicator.max(error or np.inf)
             if not 2 * EPSILON < error < before / 2:
                 break
-        error = space.team.max(error if error < np.inf else np.inf)
+        error = space.communicator.max(error if error < np.inf else np.inf)
         if error > WORST_FLOOR:
             raise ConvergenceError(
                 f"the direct solve has a relative error of {error:.1e}: the problem is singular "

@@ -35,20 +35,24 @@ class _Arnoldi:
 
     def extend(self) -> float:
         """Add one vector, and return the norm of the preconditioned residual."""
-        system, team, count = self._system, self._system.team, len(self._rotations) + 1
+        system, communicator, count = (
+            self._system,
+            self._system.communicator,
+            len(self._rotations) + 1,
+        )
         known = self._basis[:count]
         image = system.apply(known[-1])
         vector = system.precondition(image)
-        sums = team.sum(np.append(known @ vector, system.balance_weights @ image))
+        sums = communicator.sum(np.append(known @ vector, system.balance_weights @ image))
         self._balances.append(sums[-1])
         vector -= sums[:-1] @ known
         column, self._probe = sums[:-1], self._probe + known[-1]
-        square, overlap = team.sum([vector @ vector, self._probe @ vector])
+        square, overlap = communicator.sum([vector @ vector, self._probe @ vector])
         # The last two vectors pass on most of their loss of orthogonality, so both are mended.
         self._to_mend = 2 if not abs(overlap) <= _ORTHOGONAL * square**0.5 else self._to_mend - 1
         if self._to_mend > 0:
-            vector -= (again := team.sum(known @ vector)) @ known
-            column, square = column + again, team.dot(vector, vector)
+            vector -= (again := communicator.sum(known @ vector)) @ known
+            column, square = column + again, communicator.dot(vector, vector)
         length = float(square) ** 0.5
         np.divide(vector, length or 1, out=self._basis[count])
 
@@ -82,16 +86,16 @@ class _Arnoldi:
 
 def gmres(system: LinearSystem, x: Floats, tolerance: float, max_sweeps: int) -> Outcome:
     """Iterate from `x` until the error and the particle balance meet `tolerance`. Collective."""
-    team = system.team
+    communicator = system.communicator
     amplification, last_defect, gave_its_best = 1.0, math.inf, False
     while True:
         residual = system.residual(x)
         start = system.precondition(residual)
-        norm, size = team.norm(start), team.norm(x)
-        balance = team.dot(system.balance_weights, residual)
+        norm, size = communicator.norm(start), communicator.norm(x)
+        balance = communicator.dot(system.balance_weights, residual)
         if not math.isfinite(norm):
             return Outcome(math.inf)
-        if last_defect == math.inf and norm > size / 2 > team.norm(x + start):
+        if last_defect == math.inf and norm > size / 2 > communicator.norm(x + start):
             x = 0 * x  # A guess far above the solution would leave its round-off in it.
             continue
         error = amplification * norm / max(size, norm) if norm else 0.0

@@ -14,7 +14,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.solvers.fixed_point import FixedPoint
 from rbrte_mpi.solvers.gmres import gmres
 
-SETTLED = 1e-7  # An output's doubt over its value.
+OUTPUT_ACCURACY = 1e-7  # An output's doubt over its value.
 MOST_STAGES = 10
 _STAGE_TOLERANCE = 1e-10
 _LOCAL_NOISE, _WORST_LOCAL_NOISE = 1e-13, 1e-9
@@ -26,7 +26,7 @@ class _Correction:
 
     def __init__(self, system: FixedPoint, right: Floats) -> None:
         self._system, self._right = system, right
-        self.team, self.sweeps, self.balance_weights = system.team, 0, 0 * right
+        self.communicator, self.sweeps, self.balance_weights = system.communicator, 0, 0 * right
 
     def precondition(self, residual: Floats) -> Floats:
         return self._system.precondition(residual)
@@ -39,7 +39,7 @@ class _Correction:
         return self._right - self.apply(x) if self.sweeps else self._right
 
 
-class Settling:
+class IterativeRefinement:
     """The stages of one block of groups. `sweeps` counts theirs."""
 
     def __init__(self, max_sweeps: int) -> None:
@@ -52,7 +52,7 @@ class Settling:
         self.sweeps += 1
         while True:
             right = np.where(np.abs(residual) > self._noise * sizes + _UNDERFLOW, residual, 0)
-            size = system.team.norm(right)
+            size = system.communicator.norm(right)
             if size <= 1e-4 * self._last_size or self._noise >= _WORST_LOCAL_NOISE:
                 break
             self._noise *= 10  # The sweep's own round-off is above it somewhere.

@@ -19,9 +19,9 @@ from rbrte_mpi.solvers.diffusion.store import DiffusionStore
 from rbrte_mpi.solvers.direct import DirectSolver
 from rbrte_mpi.solvers.fixed_point import FixedPoint, Outcome
 from rbrte_mpi.solvers.gmres import gmres
-from rbrte_mpi.solvers.refinement import MOST_STAGES, SETTLED, Settling
+from rbrte_mpi.solvers.refinement import MOST_STAGES, OUTPUT_ACCURACY, IterativeRefinement
 from rbrte_mpi.solvers.source_iteration import source_iteration
-from rbrte_mpi.solvers.state import State, Unknowns
+from rbrte_mpi.solvers.state import IterationState, StateLayout
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -31,8 +31,8 @@ _NOTABLE_FLOOR = 1e-8
 
 
 @dataclass(frozen=True)
-class Solved:
-    state: State
+class SolveResult:
+    state: IterationState
     error: float  # An estimate of the relative error.
     sweeps: int = 0  # For each group, on average.
     diffusion_solver: str | None = None
@@ -42,7 +42,7 @@ class Solved:
 def require_solvable(medium: Medium) -> None:
     space = medium.space
     if medium.is_closed and not any(
-        x.absorption.any() and len(s.support) for s, x in medium.collisions
+        x.net_absorption.any() and len(s.support) for s, x in medium.collisions
     ):
         raise InputError(
             "the problem has no steady solution: nothing absorbs and every side reflects, so "
@@ -72,10 +72,12 @@ class Solver:
         """The relative error that a solve may have, round-off aside."""
         return 0.0 if self._direct else 10 * self._settings.tolerance
 
-    def unknowns(self, adjoint: bool = False) -> Unknowns:
-        return Unknowns(self._sweeper(adjoint))
+    def state_layout(self, adjoint: bool = False) -> StateLayout:
+        return StateLayout(self._sweeper(adjoint))
 
-    def _system(self, medium: Medium, load: Load, state: State, groups: slice) -> FixedPoint:
+    def _system(
+        self, medium: Medium, load: Load, state: IterationState, groups: slice
+    ) -> FixedPoint:
         return FixedPoint(
             self._sweeper(medium.space.is_reversed), medium, load, state, groups, self.stopwatch
         )
@@ -84,7 +86,7 @@ class Solver:
         self,
         medium: Medium,
         load: Load,
-        state: State,
+        state: IterationState,
         flux: Floats | Visitor,
         plainly: bool = False,
     ) -> None:
@@ -92,7 +94,9 @@ class Solver:
         for groups in medium.pairs.blocks:
             self._system(medium, load, state, groups).emit(state.of(groups), flux, plainly)
 
-    def flux(self, medium: Medium, load: Load, state: State, plainly: bool = False) -> Floats:
+    def flux(
+        self, medium: Medium, load: Load, state: IterationState, plainly: bool = False
+    ) -> Floats:
         """Not collective."""
         self.emit(medium, load, state, flux := np.empty(self._space.shape), plainly)
         return flux
@@ -105,7 +109,7 @@ class Solver:
     def _generations(self, medium: Medium) -> Callable[[Floats], Floats]:
         def scalar_flux(source: Floats) -> Floats:
             load = Load(source.reshape(self._space.shape[1:]))
-            return self.solve(load, tolerance=TOLERANCE).state.channels[..., 0]
+            return self.solve(load, tolerance=TOLERANCE).state.angular_moments[..., 0]
 
         self._set(medium)
         return scalar_flux
@@ -130,7 +134,7 @@ class Solver:
 
         def precondition(residual: Floats) -> Floats:
             # This also keeps the wait for a slower rank out of the diffusion time.
-            if not self._space.team.max(bool(residual.any())):
+            if not self._space.communicator.max(bool(residual.any())):
                 return residual
             with self.stopwatch.phase("diffusion"):
                 return acceleration()(residual)
@@ -144,7 +148,9 @@ class Solver:
             return Outcome(EPSILON, x) if np.isfinite(system.largest(x)) else Outcome(np.inf)
         if self._space.beams and not adjoint:  # Beams first, as they receive nothing.
             own, change = system.packing.unpack(x), system.packing.unpack(system.residual(x))
-            own.channels[..., -self._space.beams :] += change.channels[..., -self._space.beams :]
+            own.angular_moments[..., -self._space.beams :] += change.angular_moments[
+                ..., -self._space.beams :
+            ]
         if self._method == "source-iteration":
             return source_iteration(
                 system, x, tolerance, self._settings.max_sweeps, self._settings.dsa != "none"
@@ -154,23 +160,25 @@ class Solver:
     def solve(
         self,
         load: Load,
-        start: State | None = None,
+        start: IterationState | None = None,
         *,
         tolerance: float | None = None,
         adjoint: bool = False,
-    ) -> Solved:
+    ) -> SolveResult:
         """`start` is a guess, and is overwritten. The adjoint's load must be an angular one."""
         medium = self._medium.transposed if adjoint else self._medium
         if self._direct is not None:
             try:
                 flux, error = self._direct.solve(load.vector(medium.space), adjoint, tolerance or 0)
-                return Solved(self.unknowns(adjoint).from_flux(medium, flux), error, flux=flux)
+                return SolveResult(
+                    self.state_layout(adjoint).from_flux(medium, flux), error, flux=flux
+                )
             except ConvergenceError:
                 if self._settings.method == "direct":
                     raise
             # LU loses (σ L)² to round-off, and the sweep only σ L.
             self._direct, self._method = None, "gmres"
-        state, self._diffusion_name = start or self.unknowns(adjoint).zero(), None
+        state, self._diffusion_name = start or self.state_layout(adjoint).zero(), None
         tolerance, error, sweeps = max(tolerance or self._settings.tolerance, 4 * EPSILON), 0.0, 0
         for groups in medium.pairs.blocks[:: -1 if adjoint else 1]:
             system = self._system(medium, load, state, groups)
@@ -187,7 +195,7 @@ class Solver:
             sweeps += system.sweeps * (groups.stop - groups.start)
         if error > max(tolerance, _NOTABLE_FLOOR):
             warn(f"round-off limits this solve to a relative error of about {error:.0e}")
-        return Solved(state, error, -(-sweeps // self._space.groups), self._diffusion_name)
+        return SolveResult(state, error, -(-sweeps // self._space.groups), self._diffusion_name)
 
     def _require_a_way_out(self, medium: Medium, groups: slice, system: FixedPoint) -> None:
         is_alone = groups.stop - groups.start == 1 < self._space.groups
@@ -216,17 +224,21 @@ class Solver:
         return solve
 
     def settle(
-        self, load: Load, solved: Solved, read: Callable[[State], Floats], doubts: Floats
+        self,
+        load: Load,
+        solved: SolveResult,
+        read: Callable[[IterationState], Floats],
+        doubts: Floats,
     ) -> tuple[int, Floats]:
         """Improve the state until each value that `read` takes from it is right to its own size.
 
         The results are the sweeps that this took, and the doubt that remains of each value.
         """
         medium, state, values = self._medium, solved.state, read(solved.state)
-        stages = [Settling(self._settings.max_sweeps) for _ in medium.pairs.blocks]
+        stages = [IterativeRefinement(self._settings.max_sweeps) for _ in medium.pairs.blocks]
         has_changed = False
         for _ in range(MOST_STAGES):
-            if (doubts <= SETTLED * np.abs(values)).all():
+            if (doubts <= OUTPUT_ACCURACY * np.abs(values)).all():
                 break
             changes = 0
             for groups, settling in zip(medium.pairs.blocks, stages, strict=True):

@@ -28,7 +28,7 @@ def source_iteration(
         # The changes still to come add up to ratio / (1 - ratio) times this one.
         error = change * max(1, ratio / (1 - ratio)) if ratio < 1 else math.inf
         # Slow modes hide behind fast ones in the change, but not in the particle balance.
-        balance = abs(system.team.dot(system.balance_weights, residual))
+        balance = abs(system.communicator.dot(system.balance_weights, residual))
         stalled = len(changes) > _STALL and min(changes[-_STALL:]) >= min(changes[:-_STALL])
         at_floor = (stalled or change == 0) and change < floor and balance < WORST_FLOOR
         if at_floor or (len(changes) > 1 and error <= tolerance and balance <= 100 * tolerance):

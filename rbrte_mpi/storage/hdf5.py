@@ -9,7 +9,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.files.hdf5 import create_hdf5, open_hdf5
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.version import __version__
 
 FORMAT_VERSION = 2
@@ -29,11 +29,15 @@ def writing(path: FilePath, kind: str, *, durable: bool = True) -> Iterator[h5py
 
 @contextmanager
 def writing_on_root(
-    team: Team, path: FilePath, kind: str, *, durable: bool = True
+    communicator: Communicator, path: FilePath, kind: str, *, durable: bool = True
 ) -> Iterator[h5py.File | None]:
     """The file on rank 0, and None on the others. All can open it after the block. Collective."""
-    with team.together(), ExitStack() as stack:
-        yield stack.enter_context(writing(path, kind, durable=durable)) if team.rank == 0 else None
+    with communicator.failing_together(), ExitStack() as stack:
+        yield (
+            stack.enter_context(writing(path, kind, durable=durable))
+            if communicator.rank == 0
+            else None
+        )
 
 
 def create_rows(file: h5py.File, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
@@ -42,14 +46,16 @@ def create_rows(file: h5py.File, name: str, shape: tuple[int, ...]) -> h5py.Data
     return file.create_dataset(name, shape, "f8", chunks=chunks, fletcher32=True)
 
 
-def write_rows(team: Team, dataset: h5py.Dataset | None, local: Floats, *leading: int) -> None:
+def write_rows(
+    communicator: Communicator, dataset: h5py.Dataset | None, local: Floats, *leading: int
+) -> None:
     """Fill dataset[*leading] with all ranks' rows. Only rank 0 has the dataset. Collective."""
 
     def write(rows: slice, values: Floats) -> None:
         assert dataset is not None
         dataset[(*leading, rows)] = values
 
-    team.funnel(local, write)
+    communicator.funnel(local, write)
 
 
 def kind_of(file: h5py.File) -> str | None:

@@ -55,7 +55,7 @@ def write_fields(
         write_sealed(file.create_group("mesh"), tree)
         means = file.create_dataset("scalar_flux", (count, *groups, *mesh.shape), "f8")
         whole = file.create_dataset(
-            "scalar_flux_moments", (count, *groups, mesh.cells, mesh.moments), "f8"
+            "scalar_flux_moments", (count, *groups, mesh.cell_count, mesh.basis_size), "f8"
         )
         for row in range(count):
             whole[row] = field = moments(row)

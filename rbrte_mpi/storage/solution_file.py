@@ -9,7 +9,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, named_by_group
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.storage.hdf5 import create_rows, reading, write_rows, writing_on_root
 from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
 from rbrte_mpi.storage.sealed import read_sealed, write_sealed
@@ -27,11 +27,11 @@ class SolutionRecord:
 
 
 def write_solution(
-    team: Team, path: FilePath, record: SolutionRecord, angular_flux: Floats | None
+    communicator: Communicator, path: FilePath, record: SolutionRecord, angular_flux: Floats | None
 ) -> None:
     """`angular_flux` holds the moments of this rank's directions. Collective."""
     mesh = record.mesh
-    with writing_on_root(team, path, "solution") as file:
+    with writing_on_root(communicator, path, "solution") as file:
         angular = None
         if file is not None:
             fields = {"scalar_flux": record.scalar_flux, "current": record.current}
@@ -46,11 +46,16 @@ def write_solution(
             write_sealed(file, tree)
             label_directions(file)
             if angular_flux is not None:
-                shape = (*angular_flux.shape[:-3], len(record.directions), mesh.cells, mesh.moments)
+                shape = (
+                    *angular_flux.shape[:-3],
+                    len(record.directions),
+                    mesh.cell_count,
+                    mesh.basis_size,
+                )
                 angular = create_rows(file, "angular_flux", shape)
         if angular_flux is not None:
             for group in np.ndindex(angular_flux.shape[:-3]):
-                write_rows(team, angular, angular_flux[group], *group)
+                write_rows(communicator, angular, angular_flux[group], *group)
 
 
 def read_solution(path: FilePath) -> SolutionRecord:

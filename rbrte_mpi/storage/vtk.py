@@ -49,11 +49,11 @@ def write_vtk(path: FilePath, mesh: Mesh, arrays: Arrays, count: int) -> None:
     """`arrays` yields `count` names with (cells,) or (cells, 3) values."""
     axes = [*mesh.lines, np.zeros(1), np.zeros(1)][:3]
     x_fastest = (
-        (name, values.reshape(*mesh.shape, -1).T.reshape(-1, mesh.cells).T)
+        (name, values.reshape(*mesh.shape, -1).T.reshape(-1, mesh.cell_count).T)
         for name, values in arrays
     )
     is_legacy = suffix(path) == ".vtk"
     with replacing(path) as partial, open(partial, "wb") as stream:
         stream.writelines(
-            _legacy(axes, mesh.cells, x_fastest, count) if is_legacy else _xml(axes, x_fastest)
+            _legacy(axes, mesh.cell_count, x_fastest, count) if is_legacy else _xml(axes, x_fastest)
         )

@@ -8,16 +8,16 @@ from rbrte_mpi.api.model import Model, trained
 from rbrte_mpi.api.prediction_tables import (
     Tables,
     columns_of,
-    review_columns,
+    diagnose_columns,
 )
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.storage.prediction_file import Columns
 
 
 def tabulate_on_root(
-    team: Team,
+    communicator: Communicator,
     model: Model,
     points: Floats,
     dimension: int | None,
@@ -30,27 +30,27 @@ def tabulate_on_root(
     reduced = trained(model).reduced(dimension)
     keys = list(select(Tables(reduced, points[:1])))
     own = batches(len(points), reduced.batch_size)
-    own = own[team.share(len(own))]
+    own = own[communicator.share(len(own))]
     # Rank 0 has the first rows, so it fills the whole table in place.
     table = np.empty(
-        (len(points) if team.rank == 0 else sum(b.stop - b.start for b in own), len(keys))
+        (len(points) if communicator.rank == 0 else sum(b.stop - b.start for b in own), len(keys))
     )
     filled = 0
     for batch in own:
         values = np.column_stack(list(select(Tables(reduced, points[batch], len(points))).values()))
         table[filled : filled + len(values)] = values
         filled += len(values)
-    team.funnel(table[:filled], table.__setitem__)
-    return dict(zip(keys, (table if team.rank == 0 else table[:0]).T, strict=True))
+    communicator.funnel(table[:filled], table.__setitem__)
+    return dict(zip(keys, (table if communicator.rank == 0 else table[:0]).T, strict=True))
 
 
 def predict_table(
-    team: Team, model: Model, points: Floats, dimension: int | None, gradients: bool
+    communicator: Communicator, model: Model, points: Floats, dimension: int | None, gradients: bool
 ) -> Columns:
     """Every column that `rbrte predict` gives, on rank 0. Collective."""
     trained(model).record.box.warn_outside(points)
     columns = tabulate_on_root(
-        team, model, points, dimension, lambda part: columns_of(part, gradients)
+        communicator, model, points, dimension, lambda part: columns_of(part, gradients)
     )
-    review_columns(trained(model).record, columns)
+    diagnose_columns(trained(model).record, columns)
     return columns

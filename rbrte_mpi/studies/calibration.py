@@ -14,7 +14,7 @@ from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.reduction.online.evaluation import Evaluation
@@ -131,22 +131,22 @@ def calibrate(
     sigma). `fixed` maps parameters that are known to their values. `confirm` adds one full solve at
     the fit. The result is what `rbrte calibrate --json` prints. Collective over `comm`.
     """
-    team = Team.of(comm)
-    with team.together(), one_blas_thread():
+    communicator = Communicator.of(comm)
+    with communicator.failing_together(), one_blas_thread():
         model = as_model(model)
         warn_if_poor(trained(model).record)
         warn_if_stepped(trained(model).record)
         starts = whole_number(starts, "starts", 1, 10_000)
         if plot is not None:
-            team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
-        measurements = team.from_root(
+            communicator.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
+        measurements = communicator.from_root(
             lambda: read_measurements(data, trained(model).record.reduced.output_names)
         )
         fit = _Fit(model, measurements, fixed)
         with np.errstate(divide="ignore", invalid="ignore"):  # SciPy, at an exact or flat fit.
-            found = [fit.descend(start) for start in fit.starts(starts)[team.share(starts)]]
+            found = [fit.descend(start) for start in fit.starts(starts)[communicator.share(starts)]]
         minima = sorted(
-            (m for part in team.gather_objects(found) for m in part), key=lambda m: m[0]
+            (m for part in communicator.gather_objects(found) for m in part), key=lambda m: m[0]
         )
         if minima[0][0] == np.inf:
             raise InputError(
@@ -155,21 +155,21 @@ def calibrate(
             )
         result = _report(model, fit, measurements, minima)
         if confirm:
-            _confirm(model, team, result)
+            _confirm(model, communicator, result)
         for note in result["notes"]:
             warn(note)
-        if plot is not None and team.rank == 0:
+        if plot is not None and communicator.rank == 0:
             from rbrte_mpi.pictures.studies import draw_calibration
 
             draw_calibration(plot, result, model.parameters)
         return result
 
 
-def _confirm(model: Model, team: Team, result: dict[str, Any]) -> None:
+def _confirm(model: Model, communicator: Communicator, result: dict[str, Any]) -> None:
     """Add a full solve's outputs to the result."""
     from rbrte_mpi.api.solving import solve
 
-    solution = solve(model.problem, result["parameters"], comm=team, guess=model)
+    solution = solve(model.problem, result["parameters"], comm=communicator, guess=model)
     full = solution.outputs | {"flux_integral": solution.flux_integral}
     for row in result["measurements"]:
         row["full"] = full[row["output"]]

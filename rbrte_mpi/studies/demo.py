@@ -8,8 +8,8 @@ from rbrte_mpi.api.solving import solve
 from rbrte_mpi.api.training import train
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, check_output
-from rbrte_mpi.full_order.problem_size import Sizes
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.pictures.figures import caption
 from rbrte_mpi.pictures.studies import draw_demo
 from rbrte_mpi.problem.problem import Problem
@@ -29,10 +29,12 @@ def _prepare(folder: Path) -> None:
     check_output(folder / "demo.png", PICTURE_SUFFIXES)
 
 
-def demo(problem: Problem, folder: Path, team: Team, progress: Progress) -> dict[str, Any]:
+def demo(
+    problem: Problem, folder: Path, communicator: Communicator, progress: Progress
+) -> dict[str, Any]:
     """Leaves model.h5 and demo.png in `folder`. Collective."""
-    team.from_root(lambda: _prepare(folder))
-    model = train(problem, comm=team, output=folder / "model.h5", progress=progress)
+    communicator.from_root(lambda: _prepare(folder))
+    model = train(problem, comm=communicator, output=folder / "model.h5", progress=progress)
     points = problem.box.random(PREDICTIONS, seed=1)
     began = clock()
     prediction = model.predict(points)
@@ -40,22 +42,22 @@ def demo(problem: Problem, folder: Path, team: Team, progress: Progress) -> dict
     predicted = clock()
     _ = prediction.error_bound
     bounded = clock()
-    report = validate(model, parameters=points[:CHECKS], comm=team, progress=progress)
-    solution = solve(problem, comm=team)
+    report = validate(model, parameters=points[:CHECKS], comm=communicator, progress=progress)
+    solution = solve(problem, comm=communicator)
     seconds = {
         "training": model.seconds["total"],
         "full_solve": solution.seconds["total"],
         "prediction": (predicted - began) / PREDICTIONS,
         "prediction_with_bound": (bounded - began) / PREDICTIONS,
     }
-    if team.rank == 0:
+    if communicator.rank == 0:
         title, record = caption(problem.title, solution.parameters), solution_record(solution)
         flux = record.mesh, record.scalar_flux
         draw_demo(folder / "demo.png", title, flux, report["history"], seconds)
     return {
         "title": problem.title,
-        "unknowns": Sizes.of(problem).unknowns,
-        "ranks": team.size,
+        "unknowns": ProblemSize.of(problem).unknowns,
+        "ranks": communicator.size,
         "diffusion_solver": solution.diffusion_solver,
         "method": problem.file.training.method,
         "stopped_by": model.stopped_by,

@@ -17,14 +17,14 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import FilePath, check_output
 from rbrte_mpi.full_order.fingerprint import solve_fingerprint
-from rbrte_mpi.full_order.initial_guesses import Starts
+from rbrte_mpi.full_order.initial_guesses import InitialGuesses
 from rbrte_mpi.full_order.model import TransportModel
-from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.summary import solve_and_summarise
 from rbrte_mpi.full_order.teams import fitting_teams
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
-from rbrte_mpi.parallel.team_pool import Crew
+from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress, silent
@@ -53,11 +53,11 @@ def solve_many(
     `output`, finished rows are kept beside that table until it is written, and `resume` takes them
     up. Collective over `comm`.
     """
-    team = Team.of(comm)
+    communicator = Communicator.of(comm)
     optional(progress, "progress", Callable, "a function")
-    with team.together(), one_blas_thread():
+    with communicator.failing_together(), one_blas_thread():
         problem = load_problem(problem)
-        points = team.array_from_root(lambda: as_points(samples, problem.box))
+        points = communicator.array_from_root(lambda: as_points(samples, problem.box))
         problem.box.warn_outside(points, "range")
         journal = None
         if output is not None:
@@ -65,24 +65,24 @@ def solve_many(
                 *problem.input_files,
                 samples if isinstance(samples, str | os.PathLike) else None,
             )
-            team.from_root(lambda: check_output(output, TABLE_SUFFIXES, inputs))
+            communicator.from_root(lambda: check_output(output, TABLE_SUFFIXES, inputs))
             journal = Journal(output, solve_fingerprint(problem))
         elif resume:
             raise InputError("resume needs the output path of the table to go on from")
-        known = team.from_root(lambda: journal.open(resume)) if journal else {}
+        known = communicator.from_root(lambda: journal.open(resume)) if journal else {}
         rows: list[Any] = [known.get(tuple(point.tolist())) for point in points]
         missing = [index for index, row in enumerate(rows) if row is None]
-        teams = fitting_teams(problem, team, max(len(missing), 1), teams)
-        needed = Sizes.of(problem).solve_bytes(team.size // teams)
+        teams = fitting_teams(problem, communicator, max(len(missing), 1), teams)
+        needed = ProblemSize.of(problem).solve_bytes(communicator.size // teams)
         require_memory(
-            team, needed, f"{problem.origin}: a solve", "Use fewer teams, or more nodes."
+            communicator, needed, f"{problem.origin}: a solve", "Use fewer teams, or more nodes."
         )
-        with closing(Crew(team, teams)) as crew:
-            for indices, found in _rounds(problem, crew, points, missing):
+        with closing(TeamPool(communicator, teams)) as team_pool:
+            for indices, found in _rounds(problem, team_pool, points, missing):
                 for index, row in zip(indices, found, strict=True):
                     rows[index] = row
                 if journal:
-                    team.from_root(
+                    communicator.from_root(
                         partial(journal.add, [row for row in found if "error" not in row])
                     )
                 done = len(rows) - len(missing) + missing.index(indices[-1]) + 1
@@ -93,31 +93,31 @@ def solve_many(
             if "error" in row
         ]
         if output is not None and journal:
-            team.from_root(lambda: write_table(output, solution_columns(problem, rows)))
-            team.from_root(partial(journal.close, not failures))
+            communicator.from_root(lambda: write_table(output, solution_columns(problem, rows)))
+            communicator.from_root(partial(journal.close, not failures))
         warn_of_each([text.rstrip(".") for text in failures], "The other rows are whole.", "row(s)")
         return rows
 
 
 def _rounds(
-    problem: Problem, crew: Crew, points: Floats, pending: list[int]
+    problem: Problem, team_pool: TeamPool, points: Floats, pending: list[int]
 ) -> Iterator[tuple[list[int], list[dict[str, Any]]]]:
-    with crew.everyone.together():
-        model = TransportModel(problem, crew.team)
-    starts, turns = Starts(problem.box, Sizes.of(problem).state_bytes), 1
+    with team_pool.everyone.failing_together():
+        model = TransportModel(problem, team_pool.team)
+    starts, turns = InitialGuesses(problem.box, ProblemSize.of(problem).state_bytes), 1
 
     def solve(point: Floats) -> dict[str, Any]:
-        start = starts.guess(point, model.solver.unknowns().zero())
+        start = starts.guess(point, model.solver.state_layout().zero())
         reading, summary = solve_and_summarise(model, point, start)
         starts.add(point, reading.solved.state)
         return summary
 
     try:
         while pending:
-            indices = pending[: turns * crew.count]
-            pending = pending[turns * crew.count :]
+            indices = pending[: turns * team_pool.count]
+            pending = pending[turns * team_pool.count :]
             began = clock()
-            found = crew.attempt([partial(solve, x) for x in points[indices]])
+            found = team_pool.attempt([partial(solve, x) for x in points[indices]])
             yield (
                 indices,
                 [
@@ -127,7 +127,7 @@ def _rounds(
                     for point, row in zip(points[indices], found, strict=True)
                 ],
             )
-            each = crew.everyone.max(clock() - began) / turns
+            each = team_pool.everyone.max(clock() - began) / turns
             turns = int(np.clip(_ROUND_SECONDS / each, 1, _MOST_TURNS))
     finally:
         model.solver.close()

@@ -21,7 +21,7 @@ from rbrte_mpi.arguments import named_values, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
@@ -49,8 +49,8 @@ def uq(
     `count` is rounded up to a power of 2, and each sample takes d + 2 predictions. The result is
     what `rbrte uq --json` prints. Collective over `comm`.
     """
-    team = Team.of(comm)
-    with team.together():
+    communicator = Communicator.of(comm)
+    with communicator.failing_together():
         model = as_model(model)
         warn_if_poor(trained(model).record)
         box, names = trained(model).record.box, model.output_names or ("flux_integral",)
@@ -60,10 +60,10 @@ def uq(
             {} if distributions is None else named_values(distributions, "distributions")
         )
         if plot is not None:
-            team.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
+            communicator.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
         power = (int(count) - 1).bit_length()
         require_memory(
-            team,
+            communicator,
             32.0 * 2**power * (len(box) + 2) * (len(box) + len(names)),
             f"uq with {count:,} samples",
             "Use fewer.",
@@ -80,18 +80,20 @@ def uq(
                 for name in names
             }
 
-        columns = tabulate_on_root(team, model, np.vstack([first, second, *mixed]), None, outputs)
+        columns = tabulate_on_root(
+            communicator, model, np.vstack([first, second, *mixed]), None, outputs
+        )
         values, margins = (
             {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
             for kind in ("outputs", "output_margins")
         )
-        statistics, doubts = team.from_root(
+        statistics, doubts = communicator.from_root(
             lambda: _summary(trained(model).record, values, margins)
         )
         warn_of_each(doubts, TRAIN_FURTHER)
-        rough = team.from_root(lambda: _roughly_sampled(values, statistics))
+        rough = communicator.from_root(lambda: _roughly_sampled(values, statistics))
         warn_of_each(rough, "Raise the count.")
-        if plot is not None and team.rank == 0:
+        if plot is not None and communicator.rank == 0:
             from rbrte_mpi.pictures.studies import draw_uncertainty
 
             draw_uncertainty(plot, statistics, {name: v[:2].ravel() for name, v in values.items()})

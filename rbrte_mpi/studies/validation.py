@@ -16,10 +16,10 @@ from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.full_order.model import TransportModel, open_copy, open_transport
 from rbrte_mpi.full_order.teams import fitting_teams
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
-from rbrte_mpi.parallel.team_pool import Crew
+from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.tables.points import as_points
@@ -40,27 +40,29 @@ def validate(
 
     The result is what `rbrte validate --json` prints. Collective over `comm`.
     """
-    team = Team.of(comm)
-    with team.together():
+    communicator = Communicator.of(comm)
+    with communicator.failing_together():
         model = as_model(model)
         count = whole_number(count, "the count", 1, 10**6)
         seed = whole_number(seed, "the seed", 0, 2**128)
         optional(progress, "progress", Callable, "a function")
         found = trained(model)
         box, dimensions = found.record.box, range(1, model.dimension + 1)
-        needed = training_bytes(model.problem, team.size, Footprint(), model.dimension)
+        needed = training_bytes(model.problem, communicator.size, Footprint(), model.dimension)
         needed += 24.0 * count * model.dimension**2
-        require_memory(team, needed, "validation", "Use more nodes, or a smaller count.")
+        require_memory(communicator, needed, "validation", "Use more nodes, or a smaller count.")
         points = box.random(count, seed) if parameters is None else as_points(parameters, box)
         box.warn_outside(points)
-        teams = fitting_teams(model.problem, team, len(points), teams)
-        with one_blas_thread(), closing(Crew(team, teams)) as crew:
+        teams = fitting_teams(model.problem, communicator, len(points), teams)
+        with one_blas_thread(), closing(TeamPool(communicator, teams)) as team_pool:
             models = [found.reduced(dimension) for dimension in dimensions]
             predictions = [Tables(reduced, points) for reduced in models]
             weights = np.zeros((len(points), model.dimension, model.dimension))
             for dimension, prediction in zip(dimensions, predictions, strict=True):
                 weights[:, dimension - 1, :dimension] = prediction["weights"]
-            errors, norms, outputs = _full_solves(found, crew, points, weights, progress or silent)
+            errors, norms, outputs = _full_solves(
+                found, team_pool, points, weights, progress or silent
+            )
             conditions = [
                 np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max() for r in models
             ]
@@ -105,20 +107,20 @@ def _output_errors(prediction: Tables, exact: Floats) -> dict[str, dict[str, flo
 
 def _solved(transport: TransportModel, point: Floats) -> tuple[Floats, Floats]:
     reading = transport.solve_for_outputs(point)
-    return transport.solver.unknowns().joined(reading.solved.state), reading.values
+    return transport.solver.state_layout().joined(reading.solved.state), reading.values
 
 
 def _full_solves(
-    model: Trained, crew: Crew, points: Floats, weights: Floats, progress: Progress
+    model: Trained, team_pool: TeamPool, points: Floats, weights: Floats, progress: Progress
 ) -> tuple[Floats, Floats, Floats]:
     """The errors, (points, dimensions), and the norms and outputs of the full solutions."""
     errors, norms, outputs, dimension = [], [], [], weights.shape[1]
     with (
-        open_transport(model.problem, crew.everyone) as transport,
-        open_copy(transport, crew) as own,
+        open_transport(model.problem, team_pool.everyone) as transport,
+        open_copy(transport, team_pool) as own,
     ):
         space = transport.space
-        measures, masks = zip(*transport.coefficients.stretches.classes(), strict=True)
+        measures, masks = zip(*transport.discrete_problem.stretches.classes(), strict=True)
         factors = [
             GrowingTsqr(math.prod(space.shape) // len(x) * int(x.sum()), dimension + 1)
             for x in masks
@@ -133,13 +135,13 @@ def _full_solves(
 
         for vector in model.vectors(transport):
             append(vector)
-        for batch in batches(len(points), crew.count):
-            found = crew.map([partial(_solved, own, point) for point in points[batch]])
+        for batch in batches(len(points), team_pool.count):
+            found = team_pool.map([partial(_solved, own, point) for point in points[batch]])
             for row, (unknowns, values) in enumerate(found, start=batch.start):
                 append(transport.regenerate(points[row], unknowns))
-                roots = np.sqrt(transport.coefficients.values(measures, points[row]))
+                roots = np.sqrt(transport.discrete_problem.values(measures, points[row]))
                 triangle = np.vstack(
-                    roots[:, None, None] * merged_triangles(crew.everyone, factors)
+                    roots[:, None, None] * merged_triangles(team_pool.everyone, factors)
                 )
                 for factor in factors:
                     factor.truncate(dimension)

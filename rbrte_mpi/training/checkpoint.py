@@ -23,7 +23,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.files.atomic import FilePath, remove_partial_files
 from rbrte_mpi.full_order.fingerprint import describe_changes
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.reduction.history import History
 from rbrte_mpi.storage.format_1 import checkpoint_vector
@@ -53,9 +53,9 @@ class Checkpoint:
     """Ranks share the writing of a round's snapshots. All but `old_vector` is collective."""
 
     def __init__(
-        self, team: Team, model_path: FilePath, problem: Problem, fingerprint: str
+        self, communicator: Communicator, model_path: FilePath, problem: Problem, fingerprint: str
     ) -> None:
-        self._team, self._problem = team, problem
+        self._communicator, self._problem = communicator, problem
         self._model_path = _followed(Path(model_path))
         folders = [Path(f"{name}.checkpoint") for name in (model_path, self._model_path)]
         self._folder = _followed(folders[0] if os.path.lexists(folders[0]) else folders[1])
@@ -131,7 +131,7 @@ class Checkpoint:
 
     def open(self, resume: bool) -> History:
         """The history to go on from, which is empty for a new start."""
-        self.saved = self._team.from_root(lambda: self._open(resume))
+        self.saved = self._communicator.from_root(lambda: self._open(resume))
         history = self.saved.history
         if self.saved.old_triangle is None:
             self._written = [len(history.steps), len(history.adjoint_steps)]
@@ -158,7 +158,7 @@ class Checkpoint:
 
     def unknowns(self, index: int, is_adjoint: bool) -> Floats | None:
         """Of a saved snapshot, or None if a crash of the machine has damaged them."""
-        found = self._team.array_from_root(lambda: self._read_unknowns(index, is_adjoint))
+        found = self._communicator.array_from_root(lambda: self._read_unknowns(index, is_adjoint))
         if not found.size:
             self._written[is_adjoint] = min(self._written[is_adjoint], index)
         return found if found.size else None
@@ -182,11 +182,11 @@ class Checkpoint:
             for is_adjoint, rows in zip((False, True), unknowns, strict=True)
             for index in range(self._written[is_adjoint], len(rows))
         ]
-        for path, row in new[self._team.share(len(new))]:
+        for path, row in new[self._communicator.share(len(new))]:
             # Waiting for the disk would cost as much as the step.
             with writing(path, "checkpoint", durable=False) as file:
                 write_sealed(file, {"unknowns": row})
-        self._team.roll_call()
+        self._communicator.check_for_errors()
 
         def write() -> None:
             tree = {
@@ -200,7 +200,7 @@ class Checkpoint:
             with writing(self._folder / "progress.h5", "checkpoint", durable=durable) as file:
                 write_sealed(file, tree)
 
-        self._team.from_root(write)
+        self._communicator.from_root(write)
         self.saved = replace(self.saved, in_model=tuple(in_model.tolist()))
         self._written = [len(rows) for rows in unknowns]
 
@@ -211,7 +211,7 @@ class Checkpoint:
         def keep() -> str | None:
             return str(self._set_aside(path, path.suffix)) if path.exists() else None
 
-        if kept := self._team.from_root(keep):
+        if kept := self._communicator.from_root(keep):
             warn(f"this training is unfinished, so the earlier model is kept as {kept}")
 
     def remove(self, finished: bool) -> None:
@@ -230,4 +230,4 @@ class Checkpoint:
                 if aside.fullmatch(folder.name):
                     shutil.rmtree(folder, ignore_errors=True)
 
-        self._team.from_root(remove)
+        self._communicator.from_root(remove)

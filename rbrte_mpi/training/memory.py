@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.full_order.problem_size import Sizes
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory, require_memory
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import TrainingTable
@@ -30,9 +30,9 @@ class Footprint:
     @classmethod
     def of(cls, full: AffineTransport, training: TrainingTable) -> "Footprint":
         extra = (training.inner_product == "euclidean") * (1 + training.method.startswith("g"))
-        widths = [zone.mix.shape[1] + extra for zone in full.direct.zones]
-        rows = sum(zone.rows * width for zone, width in zip(full.direct.zones, widths, strict=True))
-        entries, size = full.team.sum([rows, full.size])
+        widths = [zone.mix.shape[1] + extra for zone in full.primal.zones]
+        rows = sum(zone.rows * width for zone, width in zip(full.primal.zones, widths, strict=True))
+        entries, size = full.communicator.sum([rows, full.size])
         return cls(float(entries / size), full.angular_loads, widths)
 
 
@@ -40,7 +40,7 @@ def training_bytes(
     problem: Problem, ranks: int, footprint: Footprint, direct: int, adjoint: int = 0
 ) -> float:
     """An estimate of the peak on a rank, with so many snapshots of each kind."""
-    sizes = Sizes.of(problem)
+    sizes = ProblemSize.of(problem)
     vectors = footprint.columns * (direct + adjoint) + footprint.loads + _WORK_VECTORS
     vectors += _IMAGE_VECTORS * bool(adjoint)
     unknowns = 2 * sizes.state_bytes * (direct + adjoint)
@@ -58,22 +58,22 @@ def _largest_fitting(limit: int, fits: Callable[[int], bool]) -> int:
 
 
 def require_training_memory(
-    problem: Problem, team: Team, footprint: Footprint, dimension: int
+    problem: Problem, communicator: Communicator, footprint: Footprint, dimension: int
 ) -> None:
     """Collective."""
-    available, useful = rank_memory(team), Sizes.of(problem).useful_ranks
+    available, useful = rank_memory(communicator), ProblemSize.of(problem).useful_ranks
 
     def fits(ranks: int, count: int) -> bool:
         return training_bytes(problem, ranks, footprint, count) <= available
 
     remedies = ["fewer cells or directions"]
-    if fitting := _largest_fitting(dimension, lambda count: fits(team.size, count)):
+    if fitting := _largest_fitting(dimension, lambda count: fits(communicator.size, count)):
         remedies = [f"training.max_dimension = {fitting}"]
     if (ranks := 1 + _largest_fitting(useful, lambda ranks: not fits(ranks, dimension))) <= useful:
         remedies.insert(0, f"{ranks} ranks with that much each")
-    needed = training_bytes(problem, team.size, footprint, dimension)
+    needed = training_bytes(problem, communicator.size, footprint, dimension)
     task = f"{problem.origin}: training to dimension {dimension}"
-    require_memory(team, needed, task, f"Use {', or '.join(remedies)}.")
+    require_memory(communicator, needed, task, f"Use {', or '.join(remedies)}.")
 
 
 def room_for(
@@ -89,7 +89,7 @@ def room_for(
 
     count = max(least, _largest_fitting(min(wanted, 2000), lambda n: needed(n) <= usable))
     spare = min(usable - needed(count), _MOST_COPY_BYTES)
-    copies = int(max(spare, 0) / 2 / Sizes.of(problem).flux_bytes(ranks))
+    copies = int(max(spare, 0) / 2 / ProblemSize.of(problem).flux_bytes(ranks))
     return Room(count, min(copies, count))
 
 
@@ -100,4 +100,4 @@ def peak_bytes(
     adjoint = dimension * bool(output_tolerances(problem)[0].any())
     copies = min(room_for(problem, ranks, available, footprint, dimension).copies, adjoint)
     needed = training_bytes(problem, ranks, footprint, dimension, adjoint)
-    return needed + 2 * copies * Sizes.of(problem).flux_bytes(ranks)
+    return needed + 2 * copies * ProblemSize.of(problem).flux_bytes(ranks)

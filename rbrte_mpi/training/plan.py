@@ -6,7 +6,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.tables.reading import read_points
@@ -23,7 +23,7 @@ def _grid_counts(problem: Problem) -> list[int] | None:
     return [_DEFAULT_GRIDS[count]] * count if is_default else None
 
 
-def training_points(problem: Problem, team: Team) -> Floats:
+def training_points(problem: Problem, communicator: Communicator) -> Floats:
     """(count, d), the same on every rank. Collective."""
     training, box = problem.file.training, problem.box
     if not len(box):
@@ -32,7 +32,7 @@ def training_points(problem: Problem, team: Team) -> Floats:
         )
     if (path := training.file) is not None:
         with blaming(f"{problem.origin}: training.file"):
-            points = team.array_from_root(lambda: read_points(path, box.names))
+            points = communicator.array_from_root(lambda: read_points(path, box.names))
             outside = np.argwhere((points < box.lowest) | (points > box.highest))
             for row, column in outside[:1]:
                 name, (low, high) = list(box.ranges.items())[column]
@@ -45,7 +45,7 @@ def training_points(problem: Problem, team: Team) -> Floats:
     count = math.prod(counts) if counts else samples
     task = f"{problem.origin}: training: a set of {count:,} points"
     require_memory(
-        team,
+        communicator,
         16.0 * count * (4 * len(box) + 6 + 3 * len(problem.file.output)),
         task,
         "Use fewer, as with training.samples = 4096.",

@@ -10,7 +10,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.progress import Progress
-from rbrte_mpi.reduction.protocol import Equation, Seed, Snapshot
+from rbrte_mpi.reduction.protocol import Equation, Snapshot, SolvedState
 from rbrte_mpi.training.checkpoint import Checkpoint
 
 
@@ -30,7 +30,7 @@ class Restorer:
 
     def _guess_from_format_1(self, index: int, triangle: Floats) -> Floats:
         """That format kept the orthonormal basis, of which a snapshot is a combination."""
-        space, unknowns = self._transport.space, self._transport.solver.unknowns()
+        space, unknowns = self._transport.space, self._transport.solver.state_layout()
         medium = self._transport.data(self._transport.problem.box.centre)[0]
         vector = self._checkpoint.old_vector(index, space.rows)
         if vector is None or vector.shape != space.shape or not np.isfinite(vector).all():
@@ -41,7 +41,7 @@ class Restorer:
     def __call__(self, index: int, output: int | None) -> Snapshot:
         saved, is_adjoint = self._checkpoint.saved, output is not None
         steps: Sequence[Any] = saved.history.adjoint_steps if is_adjoint else saved.history.steps
-        equation: Equation = self._full.adjoint if is_adjoint else self._full.direct
+        equation: Equation = self._full.adjoint if is_adjoint else self._full.primal
         name, point = f"{'adjoint ' * is_adjoint}snapshot {index + 1}", steps[index].parameters
         self._progress("resuming", (index + 1) / len(steps), name)
         if saved.old_triangle is not None:
@@ -50,5 +50,5 @@ class Restorer:
             warn(f"saved {name} is damaged, so it is solved again")
             seed = equation.solve(point, output, None)
         else:
-            seed = Seed(unknowns)
-        return Snapshot(equation.regenerate(point, output, seed.unknowns), seed)
+            seed = SolvedState(unknowns)
+        return Snapshot(equation.regenerate(point, output, seed.state), seed)

@@ -9,9 +9,9 @@ import numpy as np
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import blaming
-from rbrte_mpi.full_order.input_diagnostics import require_subcritical_corners, review_ranges
+from rbrte_mpi.full_order.input_diagnostics import diagnose_ranges, require_subcritical_corners
 from rbrte_mpi.full_order.model import TransportModel
-from rbrte_mpi.full_order.solution_diagnostics import review_snapshots
+from rbrte_mpi.full_order.solution_diagnostics import diagnose_snapshots
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.progress import Progress
@@ -23,7 +23,7 @@ from rbrte_mpi.reduction.offline.output_greedy import OutputGreedy
 from rbrte_mpi.reduction.offline.search import TrainingSet
 from rbrte_mpi.reduction.offline.stability import StabilityAnalysis
 from rbrte_mpi.reduction.online.certificate import Certificate
-from rbrte_mpi.reduction.tolerance_report import Attainment
+from rbrte_mpi.reduction.tolerance_report import ToleranceReport
 from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.checkpoint import Checkpoint
@@ -53,20 +53,23 @@ class TrainingRun:
         progress: Progress,
     ) -> None:
         self._began, self._transport = clock(), transport
-        self._problem, self._team = problem, team = transport.problem, transport.space.team
+        self._problem, self._communicator = problem, communicator = (
+            transport.problem,
+            transport.space.communicator,
+        )
         self._checkpoint, self._stop_rule, self._progress = checkpoint, stop_rule, progress
-        review_ranges(transport)
+        diagnose_ranges(transport)
         require_subcritical_corners(transport)
         self._full = full
         settings, footprint = problem.file.training, Footprint.of(full, problem.file.training)
         least = max(
             field_dimension(problem, len(points)), len(history.steps), len(history.adjoint_steps)
         )
-        require_training_memory(problem, team, footprint, least)
-        room = room_for(problem, team.size, rank_memory(team), footprint, least)
+        require_training_memory(problem, communicator, footprint, least)
+        room = room_for(problem, communicator.size, rank_memory(communicator), footprint, least)
         self._builder = builder = Builder(full, problem.box, settings, room)
         self._set = training_set = TrainingSet(
-            team, problem.box, np.vstack([points, *history.joined])
+            communicator, problem.box, np.vstack([points, *history.joined])
         )
         self._tolerances = output_tolerances(problem)
         self._field = Greedy(builder, training_set, settings)
@@ -75,7 +78,7 @@ class TrainingRun:
         )
         self._earlier_solve_seconds = self._saving_seconds = 0.0
         self._no_bound_reason = "training stopped before its constants were computed; resume it"
-        self.attainments: dict[str, Attainment] = {}
+        self.tolerance_reports: dict[str, ToleranceReport] = {}
         if history.steps and checkpoint is not None:
             builder.restore(history, Restorer(transport, full, checkpoint, progress))
             self._began -= history.steps[-1].seconds
@@ -93,7 +96,7 @@ class TrainingRun:
     def _unknowns(self) -> tuple[list[Floats], list[Floats]]:
         builder = self._builder
         return (
-            builder.direct.unknowns,
+            builder.primal.unknowns,
             builder.adjoint.unknowns if builder.history.corrected else [],
         )
 
@@ -103,17 +106,19 @@ class TrainingRun:
         except StopEarly as stop:
             reason = stop.args[0]
         picks = [step.parameters for step in self._builder.history.steps]
-        review_snapshots(self._transport, zip(picks, self._unknowns[0], strict=True))
+        diagnose_snapshots(self._transport, zip(picks, self._unknowns[0], strict=True))
         if names := self._problem.output_names:
-            self.attainments = dict(zip(names, self._outputs.attainments()[1:], strict=True))
+            self.tolerance_reports = dict(
+                zip(names, self._outputs.tolerance_reports()[1:], strict=True)
+            )
         outputs = {
             name: {"tolerance": x.tolerance, "reached": number_or_none(x.reached), "met": x.met}
-            for name, x in self.attainments.items()
+            for name, x in self.tolerance_reports.items()
         }
-        if reason == "output_tolerance" and not all(x.met for x in self.attainments.values()):
+        if reason == "output_tolerance" and not all(x.met for x in self.tolerance_reports.values()):
             reason = "dependent_snapshot"
         record = ModelRecord(
-            self._team.from_root(lambda: uuid.uuid4().hex),
+            self._communicator.from_root(lambda: uuid.uuid4().hex),
             reason,
             fingerprint,
             self._no_bound_reason,
@@ -122,7 +127,7 @@ class TrainingRun:
             self._transport.space.mesh,
             direction_table(
                 self._transport.space,
-                self._transport.coefficients.cosines(self._problem.box.centre),
+                self._transport.discrete_problem.cosines(self._problem.box.centre),
             ),
             self._builder.final_model(),
             self._builder.history,

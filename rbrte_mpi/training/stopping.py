@@ -3,11 +3,11 @@
 import time
 from collections.abc import Callable
 
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 
 class StopEarly(Exception):
-    """Its one argument is a reason in `history.EARLY_STOPS`."""
+    """Its one argument is an early `StopReason`."""
 
 
 class StopRule:
@@ -17,9 +17,12 @@ class StopRule:
     """
 
     def __init__(
-        self, team: Team, time_limit: float | None, should_stop: Callable[[], bool] | None
+        self,
+        communicator: Communicator,
+        time_limit: float | None,
+        should_stop: Callable[[], bool] | None,
     ) -> None:
-        self._team, self._should_stop = team, should_stop
+        self._communicator, self._should_stop = communicator, should_stop
         self._deadline = None if time_limit is None else time.monotonic() + time_limit
         self._last_check: float | None = None
         self.has_progressed = False
@@ -30,5 +33,5 @@ class StopRule:
         piece, self._last_check = now - (self._last_check or now), now
         is_late = self._deadline is not None and now + 1.5 * piece + reserve > self._deadline
         is_asked = self._should_stop is not None and self._should_stop()
-        if verdict := self._team.max(2 if is_asked else is_late and self.has_progressed):
+        if verdict := self._communicator.max(2 if is_asked else is_late and self.has_progressed):
             raise StopEarly("signal" if verdict == 2 else "time_limit")

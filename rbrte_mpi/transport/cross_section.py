@@ -19,9 +19,9 @@ _LARGEST = 1e150
 _FLAT = 4e-15  # Higher moments this small against the mean are round-off.
 
 
-def cross_section_sizes(mesh: Mesh) -> list[int]:
+def cross_section_basis_shape(mesh: Mesh) -> list[int]:
     """Moments up to twice the degree determine a cross section's matrix."""
-    return [2 * size - 1 for size in mesh.sizes]
+    return [2 * size - 1 for size in mesh.basis_shape]
 
 
 @cache
@@ -40,28 +40,28 @@ class CrossSection:
 
     @classmethod
     def of(cls, mesh: Mesh, moments: Floats) -> "CrossSection":
-        """From (cells, product of `cross_section_sizes`) moments."""
+        """From (cells, product of `cross_section_basis_shape`) moments."""
         means = np.ascontiguousarray(moments[:, 0])
         variation = np.abs(moments) @ (np.arange(moments.shape[1]) > 0)
         varies = variation > _FLAT * moments.shape[1] * np.abs(means)
         blocks = moments[varies] @ _moments_to_block(mesh.degree + 1, mesh.dimension)
-        return cls(means, _numbered(varies), blocks.reshape(-1, mesh.moments, mesh.moments))
+        return cls(means, _numbered(varies), blocks.reshape(-1, mesh.basis_size, mesh.basis_size))
 
     @classmethod
     def flat(cls, mesh: Mesh, means: Floats) -> "CrossSection":
-        return cls(means, np.full(len(means), -1), np.zeros((0, mesh.moments, mesh.moments)))
+        return cls(means, np.full(len(means), -1), np.zeros((0, mesh.basis_size, mesh.basis_size)))
 
     @classmethod
     def sum(cls, mesh: Mesh, terms: Iterable[tuple[float, "CrossSection"]]) -> "CrossSection":
         """Of pairs of a factor and a section."""
-        means, varies, used = np.zeros(mesh.cells), np.zeros(mesh.cells, bool), []
+        means, varies, used = np.zeros(mesh.cell_count), np.zeros(mesh.cell_count, bool), []
         for factor, section in terms:
             if factor:
                 used.append((factor, section))
                 means += factor * section.means
                 if len(section.blocks):
                     varies |= section.block_of >= 0
-        blocks = np.zeros((np.count_nonzero(varies), mesh.moments, mesh.moments))
+        blocks = np.zeros((np.count_nonzero(varies), mesh.basis_size, mesh.basis_size))
         for factor, section in used if len(blocks) else ():
             blocks += factor * section.dense_blocks(varies)
         return cls(means, _numbered(varies), blocks)

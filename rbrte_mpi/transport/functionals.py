@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.tally import Plane, Tally
 
@@ -23,7 +24,7 @@ class InCells:
 
     def values(self, space: PhaseSpace, tally: Tally) -> tuple[float, float]:
         """This rank's part of the value, and of what it would be if nothing in it cancelled."""
-        if space.team.rank:
+        if space.communicator.rank:
             return 0.0, 0.0
         densities = tally.densities.reshape(len(self.kinds), len(self.groups), -1)[
             ..., self.weights.indices
@@ -39,10 +40,12 @@ class InCells:
         """The angular flux whose product with another is this functional's value."""
         angular = (
             self.kinds
-            @ space.to_channels[[0, *range(len(space.orders), space.channels)], space.rows]
+            @ space.discrete_to_moment[
+                [0, *range(len(space.orders), space.angular_moment_count)], space.rows
+            ]
         )
         scaled = (
-            self.weights.data / space.root_volumes[self.weights.indices // space.mesh.moments, 0]
+            self.weights.data / space.root_volumes[self.weights.indices // space.mesh.basis_size, 0]
         )
         flat = flux.reshape(space.shape[0], space.groups, self.weights.shape[1])
         flat[..., self.weights.indices] += np.multiply.outer(
@@ -52,11 +55,11 @@ class InCells:
     def square(self, space: PhaseSpace) -> float:
         """This rank's part of its squared norm."""
         scaled = (
-            self.weights.data / space.root_volumes[self.weights.indices // space.mesh.moments, 0]
+            self.weights.data / space.root_volumes[self.weights.indices // space.mesh.basis_size, 0]
         )
         return (
             0.0
-            if space.team.rank
+            if space.communicator.rank
             else math.prod(float(x @ x) for x in (self.kinds, self.groups, scaled))
         )
 
@@ -65,7 +68,7 @@ class InCells:
 class OnPlane:
     """Factors on the current that leaves a layer of cells by one side. Like `InCells`."""
 
-    side: int
+    side: Side
     line: int
     directions: Floats  # For all of them.
     groups: Floats
@@ -73,29 +76,29 @@ class OnPlane:
 
     @property
     def plane(self) -> Plane:
-        return self.side // 2, self.line
+        return self.side.axis, self.line
 
     def _rates(self, space: PhaseSpace) -> Floats:
         return space.rates(self.side, True) * self.directions[space.rows]
 
     def values(self, space: PhaseSpace, tally: Tally) -> tuple[float, float]:
         means, rates = tally.crossings[self.plane], self._rates(space)
-        areas = self.faces * space.mesh.face_areas(self.side // 2)
+        areas = self.faces * space.mesh.face_areas(self.side.axis)
         gross = np.abs(rates) @ (np.abs(means) @ areas) @ np.abs(self.groups)
         return float(rates @ (means @ areas) @ self.groups), float(gross)
 
     def _cells(self, space: PhaseSpace) -> Integers:
-        return space.mesh.layer(self.side // 2, self.line - self.side % 2)
+        return space.mesh.layer(self.side.axis, self.line - self.side.is_high)
 
     def add_representer(self, space: PhaseSpace, factor: float, flux: Floats) -> None:
-        one = np.eye(space.mesh.face_shape(self.side // 2)[1])[0]
+        one = np.eye(space.mesh.face_shape(self.side.axis)[1])[0]
         traces = np.multiply.outer(factor * np.outer(self.groups, self.faces), one)
         space.add_face_term(flux, traces, self._rates(space), self.side, self._cells(space))
 
     def square(self, space: PhaseSpace) -> float:
         faces = (
             self.faces
-            * space.mesh.face_areas(self.side // 2)
+            * space.mesh.face_areas(self.side.axis)
             / space.root_volumes[self._cells(space), 0]
         )
         parts = (
@@ -119,7 +122,7 @@ class Readout:
 
     def values(self, tally: Tally) -> tuple[Floats, Floats]:
         """Each value, and what it would be if nothing in it cancelled."""
-        net, gross = self._space.team.sum(
+        net, gross = self._space.communicator.sum(
             [x.values(self._space, tally) for x in self._functionals]
         ).T
         return net, gross
@@ -134,4 +137,6 @@ class Readout:
     @cached_property
     def norms(self) -> Floats:
         """The largest value of each on a flux of norm 1."""
-        return np.sqrt(self._space.team.sum([x.square(self._space) for x in self._functionals]))
+        return np.sqrt(
+            self._space.communicator.sum([x.square(self._space) for x in self._functionals])
+        )

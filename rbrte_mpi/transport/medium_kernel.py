@@ -72,12 +72,12 @@ def transferring(moments: int, is_scalar: bool) -> Any:
         factors: Floats,  # (pairs, harmonics)
         from_beams: Floats,  # (pairs, beams, harmonics)
         is_transposed: bool,
-        channels: Floats,  # (groups, cells · moments · channels), as is `result`.
+        angular_moments: Floats,  # (groups, cells · moments · channels), as is `result`.
         result: Floats,
     ) -> None:
         count, beams = (1, 0) if is_scalar else (factors.shape[1], from_beams.shape[1])
         for pair in range(len(targets)):
-            given, taken = channels[sources[pair]], result[targets[pair]]
+            given, taken = angular_moments[sources[pair]], result[targets[pair]]
             for place in range(len(cells)):
                 cell = np.uint64(cells[place])
                 block = block_of[cell]

@@ -13,8 +13,9 @@ from rbrte_mpi.discretization.transfer import point_weights
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
-from rbrte_mpi.problem.outputs import Request
-from rbrte_mpi.transport.discrete_problem import Coefficients, Emitter, Expansion
+from rbrte_mpi.problem.outputs import OutputRequest
+from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.discrete_problem import DiscreteProblem, DiscreteSource, Expansion
 from rbrte_mpi.transport.functionals import Functional, InCells, OnPlane, Readout
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -27,20 +28,22 @@ _ON_LINE = 1e-6  # Of a cell's width.
 
 
 class Output:
-    def __init__(self, request: Request, coefficients: Coefficients) -> None:
-        self.name, self._request, self._coefficients = request.name, request, coefficients
-        self._space = space = coefficients.space
-        key, support = f"output '{request.name}'", CellSupport(space.mesh, space.mesh.sizes)
+    def __init__(self, request: OutputRequest, discrete_problem: DiscreteProblem) -> None:
+        self.name, self._request, self._discrete_problem = request.name, request, discrete_problem
+        self._space = space = discrete_problem.space
+        key, support = f"output '{request.name}'", CellSupport(space.mesh, space.mesh.basis_shape)
         weights: list[tuple[Expression, Any]] = []
         if request.kind in ("mean", "integral"):
             weights = [(request.support, 1.0)]
-        for process in (x.process for x in coefficients.colliders if request.kind == "absorption"):
-            absorption = sum(x.absorption for theta, x in process.law if theta == ONE)
-            weights += [(multiply(request.support, process.field), absorption)] * bool(
+        for reaction in (
+            x.reaction for x in discrete_problem.reactions if request.kind == "absorption"
+        ):
+            absorption = sum(x.net_absorption for theta, x in reaction.law if theta == ONE)
+            weights += [(multiply(request.support, reaction.field), absorption)] * bool(
                 np.any(absorption)
             )
         self._weights = [
-            (Field(key, x, coefficients.box, support), groups) for x, groups in weights
+            (Field(key, x, discrete_problem.box, support), groups) for x, groups in weights
         ]
 
     def terms(self, expand: Expansion) -> list[Term]:
@@ -55,7 +58,7 @@ class Output:
             found += self._in_cells(
                 ONE,
                 np.zeros(self._space.groups),
-                np.zeros(self._space.shape[2] * self._space.mesh.cells),
+                np.zeros(self._space.shape[2] * self._space.mesh.cell_count),
             )
         return found
 
@@ -84,17 +87,17 @@ class Output:
         )
 
     def _integral(self, groups: Floats, expand: Expansion) -> Iterator[Term]:
-        volumes, coefficients = self._space.mesh.volumes[:, None], self._coefficients
+        volumes, discrete_problem = self._space.mesh.volumes[:, None], self._discrete_problem
         parts = [
             (multiply(term.theta, stretch), groups * factors, weights)
             for field, factors in self._weights
             for term in expand(field)
-            for stretch, weights in coefficients.stretches.split(term.moments * volumes)
+            for stretch, weights in discrete_problem.stretches.split(term.dg_coefficients * volumes)
         ]
         scale = ONE
         if self._request.kind == "mean":
             volume = ex.add(*(multiply(theta, number(x[:, 0].sum())) for theta, _, x in parts))
-            if not coefficients.values([volume], coefficients.box.centre)[0] > 0:
+            if not discrete_problem.values([volume], discrete_problem.box.centre)[0] > 0:
                 raise InputError(
                     f"output '{self.name}': its region is empty or lies under later ones, so it "
                     f"has no mean"
@@ -133,43 +136,48 @@ class Output:
         return 1.0 * chosen[:, None]
 
     def _on_plane(
-        self, side: int, line: int, theta: Expression, directions: Any, groups: Floats
+        self, side: Side, line: int, theta: Expression, directions: Any, groups: Floats
     ) -> Iterator[Term]:
-        space, axis = self._space, side // 2
+        space, axis = self._space, side.axis
         factors, cells = directions * np.ones(len(space.all_directions)), space.mesh.layer(axis, 0)
         if (factors * space.all_speeds(side, True)).any():
-            for stretch, faces in self._coefficients.stretches.split_faces(
+            for stretch, faces in self._discrete_problem.stretches.split_faces(
                 self._chosen_faces(axis, line), axis, cells
             ):
                 yield multiply(theta, stretch), OnPlane(side, line, factors, groups, faces[:, 0])
 
     def _at_side(
-        self, side: int, theta: Expression, directions: Any, groups: Floats
+        self, side: Side, theta: Expression, directions: Any, groups: Floats
     ) -> Iterator[Term]:
         return self._on_plane(
-            side, side % 2 * self._space.mesh.shape[side // 2], theta, directions, groups
+            side, side.is_high * self._space.mesh.shape[side.axis], theta, directions, groups
         )
 
     def _given(
-        self, emitter: Emitter, theta: Expression, rates: Floats, groups: Floats, expand: Expansion
+        self,
+        emitter: DiscreteSource,
+        theta: Expression,
+        rates: Floats,
+        groups: Floats,
+        expand: Expansion,
     ) -> Iterator[Term]:
-        side, mesh = emitter.emission.side or 0, self._space.mesh
-        chosen = self._chosen_faces(side // 2, side % 2 * mesh.shape[side // 2])
+        side, mesh = emitter.fixed_source.side or Side.LEFT, self._space.mesh
+        chosen = self._chosen_faces(side.axis, side.is_high * mesh.shape[side.axis])
         for term in expand(emitter.field) if theta != ZERO else ():
-            for stretch, traces in self._coefficients.stretches.split_faces(
-                term.moments * chosen, side // 2, mesh.side_cells(side)
+            for stretch, traces in self._discrete_problem.stretches.split_faces(
+                term.dg_coefficients * chosen, side.axis, mesh.side_cells(side)
             ):
-                current = rates @ traces[..., 0] @ mesh.face_areas(side // 2)
+                current = rates @ traces[..., 0] @ mesh.face_areas(side.axis)
                 yield (
                     multiply(theta, term.theta, stretch),
-                    float(current * (groups @ emitter.emission.spectrum)),
+                    float(current * (groups @ emitter.fixed_source.spectrum)),
                 )
 
-    def _escape(self, side: int, groups: Floats, expand: Expansion) -> Iterator[Term]:
+    def _escape(self, side: Side, groups: Floats, expand: Expansion) -> Iterator[Term]:
         for theta, shares in escapes(self._space, side).items():
             yield from self._at_side(side, theta, shares, groups)
-        for emitter in self._coefficients.emitters:
-            if (beam := emitter.emission.beam) is not None and beam.side == side:
+        for emitter in self._discrete_problem.sources:
+            if (beam := emitter.fixed_source.beam) is not None and beam.side == side:
                 yield from self._given(
                     emitter, beam.turned_away, self._space.all_directions.weights, groups, expand
                 )
@@ -181,13 +189,15 @@ class Output:
             self._request.sense
         ]:
             if 0 <= line - end < space.mesh.shape[axis]:
-                yield from self._on_plane(2 * axis + end, line, ONE, sign, groups)
+                yield from self._on_plane(Side.of(axis, end == 1), line, ONE, sign, groups)
                 continue
-            side = 2 * axis + 1 - end
+            side = Side.of(axis, end == 0)
             for theta, part in reflections(space, side):
                 yield from self._at_side(side, theta, sign * part.shares(space), groups)
             rates = sign * space.all_directions.weights * space.all_speeds(side, False)
-            for emitter in (x for x in self._coefficients.emitters if x.emission.side == side):
+            for emitter in (
+                x for x in self._discrete_problem.sources if x.fixed_source.side == side
+            ):
                 yield from self._given(emitter, emitter.theta, rates, groups, expand)
 
 
@@ -213,9 +223,9 @@ class OutputSet:
 def rates(medium: Medium, rho: Floats) -> tuple[float, float]:
     """Of absorption, and of production by fission, for a (groups, cells, moments) scalar flux."""
     absorbed = produced = 0.0
-    for section, coupling in medium.collisions:
-        if coupling.absorption.any() or coupling.fission.any():
+    for section, transfer_matrix in medium.collisions:
+        if transfer_matrix.net_absorption.any() or transfer_matrix.fission.any():
             by_group = section.times(rho)[..., 0] @ medium.space.mesh.volumes
-            absorbed += float(coupling.absorption @ by_group)
-            produced += float(coupling.fission @ by_group[medium.pairs.sources])
+            absorbed += float(transfer_matrix.net_absorption @ by_group)
+            produced += float(transfer_matrix.fission @ by_group[medium.pairs.sources])
     return absorbed, produced

@@ -18,9 +18,10 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization.harmonics import harmonic_orders, harmonics
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.quadrature import Quadrature, quadrature_of
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.problem.geometry import Geometry
+from rbrte_mpi.sides import Side
 
 
 def _arrange(quadrature: Quadrature, geometry: Geometry) -> tuple[Integers, Integers]:
@@ -43,35 +44,37 @@ def _arrange(quadrature: Quadrature, geometry: Geometry) -> tuple[Integers, Inte
 
 
 class PhaseSpace:
-    def __init__(self, geometry: Geometry, team: Team) -> None:
+    def __init__(self, geometry: Geometry, communicator: Communicator) -> None:
         self.geometry = geometry
-        self.team = team
+        self.communicator = communicator
         self.groups = geometry.groups
         self.is_reversed = False
         self._set_mesh(geometry.breaks)
         mesh, quadrature = self.mesh, quadrature_of(geometry).with_beams(geometry.beams)
         order, cuts = _arrange(quadrature, geometry)
         self.all_directions = every = quadrature.take(order)  # The same on any number of ranks.
-        self.direction_starts = cuts[offsets(len(cuts) - 1, team.size)]
-        self.rows = slice(*self.direction_starts[team.rank : team.rank + 2].tolist())
+        self.direction_starts = cuts[offsets(len(cuts) - 1, communicator.size)]
+        self.rows = slice(
+            *self.direction_starts[communicator.rank : communicator.rank + 2].tolist()
+        )
         self.directions = every.take(np.arange(len(order))[self.rows])
-        self.shape = (len(self.directions), self.groups * mesh.cells, mesh.moments)
+        self.shape = (len(self.directions), self.groups * mesh.cell_count, mesh.basis_size)
         self.root_weights = np.sqrt(self.directions.weights)
         self.beams = len(geometry.beams)
         self.first_beam = len(every) - self.beams
         self.all_diffuse = np.arange(len(every)) < self.first_beam
         self.is_diffuse = self.all_diffuse[self.rows]
         self.orders = harmonic_orders(mesh.dimension, geometry.order)
-        self.channels = len(self.orders) + self.beams
+        self.angular_moment_count = len(self.orders) + self.beams
         # (harmonics, all directions), and the matrix that takes a scaled flux to its channels.
         self.harmonics = harmonics(mesh.dimension, geometry.order, every.velocities)
         of_beams = np.eye(self.beams, len(every), self.first_beam)
-        self.to_channels = np.vstack(
+        self.discrete_to_moment = np.vstack(
             [self.harmonics * np.sqrt(every.weights) * self.all_diffuse, of_beams]
         )
         # The iteration's vectors and the diffusion solve are split by cells instead.
-        self.cell_starts = offsets(mesh.cells, team.size)
-        self.own_cells = team.share(mesh.cells)
+        self.cell_starts = offsets(mesh.cell_count, communicator.size)
+        self.own_cells = communicator.share(mesh.cell_count)
 
     def _set_mesh(self, breaks: list[list[float]]) -> None:
         self.mesh = Mesh.graded(breaks, self.geometry.cell_counts, self.geometry.degree)
@@ -92,17 +95,23 @@ class PhaseSpace:
         return other
 
     @cached_property
-    def channel_basis(self) -> tuple[Floats, Floats]:
-        """Q and R of `to_channels` transposed. R is the identity if the quadrature is exact."""
-        q, r = np.linalg.qr(self.to_channels.T)
+    def moment_basis(self) -> tuple[Floats, Floats]:
+        """Q and R of `discrete_to_moment` transposed. R = I if the quadrature is exact."""
+        q, r = np.linalg.qr(self.discrete_to_moment.T)
         signs = np.where(r.diagonal() < 0, -1, 1)
         is_exact = np.allclose(r * signs[:, None], np.eye(len(r)), rtol=0, atol=1e-13)
-        return (self.to_channels.T, np.eye(len(r))) if is_exact else (q * signs, r * signs[:, None])
+        return (
+            (self.discrete_to_moment.T, np.eye(len(r)))
+            if is_exact
+            else (q * signs, r * signs[:, None])
+        )
 
     def project(self, functions: Floats, flux: Floats) -> Floats:
         """(sites, moments, functions), from (functions, all directions). Collective."""
         flat = flux.reshape(self.shape[0], self.shape[1] * self.shape[2])
-        return self.team.sum(flat.T @ functions[:, self.rows].T).reshape(*self.shape[1:], -1)
+        return self.communicator.sum(flat.T @ functions[:, self.rows].T).reshape(
+            *self.shape[1:], -1
+        )
 
     def add_projection(self, flux: Floats, functions: Floats, values: Floats) -> None:
         """Add the transpose of `project`, in place."""
@@ -121,40 +130,40 @@ class PhaseSpace:
         factors = (self.directions.multiplicities / self.directions.weights) ** power
         return (factors[:, None, None] * vector.reshape(self.shape)).ravel()
 
-    def all_speeds(self, side: int, outgoing: bool) -> Floats:
+    def all_speeds(self, side: Side, outgoing: bool) -> Floats:
         """|v · n| of the directions that leave (or enter) through a side, and 0 for the others."""
-        sign = 1 if bool(side % 2) == outgoing else -1
-        return np.maximum(sign * self.all_directions.velocities[side // 2], 0)
+        sign = 1 if bool(side.is_high) == outgoing else -1
+        return np.maximum(sign * self.all_directions.velocities[side.axis], 0)
 
-    def rates(self, side: int, outgoing: bool) -> Floats:
+    def rates(self, side: Side, outgoing: bool) -> Floats:
         """ω times those, for this rank's directions."""
         return self.directions.weights * self.all_speeds(side, outgoing)[self.rows]
 
     def by_group(self, flux: Floats) -> Floats:
         """A view: (directions, groups, cells, moments)."""
-        return flux.reshape(self.shape[0], self.groups, self.mesh.cells, self.mesh.moments)
+        return flux.reshape(self.shape[0], self.groups, self.mesh.cell_count, self.mesh.basis_size)
 
-    def trace(self, flux: Floats, side: int) -> Floats:
+    def trace(self, flux: Floats, side: Side) -> Floats:
         """Values from inside on a side."""
         cells = self.mesh.side_cells(side)
         scale = self.root_weights[:, None, None, None] * self.root_volumes[cells]
         return self.by_group(flux)[:, :, cells] @ self.mesh.trace_matrix(side) / scale
 
-    def flow(self, traces: Floats, side: int, outgoing: bool) -> Floats:
+    def flow(self, traces: Floats, side: Side, outgoing: bool) -> Floats:
         """Each group's partial current out (or in) through a whole side. Collective."""
-        return self.team.sum(
-            self.rates(side, outgoing) @ (traces[..., 0] @ self.mesh.face_areas(side // 2))
+        return self.communicator.sum(
+            self.rates(side, outgoing) @ (traces[..., 0] @ self.mesh.face_areas(side.axis))
         )
 
     def add_face_term(
-        self, flux: Floats, traces: Floats, rates: Floats, side: int, cells: Integers
+        self, flux: Floats, traces: Floats, rates: Floats, side: Side, cells: Integers
     ) -> None:
         """Add the representer of g ↦ Σ rate ∫ traces g, over this side of these cells."""
-        by_face = self.mesh.face_areas(side // 2)[:, None] / self.root_volumes[cells]
+        by_face = self.mesh.face_areas(side.axis)[:, None] / self.root_volumes[cells]
         scaled = (rates / self.root_weights)[:, None, None, None] * (by_face * traces)
         self.by_group(flux)[:, :, cells] += scaled @ self.mesh.trace_matrix(side).T
 
-    def add_inflow(self, flux: Floats, traces: Floats, side: int) -> None:
+    def add_inflow(self, flux: Floats, traces: Floats, side: Side) -> None:
         self.add_face_term(flux, traces, self.rates(side, False), side, self.mesh.side_cells(side))
 
 
@@ -171,5 +180,7 @@ def plain_flux(space: PhaseSpace, cosines: Floats, flux: Floats) -> Floats:
     """As users see this rank's angular flux: (groups, directions, cells, moments), unscaled."""
     factors = np.append(np.ones(space.first_beam), cosines)[space.rows] * space.root_weights
     return (
-        space.by_group(flux) / factors[:, None, None, None] / space.root_volumes[: space.mesh.cells]
+        space.by_group(flux)
+        / factors[:, None, None, None]
+        / space.root_volumes[: space.mesh.cell_count]
     ).swapaxes(0, 1)

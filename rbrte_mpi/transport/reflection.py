@@ -11,6 +11,7 @@ from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply
 from rbrte_mpi.problem.surfaces import fresnel
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 _FINE = 64  # Points that resolve Fresnel's law beside the critical angle.
@@ -36,7 +37,7 @@ class Reflection:
         """Of each direction's current, what comes back."""
         return self.specular + self.diffused(space)
 
-    def diffusion(self, space: PhaseSpace, side: int) -> tuple[Floats, Floats]:
+    def diffusion(self, space: PhaseSpace, side: Side) -> tuple[Floats, Floats]:
         """The weights of the outgoing traces in one intensity, and its factor in each direction.
 
         The discrete weights' own sum normalises it, so that no particle is lost.
@@ -47,35 +48,37 @@ class Reflection:
             weights, factors = factors, weights
         return rates * weights / (rates @ space.all_diffuse), factors
 
-    def albedo(self, space: PhaseSpace, side: int) -> float:
+    def albedo(self, space: PhaseSpace, side: Side) -> float:
         """For isotropic light."""
         rates = space.all_directions.weights * space.all_speeds(side, True) * space.all_diffuse
         return float(1 - rates @ (1 - self.shares(space)) / rates.sum())
 
-    def norm_bound(self, space: PhaseSpace, side: int) -> float:
+    def norm_bound(self, space: PhaseSpace, side: Side) -> float:
         """From outgoing to incoming traces, each weighted with ω |v · n|."""
         rates = space.all_directions.weights * space.all_speeds(side, not space.is_reversed)
         diffuse = np.sqrt(rates @ self.diffused(space) ** 2 / (rates @ space.all_diffuse))
         return float(np.abs(self.specular).max() + diffuse)
 
-    def mirrored(self, space: PhaseSpace, side: int, traces: Floats) -> Floats:
+    def mirrored(self, space: PhaseSpace, side: Side, traces: Floats) -> Floats:
         """The specular part of the incoming traces."""
         shares = self.specular[space.rows].reshape(-1, *[1] * (traces.ndim - 1))
-        return shares * traces[space.directions.mirrors[side // 2]]
+        return shares * traces[space.directions.mirrors[side.axis]]
 
-    def returned(self, space: PhaseSpace, side: int, traces: Floats) -> Floats:
+    def returned(self, space: PhaseSpace, side: Side, traces: Floats) -> Floats:
         """The incoming traces, from the outgoing ones. Collective."""
         incoming = self.mirrored(space, side, traces)
         if self.diffuse or self.diffuse_from_beams:
             weights, factors = (x[space.rows] for x in self.diffusion(space, side))
-            incoming += np.multiply.outer(factors, space.team.sum(np.tensordot(weights, traces, 1)))
+            incoming += np.multiply.outer(
+                factors, space.communicator.sum(np.tensordot(weights, traces, 1))
+            )
         return incoming
 
-    def matrix(self, space: PhaseSpace, side: int) -> Floats:
+    def matrix(self, space: PhaseSpace, side: Side) -> Floats:
         """|v · n| times `returned`, on all directions of a scaled flux."""
         directions, (weights, factors) = space.all_directions, self.diffusion(space, side)
         matrix, roots = np.outer(factors, weights), np.sqrt(directions.weights)
-        matrix[np.arange(len(roots)), directions.mirrors[side // 2]] += self.specular
+        matrix[np.arange(len(roots)), directions.mirrors[side.axis]] += self.specular
         return (space.all_speeds(side, False) * roots)[:, None] * matrix / roots
 
 
@@ -107,11 +110,11 @@ def _slab_fresnel_shares(space: PhaseSpace, index: float) -> Floats:
     return shares
 
 
-def _fresnel_law(space: PhaseSpace, side: int) -> tuple[Floats, list[tuple[Expression, Floats]]]:
+def _fresnel_law(space: PhaseSpace, side: Side) -> tuple[Floats, list[tuple[Expression, Floats]]]:
     """Its share of each direction. A slab's beams come apart, as each has the θ of its cosine."""
     index, beams = space.geometry.surfaces[side].index, space.geometry.beams
     if space.mesh.dimension > 1:
-        return fresnel_shares(np.abs(space.all_directions.velocities[side // 2]), index), []
+        return fresnel_shares(np.abs(space.all_directions.velocities[side.axis]), index), []
     of_beams = [
         (
             fresnel(cosine, 1 / index),
@@ -122,7 +125,7 @@ def _fresnel_law(space: PhaseSpace, side: int) -> tuple[Floats, list[tuple[Expre
     return _slab_fresnel_shares(space, index) * space.all_diffuse, of_beams
 
 
-def reflections(space: PhaseSpace, side: int) -> list[tuple[Expression, Reflection]]:
+def reflections(space: PhaseSpace, side: Side) -> list[tuple[Expression, Reflection]]:
     """A side's reflection, as a sum of parts that each have their θ."""
     surface, (shares, of_beams) = space.geometry.surfaces[side], _fresnel_law(space, side)
     parts = [
@@ -139,7 +142,7 @@ def reflections(space: PhaseSpace, side: int) -> list[tuple[Expression, Reflecti
     return [(theta, Reflection.sum(terms)) for theta, terms in by_theta.items()]
 
 
-def escapes(space: PhaseSpace, side: int) -> dict[Expression, Floats]:
+def escapes(space: PhaseSpace, side: Side) -> dict[Expression, Floats]:
     """The share of each direction that leaves, by θ. Nothing cancels as a side nears a mirror."""
     shares, of_beams = _fresnel_law(space, side)
     by_theta: dict[Expression, Floats] = {}

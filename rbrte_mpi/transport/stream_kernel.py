@@ -34,7 +34,9 @@ def axis_derivative(before: int, size: int, after: int) -> Any:
                 for i in range(cells):
                     j = min(max(i - step, 0), cells - 1)
                     scale = factor * abs(speeds[d]) * roots[i] * roots[i]
-                    coupling = 0.0 if j == i else factor * abs(speeds[d]) * roots[i] * roots[j]
+                    transfer_matrix = (
+                        0.0 if j == i else factor * abs(speeds[d]) * roots[i] * roots[j]
+                    )
                     for c in range(inner):
                         for line in range(before * after):
                             first = line // after * size * after + line % after
@@ -45,7 +47,7 @@ def axis_derivative(before: int, size: int, after: int) -> Any:
                                 slope = 0.0
                                 for n in range(size):
                                     slope += own[k * size + n] * flux[d, o, i, c, first + n * after]
-                                change = scale * slope - coupling * enters[k] * trace
+                                change = scale * slope - transfer_matrix * enters[k] * trace
                                 result[d, o, i, c, first + k * after] += change
 
     return add_derivative

@@ -12,6 +12,7 @@ from scipy.sparse import csr_matrix
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.stream_kernel import axis_derivative
@@ -19,7 +20,7 @@ from rbrte_mpi.transport.stream_kernel import axis_derivative
 
 def _lift(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
     """A matrix on the (cell, moment) pairs of one axis, as a matrix on the whole mesh."""
-    count = mesh.cells * mesh.moments
+    count = mesh.cell_count * mesh.basis_size
     lines = np.moveaxis(mesh.by_axis(np.arange(count)), axis, 0).reshape(matrix.shape[0], -1)
     entries = matrix.tocoo()
     values = np.repeat(entries.data, lines.shape[1])
@@ -28,27 +29,27 @@ def _lift(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
     )
 
 
-def derivative_matrix(mesh: Mesh, side: int) -> csr_matrix:
+def derivative_matrix(mesh: Mesh, side: Side) -> csr_matrix:
     """For the directions that enter through a side."""
-    widths, size = mesh.widths[side // 2], mesh.degree + 1
+    widths, size = mesh.widths[side.axis], mesh.degree + 1
     upwind = scipy.sparse.diags(
         [(widths[1:] * widths[:-1]) ** -0.5], [-1], shape=(len(widths),) * 2
     )
     forward = scipy.sparse.kron(scipy.sparse.diags(1 / widths), basis.upwind_matrix(size), "csr")
     forward -= scipy.sparse.kron(upwind, np.outer(*basis.traces(size)), "csr")
-    return _lift(mesh, side // 2, forward.T if side % 2 else forward)
+    return _lift(mesh, side.axis, forward.T if side.is_high else forward)
 
 
-def _on_side(mesh: Mesh, side: int) -> csr_matrix:
-    widths, trace = mesh.widths[side // 2], basis.traces(mesh.degree + 1)[side % 2]
-    cell = side % 2 * (len(widths) - 1)
+def _on_side(mesh: Mesh, side: Side) -> csr_matrix:
+    widths, trace = mesh.widths[side.axis], basis.traces(mesh.degree + 1)[int(side.is_high)]
+    cell = side.is_high * (len(widths) - 1)
     corner = csr_matrix(([1 / widths[cell]], ([cell], [cell])), (len(widths),) * 2)
-    return _lift(mesh, side // 2, scipy.sparse.kron(corner, np.outer(trace, trace), "csr"))
+    return _lift(mesh, side.axis, scipy.sparse.kron(corner, np.outer(trace, trace), "csr"))
 
 
 def streaming_matrix(
     space: PhaseSpace,
-    reflections: Mapping[int, Reflection],
+    reflections: Mapping[Side, Reflection],
     groups: int,
     functions: Floats | None = None,
 ) -> csr_matrix:
@@ -79,7 +80,7 @@ class Stream:
 
     axis: int
     differentiates: bool
-    reflections: Mapping[int, Reflection]
+    reflections: Mapping[Side, Reflection]
     mask: Any = None
 
     def add(self, space: PhaseSpace, factor: float, flux: Floats, result: Floats) -> None:
@@ -89,7 +90,7 @@ class Stream:
             flux = space.by_group(flux) * self.mask[:, None]
         if self.differentiates:
             outer, inner = math.prod(mesh.shape[:axis]), math.prod(mesh.shape[axis + 1 :])
-            shape = space.shape[0], space.groups * outer, mesh.shape[axis], inner, mesh.moments
+            shape = space.shape[0], space.groups * outer, mesh.shape[axis], inner, mesh.basis_size
             axis_derivative(size**axis, size, size ** (mesh.dimension - 1 - axis))(
                 space.directions.velocities[axis],
                 factor,
@@ -114,7 +115,7 @@ class Stream:
 
     def cells(self, mesh: Mesh) -> Any:
         """A mask of those in which it acts."""
-        acts = np.full(mesh.cells, self.differentiates)
+        acts = np.full(mesh.cell_count, self.differentiates)
         for side in self.reflections:
             acts[mesh.side_cells(side)] = True
         return acts if self.mask is None else acts & (self.mask != 0)

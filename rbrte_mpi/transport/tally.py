@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers, row_norms
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 Plane = tuple[int, int]  # An axis, and the number of a mesh line along it.
@@ -21,10 +22,14 @@ class Tally:
         self, space: PhaseSpace, planes: Iterable[Plane], with_current: bool = False
     ) -> None:
         self._space, mesh = space, space.mesh
-        kinds = space.to_channels[[0, *range(len(space.orders), space.channels)], space.rows]
+        kinds = space.discrete_to_moment[
+            [0, *range(len(space.orders), space.angular_moment_count)], space.rows
+        ]
         currents = space.directions.velocities[: mesh.dimension * with_current] * space.root_weights
         self._functions = np.vstack([kinds, currents])
-        self._sums = np.zeros((len(self._functions), space.groups, mesh.cells * mesh.moments))
+        self._sums = np.zeros(
+            (len(self._functions), space.groups, mesh.cell_count * mesh.basis_size)
+        )
         self._norm = 0.0
         # The mean of each direction's upwind trace, (directions, groups, faces); 0 where it enters.
         self.crossings = {
@@ -53,7 +58,7 @@ class Tally:
         self._norm = math.hypot(self._norm, row_norms(piece.reshape(1, -1))[0])
         for (axis, line), means in self.crossings.items():
             for end in (end for end in (0, 1) if 0 <= line - end < mesh.shape[axis]):
-                cells, side = mesh.layer(axis, line - end), 2 * axis + end
+                cells, side = mesh.layer(axis, line - end), Side.of(axis, end == 1)
                 chosen = np.flatnonzero(space.rates(side, True)[rows])
                 values = (
                     piece[np.ix_(chosen, np.arange(piece.shape[1]), cells)]
@@ -64,11 +69,11 @@ class Tally:
 
     def finish(self) -> "Tally":
         space, mesh = self._space, self._space.mesh
-        sums = space.team.sum(self._sums).reshape(
-            len(self._sums), space.groups, mesh.cells, mesh.moments
+        sums = space.communicator.sum(self._sums).reshape(
+            len(self._sums), space.groups, mesh.cell_count, mesh.basis_size
         )
-        sums /= space.root_volumes[: mesh.cells]
+        sums /= space.root_volumes[: mesh.cell_count]
         # (1 + beams, groups, cells, moments): the diffuse ρ and each beam's unknown. Then by axis.
         self.densities, self.current = np.split(sums, [1 + space.beams])
-        self.norm = space.team.norm(np.array([self._norm]))
+        self.norm = space.communicator.norm(np.array([self._norm]))
         return self

@@ -15,11 +15,11 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization.harmonics import legendre_polynomial
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
-from rbrte_mpi.problem.regions import Law, Material
+from rbrte_mpi.problem.regions import Material, MaterialSum
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 
-class Pairs:
+class GroupPairs:
     """The pairs of groups between which anything passes, by target, and each with itself."""
 
     def __init__(self, groups: int, materials: Iterable[Material]) -> None:
@@ -50,7 +50,7 @@ class Pairs:
 
 
 @dataclass(frozen=True, eq=False)
-class Coupling:
+class TransferMatrix:
     """It acts on a flux f as total · (f - ρ) - transfer · channels, where nothing cancels."""
 
     total: Floats  # (groups, 1 + beams): of the diffuse directions, and of each beam.
@@ -58,36 +58,40 @@ class Coupling:
     from_beams: Floats  # (pairs, beams, harmonics)
     fission: Floats  # (pairs,): the part of harmonic 0 that is fission.
     fission_from_beams: Floats  # (pairs, beams)
-    absorption: Floats  # (groups,), for the balance.
+    net_absorption: Floats  # (groups,), for the balance.
 
     @property
-    def _tables(self) -> list[Floats]:
+    def tables(self) -> list[Floats]:
         return [getattr(self, table.name) for table in fields(self)]
 
     @property
     def is_zero(self) -> bool:
-        return not any(table.any() for table in self._tables)
+        return not any(table.any() for table in self.tables)
 
     @classmethod
-    def sum(cls, factors: Iterable[float], couplings: Sequence["Coupling"]) -> "Coupling":
-        tables = zip(*(coupling._tables for coupling in couplings), strict=True)  # noqa: SLF001
+    def sum(
+        cls, factors: Iterable[float], transfer_matrices: Sequence["TransferMatrix"]
+    ) -> "TransferMatrix":
+        tables = zip(
+            *(transfer_matrix.tables for transfer_matrix in transfer_matrices), strict=True
+        )
         weights = np.fromiter(factors, float)
         return cls(*(np.tensordot(weights, stack, 1) for stack in tables))
 
-    def without_fission(self) -> "Coupling":
+    def without_fission(self) -> "TransferMatrix":
         transfer, from_beams = self.transfer.copy(), self.from_beams.copy()
         transfer[:, 0] -= self.fission
         from_beams[..., 0] -= self.fission_from_beams
-        return Coupling(
+        return TransferMatrix(
             self.total,
             transfer,
             from_beams,
             0 * self.fission,
             0 * self.fission_from_beams,
-            self.absorption,
+            self.net_absorption,
         )
 
-    def with_surplus_as_fission(self, pairs: Pairs) -> "Coupling":
+    def with_surplus_as_fission(self, pairs: GroupPairs) -> "TransferMatrix":
         """Where scattering yields more within a block of groups than it takes, as (n,2n) can.
 
         Twice that surplus counts as fission, so that the rest absorbs. There must be no other.
@@ -98,9 +102,9 @@ class Coupling:
         gains[np.abs(gains) <= 1e-14 * np.abs(self.total[:, 0])] = 0
         fission = np.zeros_like(self.fission)
         fission[pairs.own] = 2 * gains.clip(0)
-        return replace(self, fission=fission, absorption=np.abs(gains))
+        return replace(self, fission=fission, net_absorption=np.abs(gains))
 
-    def matrix(self, pairs: Pairs) -> scipy.sparse.csr_matrix:
+    def matrix(self, pairs: GroupPairs) -> scipy.sparse.csr_matrix:
         """The transfers, on the channels of all groups. The group runs fastest."""
         groups, (_, beams, count) = len(self.total), self.from_beams.shape
         values = np.concatenate([self.transfer[:, None], self.from_beams], axis=1)
@@ -113,14 +117,14 @@ class Coupling:
             (values[used], (rows[used], columns[used])), ((count + beams) * groups,) * 2
         )
 
-    def on_channels(self, space: PhaseSpace, pairs: Pairs) -> Floats:
-        """The whole action on the span of the channels, in `channel_basis`, ordered as `matrix`."""
-        lift = scipy.sparse.kron(space.channel_basis[1], scipy.sparse.identity(space.groups), "csr")
+    def on_angular_moments(self, space: PhaseSpace, pairs: GroupPairs) -> Floats:
+        """The whole action on the span of the channels, in `moment_basis`, ordered as `matrix`."""
+        lift = scipy.sparse.kron(space.moment_basis[1], scipy.sparse.identity(space.groups), "csr")
         totals = self.total[:, [0] * len(space.orders) + list(range(1, 1 + space.beams))].T.copy()
         totals[0] = 0
         return np.diag(totals.ravel()) - (lift @ self.matrix(pairs) @ lift.T).toarray()
 
-    def norm_bound(self, space: PhaseSpace, pairs: Pairs) -> float:
+    def norm_bound(self, space: PhaseSpace, pairs: GroupPairs) -> float:
         """Roughly: it scales round-off."""
         matrix = abs(self.matrix(pairs))
         sums = np.sqrt(matrix.sum(axis=0).max() * matrix.sum(axis=1).max())
@@ -140,7 +144,9 @@ def _beam_factors(space: PhaseSpace) -> Iterator[tuple[Expression, Floats, Float
             yield theta, 0 * chosen, values * np.outer(chosen, orders == order)
 
 
-def couplings(law: Law, space: PhaseSpace, pairs: Pairs) -> list[tuple[Expression, Coupling]]:
+def transfer_matrices(
+    law: MaterialSum, space: PhaseSpace, pairs: GroupPairs
+) -> list[tuple[Expression, TransferMatrix]]:
     """A law on these directions, as a sum of couplings that each have their θ."""
     factors = {ONE: [np.eye(1, 1 + space.beams)[0], np.zeros((space.beams, len(space.orders)))]}
     for theta, totals, harmonics in _beam_factors(space):
@@ -150,7 +156,9 @@ def couplings(law: Law, space: PhaseSpace, pairs: Pairs) -> list[tuple[Expressio
     found = []
     for own_theta, material in law:
         within = material.scattering.diagonal(axis1=1, axis2=2)  # (orders, groups)
-        removal = material.absorption + (material.scattering[0] - np.diag(within[0])).sum(axis=1)
+        removal = material.net_absorption + (material.scattering[0] - np.diag(within[0])).sum(
+            axis=1
+        )
         total = removal + (within[0] - within[-1])
         fission = material.production[pairs.sources, pairs.targets]
         scattered = material.scattering[:, pairs.sources, pairs.targets][space.orders].T.copy()
@@ -160,13 +168,13 @@ def couplings(law: Law, space: PhaseSpace, pairs: Pairs) -> list[tuple[Expressio
         scattered[:, 0] += fission
         transfer[:, 0] += fission
         for theta, (totals, harmonics) in factors.items():
-            coupling = Coupling(
+            transfer_matrix = TransferMatrix(
                 np.outer(total, totals),
                 totals[0] * transfer,
                 scattered[:, None] * harmonics,
                 totals[0] * fission,
                 np.outer(fission, harmonics[:, 0]),
-                totals[0] * material.absorption,
+                totals[0] * material.net_absorption,
             )
-            found += [(multiply(own_theta, theta), coupling)] * (not coupling.is_zero)
+            found += [(multiply(own_theta, theta), transfer_matrix)] * (not transfer_matrix.is_zero)
     return found

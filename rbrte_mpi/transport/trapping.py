@@ -31,9 +31,9 @@ def trapped_direction(medium: Medium, group: int) -> tuple[Floats, int] | None:
     mesh, velocities = space.mesh, space.all_directions.velocities
     for axis in range(mesh.dimension):
         is_trapped = space.all_diffuse & (velocities[axis] == 0)
-        for side in (side for side in mesh.sides if side // 2 != axis):
+        for side in (side for side in mesh.sides if side.axis != axis):
             returned = medium.reflections[side].specular if side in medium.reflections else 0
-            is_trapped &= (returned > _MIRROR_LIKE) | (velocities[side // 2] == 0)
+            is_trapped &= (returned > _MIRROR_LIKE) | (velocities[side.axis] == 0)
         if not is_trapped.any():
             continue
         grid = np.moveaxis((total * mesh.volumes).reshape(mesh.shape), axis, 0)
@@ -42,6 +42,6 @@ def trapped_direction(medium: Medium, group: int) -> tuple[Floats, int] | None:
             axis=1
         )
         if (layer := _thin_layer(sigmas, mesh.widths[axis])) is not None:
-            cell = np.arange(mesh.cells).reshape(mesh.shape).take(layer, axis).flat[0]
+            cell = np.arange(mesh.cell_count).reshape(mesh.shape).take(layer, axis).flat[0]
             return velocities[: mesh.dimension, is_trapped.argmax()], int(cell)
     return None

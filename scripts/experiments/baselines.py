@@ -12,7 +12,7 @@ import scipy.sparse.linalg
 import rbrte_mpi as rb
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.solvers.diffusion.coarse import RepeatedLu
 from rbrte_mpi.solvers.diffusion.mip import DiffusionProblem, Nodes
 from rbrte_mpi.solvers.diffusion.multigrid import MultigridDiffusion
@@ -30,7 +30,7 @@ def assembled_solve(name: str) -> dict[str, float]:
     Directions are folded, and each one's matrix is put in upwind order, in which LU adds no fill.
     """
     problem = rb.load_problem(name)
-    with open_transport(problem, Team()) as model:
+    with open_transport(problem, Communicator()) as model:
         space, mesh = model.space, model.space.mesh
         medium, load = model.data(problem.box.centre)
     began = time.perf_counter()
@@ -49,7 +49,9 @@ def assembled_solve(name: str) -> dict[str, float]:
             for vx, vy, weight in direction_table(space, np.ones(0))[is_in]
         ]
         quadrants.append((order, factors))
-    diffusion = MultigridDiffusion(space, Nodes(mesh, Team()), RepeatedLu(Team()), converged=False)
+    diffusion = MultigridDiffusion(
+        space, Nodes(mesh, Communicator()), RepeatedLu(Communicator()), converged=False
+    )
     diffusion.prepare(DiffusionProblem(medium, medium.total(0), medium.removal(0)))
     roots = space.root_volumes
 
@@ -61,7 +63,7 @@ def assembled_solve(name: str) -> dict[str, float]:
         return rho
 
     def correct(residual: Floats) -> Floats:
-        scattered = (scattering @ residual).reshape(-1, mesh.moments)
+        scattered = (scattering @ residual).reshape(-1, mesh.basis_size)
         return residual + (roots * diffusion.solve(roots * scattered)).ravel()
 
     assert load.source is not None
@@ -79,7 +81,7 @@ def _pymor_model(problem: rb.Problem) -> Any:
     """The two-material slab: A = D + mu[0] S + mu[1] Σ_a."""
     from pymor import basic
 
-    with open_transport(problem, Team()) as model:
+    with open_transport(problem, Communicator()) as model:
         space, (medium, load) = model.space, model.data(np.ones(2))
     identity = np.eye(len(space.directions))
     anisotropic = identity - np.outer(space.root_weights, space.root_weights)
@@ -106,7 +108,7 @@ def pymor_greedy(trained: int, solved: int, rivals: list[str]) -> dict[str, Any]
     basic.set_log_levels({"pymor": "ERROR"})
     problem = rb.load_problem("two-material")
     full = _pymor_model(problem)
-    points = [full.parameters.parse(point) for point in training_points(problem, Team())]
+    points = [full.parameters.parse(point) for point in training_points(problem, Communicator())]
     reductor = basic.CoerciveRBReductor(full)
     began = time.perf_counter()
     found = basic.rb_greedy(full, reductor, points, max_extensions=trained)

@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 import rbrte_mpi as rb
 from rbrte_mpi.cli.reports import table
 from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.tsqr import GrowingTsqr
 from rbrte_mpi.storage.hdf5 import writing
 from rbrte_mpi.storage.sealed import write_sealed
@@ -215,7 +215,7 @@ def counted_traffic(stated: Settings) -> dict[str, float]:
         return counted
 
     for name in ("_reduce", "join", "fill_halo"):
-        setattr(Team, name, counting(getattr(Team, name)))
+        setattr(Communicator, name, counting(getattr(Communicator, name)))
     return {"sweeps": rb.solve(stated).sweeps} | counts
 
 

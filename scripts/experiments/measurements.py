@@ -20,12 +20,12 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.memory import Footprint, peak_bytes
-from rbrte_mpi.transport.medium import Transfer, whole
+from rbrte_mpi.transport.medium import ScatteringSource, whole
 from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 DGEMM_SIZE = 1600
@@ -62,12 +62,14 @@ def dgemm() -> float:
 def sweep(name: Any, settings: Settings) -> float:
     """Seconds per cell and folded direction, with the scattering source and the moments."""
     problem = rb.load_problem(name, settings)
-    with open_transport(problem, Team()) as model:
+    with open_transport(problem, Communicator()) as model:
         medium = model.data(problem.box.centre)[0]
         space = model.space
         sweeper = Sweeper(model.space)
-        channels = np.random.default_rng(0).random((1, *space.shape[1:], space.channels))
-        source, transfer = 0 * channels, Transfer(medium, slice(0, 1), slice(0, 1), whole)
+        channels = np.random.default_rng(0).random(
+            (1, *space.shape[1:], space.angular_moment_count)
+        )
+        source, transfer = 0 * channels, ScatteringSource(medium, slice(0, 1), slice(0, 1), whole)
 
         def once() -> None:
             transfer.add(channels, source)
@@ -82,17 +84,17 @@ def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     runs = [rb.solve(problem).to_dict() for _ in range(repeats)]
     best = min(runs, key=lambda run: run["seconds"]["total"])
     found = {key: best[key] for key in ("norm", "sweeps")}
-    return best["seconds"] | found | {"memory": Team.of(None).max(memory())}
+    return best["seconds"] | found | {"memory": Communicator.of(None).max(memory())}
 
 
 def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     """With its checkpoints, as `rbrte train` runs it."""
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as own:
-        path = Team.of(None).from_root(lambda: f"{own}/model.h5")
+        path = Communicator.of(None).from_root(lambda: f"{own}/model.h5")
         models = (rb.train(problem, output=path) for _ in range(repeats))
         runs = [x.seconds | {"dimension": x.dimension} for x in models]
-    return min(runs, key=lambda run: run["total"]) | {"memory": Team.of(None).max(memory())}
+    return min(runs, key=lambda run: run["total"]) | {"memory": Communicator.of(None).max(memory())}
 
 
 def model(name: Any, settings: Settings) -> dict[str, Any]:
@@ -107,9 +109,11 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
             "dimension": found.dimension,
         }
     points = problem.box.random(4000, 0)
-    with open_transport(problem, Team()) as transport:  # As `check` does, but at this dimension.
+    with open_transport(
+        problem, Communicator()
+    ) as transport:  # As `check` does, but at this dimension.
         footprint = Footprint.of(AffineTransport(transport), problem.file.training)
-    estimate = peak_bytes(problem, 1, rank_memory(Team()), footprint, found.dimension)
+    estimate = peak_bytes(problem, 1, rank_memory(Communicator()), footprint, found.dimension)
     return (
         found.seconds
         | sizes
@@ -200,9 +204,9 @@ def million_predictions(path: str) -> dict[str, float]:
 def growth_over_solves(count: int) -> float:
     """The bytes gained over `count` solves, after as many in which the allocator settles."""
     problem = rb.load_problem("lattice", {"angles.azimuthal": 8, "angles.polar": 2})
-    sizes, team = [], Team.of(None)
-    with open_transport(problem, team) as model:
+    sizes, communicator = [], Communicator.of(None)
+    with open_transport(problem, communicator) as model:
         for point in problem.box.random(2 * count, 0):
             model.solve(point)
             sizes.append(memory("VmRSS"))
-    return team.max(max(sizes[count:]) - max(sizes[:count]))
+    return communicator.max(max(sizes[count:]) - max(sizes[:count]))

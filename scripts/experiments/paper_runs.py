@@ -10,7 +10,7 @@ from rbrte_mpi.api.model import trained
 from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.offline import variants
 from rbrte_mpi.reduction.offline.builder import Builder, Room
 from rbrte_mpi.reduction.offline.greedy import Greedy
@@ -47,14 +47,14 @@ def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
 
 def variant_residuals(name: str, settings: Settings, count: int, label: str) -> list[float]:
     """The largest test residual at each dimension, with one formula for the picks and the test."""
-    (method, formula), team = RESIDUAL_FORMULAS[label], Team.of(None)
+    (method, formula), communicator = RESIDUAL_FORMULAS[label], Communicator.of(None)
     problem = rb.load_problem(name, settings | {"training.method": method})
     training, box, residuals = problem.file.training, problem.box, []
-    points, tests = training_points(problem, team), box.random(count, _SEED)
-    with open_transport(problem, team) as transport:
+    points, tests = training_points(problem, communicator), box.random(count, _SEED)
+    with open_transport(problem, communicator) as transport:
         full = AffineTransport(transport)
         builder = Builder(full, box, training, Room(training.max_dimension))
-        greedy = Greedy(builder, TrainingSet(team, box, points), training, formula)
+        greedy = Greedy(builder, TrainingSet(communicator, box, points), training, formula)
         greedy.begin()
         while True:
             residuals.append(float(formula(builder.model, Evaluation(builder.model, tests)).max()))
@@ -89,14 +89,14 @@ def mean_sweeps(
 
     Its diffusion solve is a serial LU, so here the ranks share the points, not the directions.
     """
-    team, problem = Team.of(None), rb.load_problem(name, settings | _PAPERS_SOLVER)
+    communicator, problem = Communicator.of(None), rb.load_problem(name, settings | _PAPERS_SOLVER)
     points, models = problem.box.random(count, _SEED), {}
     for label, changes in guesses.items():
         models[label] = rb.train(rb.load_problem(name, settings | changes))
     totals = np.zeros(1 + len(models) * len(dimensions))
-    with team.together(), open_transport(problem, Team()) as transport:
+    with communicator.failing_together(), open_transport(problem, Communicator()) as transport:
         solver, mesh = transport.solver, transport.space.mesh
-        for point in points[team.share(count)]:
+        for point in points[communicator.share(count)]:
             medium, load = transport.data(point)
             solver.prepare(medium)
             fluxes = [
@@ -106,9 +106,12 @@ def mean_sweeps(
                 for model in models.values()
                 for m in dimensions
             ]
-            starts = [None, *(solver.unknowns().from_scalar_flux(medium, x[None]) for x in fluxes)]
+            starts = [
+                None,
+                *(solver.state_layout().from_scalar_flux(medium, x[None]) for x in fluxes),
+            ]
             totals += [solver.solve(load, start).sweeps for start in starts]
-    zero, *guessed = (team.sum(totals) / count).tolist()
+    zero, *guessed = (communicator.sum(totals) / count).tolist()
     return {
         "zero": zero,
         "guessed": np.reshape(guessed, (len(models), len(dimensions))).T.tolist(),
@@ -125,4 +128,4 @@ def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
     mesh, other = solution_record(fine).mesh, solution_record(coarse).mesh
     difference = fine.angular_flux - [transfer(f, other, mesh) for f in coarse.angular_flux]
     square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.volumes
-    return float(Team.of(None).sum(square)) ** 0.5
+    return float(Communicator.of(None).sum(square)) ** 0.5

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import rbrte_mpi as rb
-from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.problem_size import ProblemSize
 
 from experiments import baselines, cases, measurements
 from experiments.measurements import DGEMM_SIZE
@@ -105,7 +105,7 @@ def space() -> Iterator[Row]:
         12,
     )
     yield ratio("  80³ against 40³, likewise", large["total"] * 10 / 8, middle["total"], 12)
-    estimate = Sizes.of(rb.load_problem(cases.cube(80))).solve_bytes(1)
+    estimate = ProblemSize.of(rb.load_problem(cases.cube(80))).solve_bytes(1)
     yield Row(
         "80³ cells",
         large["memory"] / 1e9,

@@ -11,7 +11,7 @@ from os import environ
 from typing import Any
 
 from rbrte_mpi.cli.console import Console
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 
 def launch_command(ranks: int) -> list[str]:
@@ -28,7 +28,7 @@ def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> A
 
 if __name__ == "__main__":
     module, name, values = json.loads(sys.argv[1])
-    console = Console(speaking=Team.of(None).rank == 0)
+    console = Console(speaking=Communicator.of(None).rank == 0)
     warnings.showwarning = console.show_warning
     result = getattr(import_module(module), name)(*values)
     if console.speaking:

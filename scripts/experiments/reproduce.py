@@ -15,7 +15,7 @@ from typing import Any
 
 import rbrte_mpi as rb
 from rbrte_mpi.cli.reports import records_table
-from rbrte_mpi.full_order.problem_size import Sizes
+from rbrte_mpi.full_order.problem_size import ProblemSize
 
 from experiments import paper_figures as figures
 from experiments import paper_runs as runs
@@ -153,7 +153,7 @@ def online(study: Study) -> None:
         rows = []
         for cells in meshes[: 1 if study.quick else None]:
             settings = angles | study.size(name) | _cells(cells) | up_to(dimension)
-            unknowns = Sizes.of(rb.load_problem(name, settings)).unknowns
+            unknowns = ProblemSize.of(rb.load_problem(name, settings)).unknowns
             arguments = runs.online_times, name, settings, TIMED_METHODS[name], points
             rows += [{"unknowns": unknowns} | x for x in study.run(f"{cells}² cells", *arguments)]
         rows.sort(key=lambda row: row["parameters"])

@@ -25,7 +25,7 @@ def moments(text, names="xy", size=3):
 
 
 def strength(text, names="xy"):
-    return moments(text, names).moments[:, 0].sum()
+    return moments(text, names).dg_coefficients[:, 0].sum()
 
 
 @pytest.mark.parametrize(
@@ -41,8 +41,8 @@ def strength(text, names="xy"):
     ],
 )
 def test_a_box_is_exact_however_it_is_written(text):
-    expected = moments("1.2 < x < 1.3 and 0.49 < y < 0.51").moments
-    np.testing.assert_allclose(moments(text).moments, expected, rtol=0, atol=1e-13)
+    expected = moments("1.2 < x < 1.3 and 0.49 < y < 0.51").dg_coefficients
+    np.testing.assert_allclose(moments(text).dg_coefficients, expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_slanted_and_repeated_edges_are_exact(text, area):
 )
 def test_curved_and_narrow_shapes_keep_their_strength(text, factor, width):
     found = moments(text.replace("W", str(width)))
-    assert found.moments[:, 0].sum() == pytest.approx(factor * width**2, rel=1e-5)
+    assert found.dg_coefficients[:, 0].sum() == pytest.approx(factor * width**2, rel=1e-5)
     assert found.doubt < 1e-3
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.api.checking import check
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.catalog import example_path
 
 from support.problems import room, slab
@@ -22,7 +22,7 @@ from support.problems import room, slab
     ],
 )
 def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training_points):
-    found = check(rb.load_problem(name), Team())
+    found = check(rb.load_problem(name), Communicator())
     assert (len(found["operator_terms"]), len(found["load_terms"])) == (operator_terms, 1)
     assert (found["unknowns"], found["training_points"]) == (unknowns, training_points)
 

@@ -19,10 +19,10 @@ def mpi():
 
 
 @pytest.fixture
-def team(mpi):
-    from rbrte_mpi.parallel.communicator import Team
+def communicator(mpi):
+    from rbrte_mpi.parallel.communicator import Communicator
 
-    return Team(mpi.COMM_WORLD)
+    return Communicator(mpi.COMM_WORLD)
 
 
 @pytest.fixture

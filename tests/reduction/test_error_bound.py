@@ -6,7 +6,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 from support.assembled import assemble, directions
 from support.problems import (
@@ -83,11 +83,11 @@ def test_the_adjoint_identity(sides, method):
         solver={"method": method},
         angles={"azimuthal": 6, "polar": 3},
     )
-    with open_transport(rb.load_problem(stated), Team()) as model:
+    with open_transport(rb.load_problem(stated), Communicator()) as model:
         full = AffineTransport(model)
         u, v = np.random.default_rng(0).normal(size=(2, *model.space.shape))
         for term in range(len(full.operator_thetas)):
-            assert v.ravel() @ full.direct.apply(term, u.ravel()) == pytest.approx(
+            assert v.ravel() @ full.primal.apply(term, u.ravel()) == pytest.approx(
                 u.ravel() @ full.adjoint.apply(term, v.ravel()), rel=1e-11
             )
         inverse = model.solver.inverse(model.data(np.array([2.0, 1.0]))[0])
@@ -104,7 +104,7 @@ def test_the_bound_holds_on_the_examples(name, method):
 @pytest.mark.parametrize("name", quick_first(4, PAPER_EXAMPLES))
 def test_the_stability_factor_is_within_five_times_the_truth(name):
     model = rb.train(small(name, max_dimension=1))
-    with open_transport(model.problem, Team()) as transport:
+    with open_transport(model.problem, Communicator()) as transport:
 
         def inverse_squared(vector):
             return inverse(inverse(vector.copy(), 1e-8, True), 1e-8, False)
@@ -207,7 +207,9 @@ def test_outputs_are_bounded(room_model):
 
 def test_an_output_bound_is_attained_by_some_flux():
     """A functional's norm is the length of its values on the unit vectors."""
-    with open_transport(rb.load_problem(room(), {"mesh.nx": 2, "mesh.ny": 3}), Team()) as model:
+    with open_transport(
+        rb.load_problem(room(), {"mesh.nx": 2, "mesh.ny": 3}), Communicator()
+    ) as model:
         full = AffineTransport(model)
         values = np.array([full.outputs(unit)[0] for unit in np.eye(full.size)])
     np.testing.assert_allclose(full.output_terms.norms, np.linalg.norm(values, axis=0), rtol=1e-12)

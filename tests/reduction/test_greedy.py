@@ -8,7 +8,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.offline import variants
 from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
 from rbrte_mpi.reduction.online.evaluation import Evaluation
@@ -18,7 +18,7 @@ from support.reference import GREEDY
 
 
 def basis_of(model):
-    with open_transport(model.problem, Team()) as transport:
+    with open_transport(model.problem, Communicator()) as transport:
         snapshots = np.array(list(trained(model).vectors(transport)))
     return trained(model).reduced().space.weights(np.eye(model.dimension)) @ snapshots
 
@@ -26,12 +26,12 @@ def basis_of(model):
 @contextmanager
 def full_size(model):
     """A function from a point to A(μ) U and b(μ), and the full model."""
-    with open_transport(model.problem, Team()) as transport:
+    with open_transport(model.problem, Communicator()) as transport:
         full, basis = AffineTransport(transport), basis_of(model)
         images = np.array(
-            [[full.direct.apply(q, u) for u in basis] for q in range(len(full.operator_thetas))]
+            [[full.primal.apply(q, u) for u in basis] for q in range(len(full.operator_thetas))]
         )
-        loads = np.array([full.direct.load(q) for q in range(len(full.load_thetas))])
+        loads = np.array([full.primal.load(q) for q in range(len(full.load_thetas))])
 
         def system(point):
             operator, load = trained(model).record.reduced.thetas(np.array([point]))
@@ -103,7 +103,7 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
         np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
         exact, last_pick = (
-            full.direct.regenerate(x, None, full.direct.solve(x, None, None).unknowns)
+            full.primal.regenerate(x, None, full.primal.solve(x, None, None).unknowns)
             for x in np.array([point, picks(model)[-1]])
         )
     for m in (1, 4, 9):
@@ -131,7 +131,7 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
 
 def test_the_factor_is_that_of_the_snapshots_down_to_round_off():
     model = rb.train(example("two-material", spectral_ratio=0))
-    with open_transport(model.problem, Team()) as transport:
+    with open_transport(model.problem, Communicator()) as transport:
         snapshots = np.transpose(list(trained(model).vectors(transport)))
     expected = np.abs(np.linalg.qr(snapshots, mode="r"))
     assert model.dimension > 25

@@ -6,7 +6,7 @@ import pytest
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 
 def check_solve(problem, method="auto"):
@@ -21,22 +21,26 @@ def check_solve(problem, method="auto"):
 
 def check_adjoint(problem):
     """Each term by dot products, and each output as the adjoint solution against the load."""
-    team, point = Team.of(None), problem.point()
-    with open_transport(rb.load_problem(problem.stated()), team) as model:
+    communicator, point = Communicator.of(None), problem.point()
+    with open_transport(rb.load_problem(problem.stated()), communicator) as model:
         full = AffineTransport(model)
-        u, v = np.random.default_rng(team.rank).normal(size=(2, full.size))
+        u, v = np.random.default_rng(communicator.rank).normal(size=(2, full.size))
         for term, norm in enumerate(full.operator_norms):
-            image, pulled = full.direct.apply(term, u), full.adjoint.apply(term, v)
-            assert team.dot(v, image) == pytest.approx(team.dot(u, pulled), abs=1e-11 * norm)
-        thetas = model.coefficients.values(full.load_thetas, point)
-        load = sum(theta * full.direct.load(term) for term, theta in enumerate(thetas))
+            image, pulled = full.primal.apply(term, u), full.adjoint.apply(term, v)
+            assert communicator.dot(v, image) == pytest.approx(
+                communicator.dot(u, pulled), abs=1e-11 * norm
+            )
+        thetas = model.discrete_problem.values(full.load_thetas, point)
+        load = sum(theta * full.primal.load(term) for term, theta in enumerate(thetas))
         values = model.solve_for_outputs(point).values
         if full.output_terms.offsets:
-            values = values - model.coefficients.values(full.output_terms.offsets, point)
+            values = values - model.discrete_problem.values(full.output_terms.offsets, point)
         for output in (0, 1, len(values) - 2, len(values) - 1):
             seed = full.adjoint.solve(point, output, None)
-            adjoint = full.adjoint.regenerate(point, output, seed.unknowns)
-            assert team.dot(adjoint, load) == pytest.approx(values[output], rel=1e-8, abs=1e-11)
+            adjoint = full.adjoint.regenerate(point, output, seed.state)
+            assert communicator.dot(adjoint, load) == pytest.approx(
+                values[output], rel=1e-8, abs=1e-11
+            )
 
 
 def check_model(problem, batch=1, teams=None):

@@ -5,7 +5,7 @@ from numpy.polynomial import legendre
 
 import rbrte_mpi as rb
 from rbrte_mpi.full_order.model import open_transport
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 from support.problems import slab, square
 
@@ -102,7 +102,7 @@ def manufactured_error(dimension, degree, cells):
         boundary=dict.fromkeys(sides, inflow),
         solver={"method": "gmres"},
     )
-    with open_transport(rb.load_problem(stated, {"mesh.degree": degree}), Team()) as model:
+    with open_transport(rb.load_problem(stated, {"mesh.degree": degree}), Communicator()) as model:
         space = model.space
         nodes, weights = legendre.leggauss(8)
         t = (np.arange(cells)[:, None] + (nodes + 1) / 2) / cells
@@ -114,7 +114,7 @@ def manufactured_error(dimension, degree, cells):
         source = streaming + (1.5 + x) * exact - (1 + x) * 2 * np.cos(2 * x + y)
         psi = [
             legendre.legvander(nodes, n - 1) * np.sqrt(2 * np.arange(n) + 1)
-            for n in (*space.mesh.sizes, 1)[:2]
+            for n in (*space.mesh.basis_shape, 1)[:2]
         ]
         moments = np.einsum(
             "dijpq,p,q,pk,ql->dijkl", source, weights / 2, weights / 2, *psi, optimize=True

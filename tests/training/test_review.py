@@ -4,7 +4,7 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.api.checking import check
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.catalog import example_names
 
 from support.problems import slab, square
@@ -55,5 +55,5 @@ def test_a_feature_too_thin_for_the_mesh(feature):
 
 @pytest.mark.parametrize("name", example_names())
 def test_the_examples_give_no_warning(name):
-    check(rb.load_problem(name), Team())
+    check(rb.load_problem(name), Communicator())
     rb.solve(name)

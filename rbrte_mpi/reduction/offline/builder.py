@@ -15,12 +15,12 @@ from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.history import AdjointStep, Check, History, Step
 from rbrte_mpi.reduction.offline.checks import CHECKS, scaled_estimator
-from rbrte_mpi.reduction.offline.snapshot_products import Couplings
+from rbrte_mpi.reduction.offline.snapshot_products import SnapshotProducts
 from rbrte_mpi.reduction.offline.snapshots import Snapshots
 from rbrte_mpi.reduction.online.certificate import Certificate
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
-from rbrte_mpi.reduction.protocol import Equation, FullModel, Seed, Snapshot
+from rbrte_mpi.reduction.protocol import Equation, FullModel, Snapshot, SolvedState
 from rbrte_mpi.timing import Stopwatch
 
 _NOISE_MARGIN = 4
@@ -48,7 +48,7 @@ def _combined(weights: Floats, vectors: Sequence[Floats]) -> Floats:
 
 
 def _equation(model: FullModel, output: int | None) -> Equation:
-    return model.direct if output is None else model.adjoint
+    return model.primal if output is None else model.adjoint
 
 
 class Builder:
@@ -65,10 +65,10 @@ class Builder:
         self._outputs: list[tuple[Floats, Floats]] = []
         self._typical = self._thetas(box.centre)
         with self.stopwatch.phase("factorization"):
-            self.direct = Snapshots(
-                full, full.direct, room.snapshots, len(full.load_thetas), powers
+            self.primal = Snapshots(
+                full, full.primal, room.snapshots, len(full.load_thetas), powers
             )
-            self.direct.require_loads(range(len(full.load_thetas)))
+            self.primal.require_loads(range(len(full.load_thetas)))
 
     @cached_property
     def adjoint(self) -> Snapshots:
@@ -76,11 +76,11 @@ class Builder:
         return Snapshots(self.full, self.full.adjoint, self.room.snapshots, loads)
 
     @cached_property
-    def _couplings(self) -> Couplings:
-        couplings = Couplings(self.full, self.room.snapshots, self.room.copies)
-        for step, unknowns in zip(self.history.steps, self.direct.unknowns, strict=False):
-            vector = self.full.direct.regenerate(step.parameters, None, unknowns)
-            couplings.add_direct(step.parameters, Snapshot(vector, Seed(unknowns)))
+    def _couplings(self) -> SnapshotProducts:
+        couplings = SnapshotProducts(self.full, self.room.snapshots, self.room.copies)
+        for step, unknowns in zip(self.history.steps, self.primal.unknowns, strict=False):
+            vector = self.full.primal.regenerate(step.parameters, None, unknowns)
+            couplings.add_direct(step.parameters, Snapshot(vector, SolvedState(unknowns)))
         return couplings
 
     def _thetas(self, point: Floats, of: Sequence[Expression] | None = None) -> Floats:
@@ -98,7 +98,7 @@ class Builder:
     @cached_property
     def model(self) -> ReducedModel:
         """Not collective."""
-        full, direct, correction = self.full, self.direct, None
+        full, direct, correction = self.full, self.primal, None
         with self.stopwatch.phase("factorization"):
             if self.history.adjoint_steps:
                 space, terms = self.adjoint.space(self._typical), self.adjoint.load_terms
@@ -143,17 +143,17 @@ class Builder:
 
     def _start(self, point: Floats, output: int | None) -> Floats | None:
         start = None
-        if output is None and len(self.direct):
-            start = _combined(Evaluation(self.model, point[None]).weights[0], self.direct.unknowns)
+        if output is None and len(self.primal):
+            start = _combined(Evaluation(self.model, point[None]).weights[0], self.primal.unknowns)
         elif output in self.history.corrected:
             weights = Evaluation(self.model, point[None]).adjoint_weights[0]
             start = _combined(weights[self.history.corrected.index(output)], self.adjoint.unknowns)
         return start if start is not None and np.isfinite(start).all() else None
 
-    def _grown(self, point: Floats, output: int | None, seed: Seed) -> Snapshot:
+    def _grown(self, point: Floats, output: int | None, seed: SolvedState) -> Snapshot:
         with self.stopwatch.phase("full_solves"):
             return Snapshot(
-                _equation(self.full, output).regenerate(point, output, seed.unknowns), seed
+                _equation(self.full, output).regenerate(point, output, seed.state), seed
             )
 
     def solve(self, requests: Sequence[tuple[Floats, int | None]]) -> Iterator[Snapshot]:
@@ -162,9 +162,9 @@ class Builder:
         All are solved at once, and then each vector is made when it is asked for.
         """
 
-        def job(point: Floats, output: int | None, model: FullModel) -> Seed:
+        def job(point: Floats, output: int | None, model: FullModel) -> SolvedState:
             start = self._start(point, output)
-            is_usable = model.team.min(start is not None)
+            is_usable = model.communicator.min(start is not None)
             return _equation(model, output).solve(point, output, start if is_usable else None)
 
         with self.stopwatch.phase("full_solves"):
@@ -173,25 +173,27 @@ class Builder:
 
     def error_of_model(self, point: Floats, snapshot: Snapshot) -> float:
         with self.stopwatch.phase("factorization"):
-            self.direct.offer(snapshot.vector)
+            self.primal.offer(snapshot.vector)
             error = self._offered_error(point)
-            self.direct.withdraw()
+            self.primal.withdraw()
         return error
 
     def _offered_error(self, point: Floats) -> float:
-        return self.full.team.max(
-            self.direct.distances(Evaluation(self.model, point[None]).weights)[0]
+        return self.full.communicator.max(
+            self.primal.distances(Evaluation(self.model, point[None]).weights)[0]
         )
 
     def _offer(self, snapshot: Snapshot, is_useful: Callable[[], bool]) -> float | None:
         """The solve's error; or None, and no offer, if the vector adds only such errors."""
-        snapshots, errors = self.direct, [step.snapshot_error for step in self.history.steps]
+        snapshots, errors = self.primal, [step.snapshot_error for step in self.history.steps]
         snapshots.offer(snapshot.vector)
         *coordinates, remainder = column = snapshots.triangle[:, -1]
         error = max(snapshot.seed.error, 2 * EPSILON) * float(scipy.linalg.norm(column))
         weights = scipy.linalg.solve_triangular(snapshots.triangle[:-1, :-1], coordinates)
-        is_new = self.full.team.min(remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors))
-        if is_new or self.full.team.min(is_useful()):
+        is_new = self.full.communicator.min(
+            remainder > _NOISE_MARGIN * (error + np.abs(weights) @ errors)
+        )
+        if is_new or self.full.communicator.min(is_useful()):
             return error
         snapshots.withdraw()
         return None
@@ -203,21 +205,21 @@ class Builder:
 
         `for_outputs`, it is enough that it lowers the residual, as in `add_adjoint`.
         """
-        steps, before = self.history.steps, self.model if len(self.direct) else None
+        steps, before = self.history.steps, self.model if len(self.primal) else None
         with self.stopwatch.phase("factorization"):
             found = None if before is None else Evaluation(before, point[None])
             residual = 0.0 if found is None else found.residual_bounds[0]
             thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
-            slack = cache(lambda: self.direct.slack(snapshot, *thetas))
+            slack = cache(lambda: self.primal.slack(snapshot, *thetas))
             may_depend = for_outputs and not self._is_galerkin
             error = self._offer(snapshot, lambda: may_depend and residual > _WORTHWHILE * slack())
             if error is None:
                 return False
-            ratio = self.full.team.max(
-                _spectral_ratio(self.direct.triangle, self._settings.spectral_norm)
+            ratio = self.full.communicator.max(
+                _spectral_ratio(self.primal.triangle, self._settings.spectral_norm)
             )
             if ratio <= least_ratio:
-                self.direct.withdraw()
+                self.primal.withdraw()
                 return False
             if found is not None:
                 steps[-1].training_error = self._offered_error(point)
@@ -228,7 +230,7 @@ class Builder:
 
     def _accept_direct(self, point: Floats, snapshot: Snapshot, is_coupled: bool) -> None:
         thetas = self._thetas(point), self._thetas(point, self.full.load_thetas)
-        self.direct.accept(snapshot, *thetas, self.direct.slack(snapshot, *thetas))
+        self.primal.accept(snapshot, *thetas, self.primal.slack(snapshot, *thetas))
         self._outputs.append(self.full.outputs(snapshot.vector))
         if is_coupled:
             self._couplings.add_direct(point, snapshot)
@@ -257,7 +259,7 @@ class Builder:
                 history.corrected += [output] * (output not in history.corrected)
                 seed = snapshot.seed
                 history.adjoint_steps.append(
-                    AdjointStep(point, output, seed.error, seed.sweeps, len(self.direct), excess)
+                    AdjointStep(point, output, seed.error, seed.sweeps, len(self.primal), excess)
                 )
         return is_added
 
@@ -267,7 +269,7 @@ class Builder:
         thetas = self._thetas(point), self._output_thetas(point, output)
         self.adjoint.offer(snapshot.vector)
         slack = self.adjoint.slack(snapshot, *thetas)
-        if self.full.team.max(residual <= _WORTHWHILE * slack):
+        if self.full.communicator.max(residual <= _WORTHWHILE * slack):
             self.adjoint.withdraw()
             return False
         self.adjoint.accept(snapshot, *thetas, slack)
@@ -280,7 +282,7 @@ class Builder:
         self.history = history
         with self.stopwatch.phase("factorization"):
             for index, step in enumerate(history.steps):
-                self.direct.offer((snapshot := saved(index, None)).vector)
+                self.primal.offer((snapshot := saved(index, None)).vector)
                 self._accept_direct(step.parameters, snapshot, is_coupled=False)
             for output in history.corrected:
                 self._correct(output)
@@ -297,17 +299,17 @@ class Builder:
             self._check(point, self._grown(point, None, seed).vector, outputs)
 
     def _check(self, point: Floats, vector: Floats, outputs: Floats) -> None:
-        weights = np.zeros((len(self.direct),) * 2)
+        weights = np.zeros((len(self.primal),) * 2)
         for row, model in zip(weights, self._nested, strict=True):
             row[: model.dimension] = Evaluation(model, point[None]).weights[0]
         with self.stopwatch.phase("factorization"):
-            self.direct.offer(vector)
-            self.history.checks.append(Check(point, outputs, self.direct.distances(weights)))
-            self.direct.withdraw()
+            self.primal.offer(vector)
+            self.history.checks.append(Check(point, outputs, self.primal.distances(weights)))
+            self.primal.withdraw()
         if len(self.history.checks) == CHECKS:
             del self._nested
             self._changed()
 
     @cached_property
     def _nested(self) -> list[ReducedModel]:
-        return [self.model.truncated(dimension) for dimension in range(1, len(self.direct) + 1)]
+        return [self.model.truncated(dimension) for dimension in range(1, len(self.primal) + 1)]

@@ -41,7 +41,10 @@ class Greedy:
         self._set = training_set
         self._settings = settings
         self._formula = formula
-        self._team, self._uses_l1 = builder.full.team, settings.method.endswith("l1")
+        self._communicator, self._uses_l1 = (
+            builder.full.communicator,
+            settings.method.endswith("l1"),
+        )
 
     def begin(self) -> None:
         """Add the first round. If its solutions are zero, start where the load is largest."""
@@ -56,8 +59,8 @@ class Greedy:
         if self._try(points):
             return
         terms = range(len(full.load_thetas))
-        gram = full.team.sum(
-            [[full.direct.load(p) @ full.direct.load(q) for q in terms] for p in terms]
+        gram = full.communicator.sum(
+            [[full.primal.load(p) @ full.primal.load(q) for q in terms] for p in terms]
         )
         thetas = tabulate(full.load_thetas, builder.box.names, self._set.own)
         points = self._best(np.einsum("np,pq,nq->n", thetas, gram, thetas))
@@ -100,7 +103,7 @@ class Greedy:
 
         with self._builder.stopwatch.phase("search"):
             self._indicators, *_ = columns = self._set.measure(model, measure).T
-        found = [largest(self._team, column) for column in columns]
+        found = [largest(self._communicator, column) for column in columns]
         step.largest_indicator, step.largest_residual, step.largest_relative_bound = found
 
     def _meets_tolerance(self) -> bool:

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 
 _TOLERANCE = 2e-3
 _LEAST_STEPS, _MOST_STEPS = 5, 80
 
 
 def largest_eigenvalue(
-    team: Team,
+    communicator: Communicator,
     operator: Callable[[Floats], Floats],
     start: Floats,
     metric: Callable[[Floats], Floats] | None = None,
@@ -26,7 +26,11 @@ def largest_eigenvalue(
 
     def normalised(vector: Floats) -> tuple[Floats, Floats, float]:
         weighed = vector if metric is None else metric(vector)
-        length = team.norm(vector) if metric is None else max(team.dot(vector, weighed), 0) ** 0.5
+        length = (
+            communicator.norm(vector)
+            if metric is None
+            else max(communicator.dot(vector, weighed), 0) ** 0.5
+        )
         unit = vector / (length or 1)
         return unit, unit if metric is None else weighed / (length or 1), length
 
@@ -35,7 +39,7 @@ def largest_eigenvalue(
     beside: list[float] = []
     for step in range(1, _MOST_STEPS + 1):
         image = operator(weighed)
-        diagonal.append(team.dot(weighed, image))
+        diagonal.append(communicator.dot(weighed, image))
         image -= diagonal[-1] * vector
         if beside:
             image -= beside[-1] * previous

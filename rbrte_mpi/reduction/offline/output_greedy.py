@@ -9,7 +9,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.reduction.offline.builder import Builder
 from rbrte_mpi.reduction.offline.search import TrainingSet, measured
 from rbrte_mpi.reduction.online.evaluation import Evaluation
-from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, Attainment
+from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, ToleranceReport
 
 _NEAR_FLOOR = 8.0  # A margin within this factor of its floor is not worth another snapshot.
 _NEAR_ZERO = 1e-3  # Of an output that changes sign, against its largest size.
@@ -28,7 +28,11 @@ class OutputGreedy:
         max_dimension: int,
         batch: int = 1,
     ) -> None:
-        self._builder, self._set, self._team = builder, training_set, builder.full.team
+        self._builder, self._set, self._communicator = (
+            builder,
+            training_set,
+            builder.full.communicator,
+        )
         self._relative, self._absolute, self._batch = relative, absolute, batch
         self._limit = min(max_dimension, builder.room.snapshots)
         self._least_sizes, self.largest_excess = 0 * relative, math.nan
@@ -64,7 +68,7 @@ class OutputGreedy:
         # Where an output is sure to pass through zero, no bound can be small against its value.
         sure = np.where(np.abs(values) > margins, values, 0)
         extremes = np.array([sure.max(axis=0, initial=0), -sure.min(axis=0, initial=0)])
-        above, below = np.max(self._team.gather_objects(extremes), axis=0)
+        above, below = np.max(self._communicator.gather_objects(extremes), axis=0)
         self._least_sizes = _NEAR_ZERO * np.maximum(above, below) * (above > 0) * (below > 0)
         self._least_sizes *= self._absolute == 0
         return table
@@ -75,7 +79,7 @@ class OutputGreedy:
         for output in {int(row[0]) for row in history.served}:
             tried = [row[1:] for row in history.served if row[0] == output]
             excesses[self._set.distances(tried) <= 1e-12, output] = 0
-        self.largest_excess = self._team.max(excesses.max(initial=0))
+        self.largest_excess = self._communicator.max(excesses.max(initial=0))
         return np.where(excesses > 1, excesses, -np.inf)
 
     def _picks(self) -> list[tuple[Floats, int]]:
@@ -114,12 +118,12 @@ class OutputGreedy:
                 return None
         return "dependent_snapshot" if all(rooms) else "max_dimension"
 
-    def attainments(self) -> list[Attainment]:
-        model, team = self._builder.model, self._team
+    def tolerance_reports(self) -> list[ToleranceReport]:
+        model, communicator = self._builder.model, self._communicator
         with self._builder.stopwatch.phase("search"):
             table = self._survey()
             fresh, _ = self._set.fresh(model, self._score, self._builder.history.fresh_rounds)
-            fresh = fresh[team.share(len(fresh))]
+            fresh = fresh[communicator.share(len(fresh))]
             more = measured(model, fresh, self._table).swapaxes(0, 1)
         points = np.vstack([self._set.own, fresh])
         values, margins, floors = np.concatenate([table, more], axis=1)
@@ -135,16 +139,16 @@ class OutputGreedy:
             misses & (self._excess(values, margins, floors) <= 1),
         ]
         flags.append(margins > np.maximum(UNRESOLVED * self._sizes(values), self._absolute))
-        counts = team.sum(np.sum(flags, axis=1)).astype(int).T.tolist()
+        counts = communicator.sum(np.sum(flags, axis=1)).astype(int).T.tolist()
         ranked = np.vstack(
             [np.zeros(ratios.shape[1]), np.nan_to_num(ratios, nan=np.inf, posinf=1e300)]
         )
         worst = np.vstack([self._builder.box.centre, points])[ranked.argmax(axis=0)]
         tops, places = map(
-            np.array, zip(*team.gather_objects((ranked.max(axis=0), worst)), strict=True)
+            np.array, zip(*communicator.gather_objects((ranked.max(axis=0), worst)), strict=True)
         )
         return [
-            Attainment(
+            ToleranceReport(
                 float(tolerance),
                 float(top.max()) if top.max() < np.inf else math.nan,
                 place[top.argmax()].tolist(),

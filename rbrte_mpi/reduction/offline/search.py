@@ -7,7 +7,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.parallel.argmax import global_largest
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches, offsets
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.history import History
@@ -31,9 +31,9 @@ def measured(model: ReducedModel, points: Floats, measure: Measure) -> Floats:
         return np.concatenate([measure(Evaluation(model, part, compiled=True)) for part in parts])
 
 
-def largest(team: Team, values: Floats) -> float:
+def largest(communicator: Communicator, values: Floats) -> float:
     """Over all ranks, and NaN if a value is not finite. Collective."""
-    found = team.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
+    found = communicator.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
     return found if np.isfinite(found) else np.nan
 
 
@@ -59,13 +59,13 @@ def _pivots(vectors: Floats, count: int) -> list[int]:
 class TrainingSet:
     """The points that may be picked. All methods are collective."""
 
-    def __init__(self, team: Team, box: ParameterBox, points: Floats) -> None:
-        self._team, self._box = team, box
+    def __init__(self, communicator: Communicator, box: ParameterBox, points: Floats) -> None:
+        self._communicator, self._box = communicator, box
         self.assign(points)
 
     def assign(self, points: Floats) -> None:
         self.points = points
-        self._share = self._team.share(len(self.points))
+        self._share = self._communicator.share(len(self.points))
         self.own = self.points[self._share]
         self._units = self._box.to_unit(self.own)
         self._distances: dict[bytes, Floats] = {}
@@ -106,7 +106,9 @@ class TrainingSet:
 
     def _ranked(self, values: Floats, count: int) -> list[tuple[Floats, int, float]]:
         columns = values.shape[1]
-        found = global_largest(self._team, values.ravel(), self._share.start * columns, count)
+        found = global_largest(
+            self._communicator, values.ravel(), self._share.start * columns, count
+        )
         return [(self.points[index // columns], index % columns, value) for index, value in found]
 
     def best_batch(
@@ -135,11 +137,14 @@ class TrainingSet:
         )
         with np.errstate(all="ignore"):
             vectors = np.nan_to_num(vectors * (sizes / row_norms(vectors))[:, None])
-        return [picks[index][:2] for index in self._team.from_root(lambda: _pivots(vectors, count))]
+        return [
+            picks[index][:2]
+            for index in self._communicator.from_root(lambda: _pivots(vectors, count))
+        ]
 
     def _everywhere(self, model: ReducedModel, points: Floats, measure: Measure) -> Floats:
-        own = measured(model, points[self._team.share(len(points))], measure)
-        return self._team.join(own, offsets(len(points), self._team.size))
+        own = measured(model, points[self._communicator.share(len(points))], measure)
+        return self._communicator.join(own, offsets(len(points), self._communicator.size))
 
     def fresh(
         self, model: ReducedModel, score: Measure, round_number: int

@@ -27,7 +27,7 @@ class _Side:
     def append(self, point: Floats, output: int | None, snapshot: Snapshot) -> None:
         if len(self) < len(self._kept):
             self._kept[len(self)] = snapshot.vector
-        self._recipes.append((point, output, snapshot.seed.unknowns))
+        self._recipes.append((point, output, snapshot.seed.state))
 
     def products(self, vectors: Floats) -> Floats:
         """(vectors, snapshots), over this rank's rows."""
@@ -35,20 +35,20 @@ class _Side:
         return np.column_stack([vectors @ self._kept[: len(self)].T, *(vectors @ x for x in later)])
 
 
-class Couplings:
+class SnapshotProducts:
     """`room` is the number of vectors of each kind that may be kept. All is collective."""
 
     def __init__(self, full: FullModel, capacity: int, room: int) -> None:
         self._full = full
         self._direct, self._adjoint = (
-            _Side(x, room, full.size) for x in (full.direct, full.adjoint)
+            _Side(x, room, full.size) for x in (full.primal, full.adjoint)
         )
         self._products = reserved((len(full.operator_thetas), capacity, capacity))
         self._overlaps = np.zeros((capacity, capacity))
         self._load_products = np.zeros((capacity, len(full.load_thetas)))
         self._load_overlaps = np.zeros_like(self._load_products)
         terms = range(len(full.load_thetas))
-        self._load_profiles = np.array([full.profile(full.direct.load(term)) for term in terms])
+        self._load_profiles = np.array([full.profile(full.primal.load(term)) for term in terms])
 
     def _extend(
         self, own: _Side, other: _Side, point: Floats, output: int | None, snapshot: Snapshot
@@ -63,7 +63,9 @@ class Couplings:
             products[batch] = other.products(images)
         own.append(point, output, snapshot)
         own.profiles.append(full.profile(snapshot.vector))
-        return full.team.sum(products), np.array([own.profiles[-1] @ x for x in other.profiles])
+        return full.communicator.sum(products), np.array(
+            [own.profiles[-1] @ x for x in other.profiles]
+        )
 
     def add_direct(self, point: Floats, snapshot: Snapshot) -> None:
         place = slice(len(self._adjoint)), len(self._direct)
@@ -77,8 +79,8 @@ class Couplings:
         self._products[:, *place], self._overlaps[place] = self._extend(
             self._adjoint, self._direct, point, output, snapshot
         )
-        loads = map(full.direct.load, range(len(full.load_thetas)))
-        self._load_products[row] = full.team.sum([snapshot.vector @ load for load in loads])
+        loads = map(full.primal.load, range(len(full.load_thetas)))
+        self._load_products[row] = full.communicator.sum([snapshot.vector @ load for load in loads])
         self._load_overlaps[row] = self._load_profiles @ self._adjoint.profiles[-1]
 
     def correction(self, outputs: list[int], terms: list[int], space: ReducedSpace) -> Correction:

@@ -116,7 +116,7 @@ class Snapshots:
         return len(self.unknowns)
 
     def _merge(self) -> None:
-        triangles = merged_triangles(self._full.team, [zone.tsqr for zone in self._zones])
+        triangles = merged_triangles(self._full.communicator, [zone.tsqr for zone in self._zones])
         for zone, triangle in zip(self._zones, triangles, strict=True):
             zone.triangle = triangle
 
@@ -124,7 +124,7 @@ class Snapshots:
         for term in (term for term in terms if term not in self.load_terms):
             parts = [np.empty((1, zone.rows)) for zone in self._equation.zones]
             self._equation.split(self._equation.load(term), parts)
-            squares = self._full.team.sum([np.vdot(part, part) for part in parts])
+            squares = self._full.communicator.sum([np.vdot(part, part) for part in parts])
             for zone, part, square in zip(self._zones, parts, squares, strict=True):
                 if square > (4 * EPSILON) ** 2 * squares.sum():
                     zone.loads[term], zone.tsqr.upcoming(1)[:] = zone.tsqr.columns, part
@@ -174,7 +174,7 @@ class Snapshots:
         self._basis_triangle = _upper_factor(np.vstack([self.triangle, np.diag(self._floors)]))
         self._thetas.append(thetas)
         self._load_thetas.append(load_thetas)
-        self.unknowns.append(snapshot.seed.unknowns)
+        self.unknowns.append(snapshot.seed.state)
 
     def distances(self, weights: Floats) -> Floats:
         """From the offered vector to F λ, for each row of (count, snapshots) weights."""

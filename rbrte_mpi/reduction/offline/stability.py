@@ -103,7 +103,7 @@ class StabilityAnalysis:
                 self._before_step()
             return inverse(inner(inverse(vector, norm.tolerance, True)), norm.tolerance, False)
 
-        return largest_eigenvalue(model.team, operator, model.random_vector(), outer)
+        return largest_eigenvalue(model.communicator, operator, model.random_vector(), outer)
 
     def _norms(self, *norms: _Norm) -> list[float]:
         missing = [norm for norm in norms if norm.key not in self._known]
@@ -158,7 +158,7 @@ class StabilityAnalysis:
         constants, looseness = [], np.full(len(values), np.inf)
         for _ in range(MAX_ANCHORS * (1 + is_pooled) * form.has_fixed_rest):
             if not candidates:
-                worst = self._full.team.from_root(
+                worst = self._full.communicator.from_root(
                     lambda: int(looseness.argmax()) if looseness.max() > _POOR else None
                 )
                 if worst is None:

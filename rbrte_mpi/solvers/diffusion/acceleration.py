@@ -13,11 +13,12 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.diffusion.mip import DiffusionProblem
 from rbrte_mpi.solvers.diffusion.store import Diffusion
-from rbrte_mpi.solvers.state import Packing, State, set_isotropic_traces
+from rbrte_mpi.solvers.state import IterationState, Packing, set_isotropic_traces
 from rbrte_mpi.transport.cross_section import CrossSection
-from rbrte_mpi.transport.medium import Medium, Transfer, means_only
+from rbrte_mpi.transport.medium import Medium, ScatteringSource, means_only
 
 _SPECTRUM_STEPS = 10
 
@@ -51,7 +52,8 @@ class Acceleration:
             corrects_current and space.geometry.order > 0 and space.mesh.degree > 0
         )
         self._into = [
-            Transfer(medium.on_own_cells, slice(g, g + 1), groups, means_only) for g in numbers
+            ScatteringSource(medium.on_own_cells, slice(g, g + 1), groups, means_only)
+            for g in numbers
         ]
         self._within = [medium.removal(group).restricted(space.own_cells) for group in numbers]
         if len(numbers) > 1:
@@ -76,7 +78,7 @@ class Acceleration:
         space, mesh = self._space, self._space.mesh
         leakage = self._coefficients / max(np.ptp(x) for x in mesh.lines) ** 2
         removal = np.array([x.absorption.means[space.own_cells] for x in problems])
-        spectrum = np.zeros((len(problems), len(self._volumes), mesh.moments))
+        spectrum = np.zeros((len(problems), len(self._volumes), mesh.basis_size))
         spectrum[..., 0] = 1 / len(problems)
         for _ in range(_SPECTRUM_STEPS):
             for index in self._order:
@@ -95,9 +97,9 @@ class Acceleration:
         )
         return shares[..., None], DiffusionProblem(self._medium, *sections)
 
-    def _loads(self, residual: State) -> Floats:
+    def _loads(self, residual: IterationState) -> Floats:
         """What the residual scatters within each group, and brings in at the sides."""
-        space, mesh, rho = self._space, self._space.mesh, residual.channels[..., 0]
+        space, mesh, rho = self._space, self._space.mesh, residual.angular_moments[..., 0]
         loads = np.array(
             [
                 total.times(x) - own.times(x)
@@ -105,8 +107,8 @@ class Acceleration:
             ]
         )
         loads *= self._volumes
-        inflows: dict[int, Any] = {
-            s: space.team.sum(np.tensordot(space.rates(s, False) * space.is_diffuse, x, 1))
+        inflows: dict[Side, Any] = {
+            s: space.communicator.sum(np.tensordot(space.rates(s, False) * space.is_diffuse, x, 1))
             for s, x in residual.lagged.items()
         }
         for side, intensity in residual.diffuse.items():
@@ -118,7 +120,7 @@ class Acceleration:
         for side, current in inflows.items():
             cells = mesh.side_cells(side) - space.own_cells.start
             is_own = (cells >= 0) & (cells < rho.shape[1])
-            loads[:, cells[is_own]] += (current * mesh.face_areas(side // 2)[:, None])[
+            loads[:, cells[is_own]] += (current * mesh.face_areas(side.axis)[:, None])[
                 :, is_own
             ] @ mesh.trace_matrix(side).T
         return loads
@@ -127,7 +129,7 @@ class Acceleration:
     def _gradients(self) -> list[tuple[Floats, Floats]]:
         """For each axis, the derivative in a cell, and 1 / width with the sign of v."""
         space, mesh = self._space, self._space.mesh
-        places = np.unravel_index(np.arange(mesh.cells)[space.own_cells], mesh.shape)
+        places = np.unravel_index(np.arange(mesh.cell_count)[space.own_cells], mesh.shape)
         size, sign = mesh.degree + 1, -1 if space.is_reversed else 1
         return [
             (
@@ -140,8 +142,8 @@ class Acceleration:
     def __call__(self, x: Floats) -> Floats:
         """The residual plus the estimate of the error that it leaves."""
         residual, correction = self._packing.unpack(x), self._packing.zero()
-        loads, rho = self._loads(residual), correction.channels[..., 0]
-        known = residual.channels[..., 0].copy() if len(loads) > 1 else rho
+        loads, rho = self._loads(residual), correction.angular_moments[..., 0]
+        known = residual.angular_moments[..., 0].copy() if len(loads) > 1 else rho
         for index in self._order:
             if len(loads) > 1:
                 loads[index] += self._volumes * self._from_others(index, known)
@@ -158,7 +160,7 @@ class Acceleration:
         # of the diffusion problem, where it would cost more sweeps than it saves.
         for axis, (slope, factor) in enumerate(self._gradients if self._corrects_current else ()):
             scale = -(3**0.5) * self._coefficients[..., None] * factor
-            correction.channels[..., 1 + axis] = scale * (rho @ slope.T)
+            correction.angular_moments[..., 1 + axis] = scale * (rho @ slope.T)
         if correction.lagged or correction.diffuse:
             set_isotropic_traces(self._medium, self._packing.join_cells(rho), correction)
         return x + self._packing.pack(correction)

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.solvers.diffusion.petsc import default_options
 
 # Options that the user has not set, for example in PETSC_OPTIONS, get these values.
@@ -29,8 +29,8 @@ class Gamg:
     PETSc objects are destroyed explicitly: the garbage collector does not run on all ranks at once.
     """
 
-    def __init__(self, petsc: Any, team: Team) -> None:
-        self._petsc, self._team, self._objects = petsc, team, []  # type: ignore[var-annotated]
+    def __init__(self, petsc: Any, communicator: Communicator) -> None:
+        self._petsc, self._communicator, self._objects = petsc, communicator, []  # type: ignore[var-annotated]
         with default_options(petsc, DEFAULT_OPTIONS) as options:
             self.name: str = options.getString("dsa_pc_type")
 
@@ -38,7 +38,7 @@ class Gamg:
         """For a similar matrix, all patterns and GAMG's interpolation are kept."""
         petsc = self._petsc
         csr = *(x.astype(petsc.IntType, copy=False) for x in (rows.indptr, rows.indices)), rows.data
-        self._team.roll_call()
+        self._communicator.check_for_errors()
         with default_options(petsc, DEFAULT_OPTIONS):
             if self._objects and is_similar:
                 self._matrix.setValuesCSR(*csr)
@@ -49,7 +49,7 @@ class Gamg:
             self._solver.setUp()
 
     def _create(self, csr: tuple[Any, ...], shape: tuple[int, int]) -> None:
-        petsc, comm = self._petsc, self._team.comm or self._petsc.COMM_SELF
+        petsc, comm = self._petsc, self._communicator.mpi_comm or self._petsc.COMM_SELF
         self._matrix: Any = petsc.Mat().createAIJ((shape, shape), csr=csr, comm=comm)
         self._matrix.setOption(petsc.Mat.Option.SPD, True)
         self._solver: Any = petsc.KSP().create(comm)
@@ -65,7 +65,7 @@ class Gamg:
 
     def solve(self, load: Floats) -> Floats:
         self._load.setArray(load)
-        self._team.roll_call()
+        self._communicator.check_for_errors()
         self._solver.solve(self._load, self._solution)
         return np.array(self._solution.getArray(readonly=True))
 
@@ -79,11 +79,11 @@ class RepeatedLu:
 
     name = "lu"
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, communicator: Communicator) -> None:
+        self._communicator = communicator
 
     def prepare(self, rows: scipy.sparse.csr_matrix, is_similar: bool) -> None:
-        parts = self._team.gather_objects(rows)
+        parts = self._communicator.gather_objects(rows)
         self._starts = np.cumsum([0, *(part.shape[0] for part in parts)])
         self._factors = scipy.sparse.linalg.splu(
             scipy.sparse.vstack(parts, "csc"),
@@ -93,8 +93,8 @@ class RepeatedLu:
         )
 
     def solve(self, load: Floats) -> Floats:
-        own = slice(*self._starts[self._team.rank : self._team.rank + 2])
-        return self._factors.solve(self._team.join(load, self._starts))[own]
+        own = slice(*self._starts[self._communicator.rank : self._communicator.rank + 2])
+        return self._factors.solve(self._communicator.join(load, self._starts))[own]
 
     def close(self) -> None:
         pass

@@ -11,8 +11,9 @@ import scipy.sparse
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import offsets
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.medium import Medium
 
@@ -92,7 +93,7 @@ class MipForm:
                 )
                 rows[:] = self._penalty(own, other), own, other
                 rows[:, outer] = 0
-            if albedo := self._problem.medium.albedo(2 * axis + end):
+            if albedo := self._problem.medium.albedo(Side.of(axis, end == 1)):
                 rows[0, outer] = max(1 - albedo, 0) / (1 + albedo) / 2  # Robin's condition.
             else:
                 rows[:2, outer] = (
@@ -108,7 +109,7 @@ class MipForm:
         for axis in range(mesh.dimension):
             blocks[:, axis] = np.tensordot(self._weights(axis, cells, True), _tables(size), 1)
             for end in (0, 1):
-                outer = mesh.side_cells(2 * axis + end) - cells.start
+                outer = mesh.side_cells(Side.of(axis, end == 1)) - cells.start
                 blocks[outer[(outer >= 0) & (outer < len(blocks))], axis, 2 * end] = 0
         return blocks
 
@@ -136,25 +137,25 @@ class MipForm:
         strides = [math.prod(mesh.shape[axis + 1 :]) for axis in range(mesh.dimension)]
         columns = np.arange(cells.start, cells.stop)[:, None, None] + np.outer(strides, [-1, 0, 1])
         rows = np.broadcast_to(np.arange(len(values))[:, None, None], values.shape)
-        entries = values.ravel(), (rows.ravel(), columns.clip(0, mesh.cells - 1).ravel())
-        return scipy.sparse.csr_matrix(entries, (len(values), mesh.cells))
+        entries = values.ravel(), (rows.ravel(), columns.clip(0, mesh.cell_count - 1).ravel())
+        return scipy.sparse.csr_matrix(entries, (len(values), mesh.cell_count))
 
 
 def nodal_matrix(mesh: Mesh) -> Floats:
     """Takes a cell's values at its Gauss–Lobatto nodes to its moments."""
-    return reduce(np.kron, map(basis.nodal_moments, mesh.sizes))
+    return reduce(np.kron, map(basis.nodal_moments, mesh.basis_shape))
 
 
 class Nodes:
     """The nodes of the continuous functions, which ranks share by planes across the first axis."""
 
-    def __init__(self, mesh: Mesh, team: Team) -> None:
+    def __init__(self, mesh: Mesh, communicator: Communicator) -> None:
         degree, self._mesh = mesh.degree, mesh
         self._shape = shape = tuple(count * degree + 1 for count in mesh.shape)
-        self.count, layer = math.prod(shape), mesh.cells // mesh.shape[0]
-        self.starts = offsets(shape[0], team.size) * (self.count // shape[0])
-        planes = team.share(shape[0])
-        self._local = np.indices(mesh.sizes).reshape(mesh.dimension, -1).T
+        self.count, layer = math.prod(shape), mesh.cell_count // mesh.shape[0]
+        self.starts = offsets(shape[0], communicator.size) * (self.count // shape[0])
+        planes = communicator.share(shape[0])
+        self._local = np.indices(mesh.basis_shape).reshape(mesh.dimension, -1).T
         self.offsets = np.ravel_multi_index(tuple(self._local.T), shape)
         self.firsts = np.ravel_multi_index(tuple(degree * np.indices(mesh.shape)), shape).ravel()
         low = max(planes.start - 1, 0) // degree
@@ -162,21 +163,21 @@ class Nodes:
         self.cells = slice(low * layer, max(high, low) * layer)  # Around this rank's nodes.
         self._planes = slice(planes.start - low * degree, planes.stop - low * degree)
         ones = np.broadcast_to(
-            1.0, (mesh.moments, mesh.moments, self.cells.stop - self.cells.start)
+            1.0, (mesh.basis_size, mesh.basis_size, self.cells.stop - self.cells.start)
         )
         self._present = self._stencils(ones) > 0
         steps = (
             np.indices((2 * degree + 1,) * mesh.dimension).reshape(mesh.dimension, -1).T - degree
         )
         strides = [math.prod(shape[axis + 1 :]) for axis in range(mesh.dimension)]
-        numbers = np.arange(*self.starts[team.rank : team.rank + 2])
+        numbers = np.arange(*self.starts[communicator.rank : communicator.rank + 2])
         self._columns = np.add.outer(numbers, steps @ strides)[self._present]
         self._row_starts = np.append(0, np.cumsum(self._present.sum(axis=1)))
 
     def _stencils(self, local: Floats) -> Floats:
         """(this rank's nodes, the nodes around one)."""
         mesh, degree = self._mesh, self._mesh.degree
-        cells = (local.shape[2] * mesh.shape[0] // mesh.cells, *mesh.shape[1:])
+        cells = (local.shape[2] * mesh.shape[0] // mesh.cell_count, *mesh.shape[1:])
         around = (2 * degree + 1,) * mesh.dimension
         stencils = np.zeros((*around, *(count * degree + 1 for count in cells)))
         for (i, row), (j, column) in itertools.product(enumerate(self._local), repeat=2):

@@ -35,7 +35,7 @@ class MultigridDiffusion:
             ]
         )
         self._margin = int(self._strides.max())
-        self._built_for: Floats = np.full(mesh.cells, np.inf)
+        self._built_for: Floats = np.full(mesh.cell_count, np.inf)
 
     def prepare(self, problem: DiffusionProblem) -> None:
         space, form, mesh = self._space, MipForm(problem), problem.medium.space.mesh
@@ -44,7 +44,7 @@ class MultigridDiffusion:
             change = np.maximum(
                 conductances / self._built_for, self._built_for / conductances
             ).max()
-        is_similar = space.team.max(change) <= _REUSE_WITHIN
+        is_similar = space.communicator.max(change) <= _REUSE_WITHIN
         self._built_for = self._built_for if is_similar else conductances
         rows = (
             form.rows_of_degree_0(space.own_cells)
@@ -66,7 +66,9 @@ class MultigridDiffusion:
 
     def _padded(self) -> tuple[Floats, Floats]:
         """Zeros for the kernels, and the (cells, moments) within their margins."""
-        padded = np.zeros((self._space.mesh.cells + 2 * self._margin, self._space.mesh.moments))
+        padded = np.zeros(
+            (self._space.mesh.cell_count + 2 * self._margin, self._space.mesh.basis_size)
+        )
         return padded.ravel(), padded[self._margin : -self._margin]
 
     def _relax(self, way: int, load: Floats, padded: Floats, *restriction: Any) -> None:
@@ -76,16 +78,23 @@ class MultigridDiffusion:
         )
 
     def _cycle(self, load: Floats) -> Floats:
-        space, team, nodes, own = self._space, self._space.team, self._nodes, self._space.own_cells
+        space, communicator, nodes, own = (
+            self._space,
+            self._space.communicator,
+            self._nodes,
+            self._space.own_cells,
+        )
         if nodes is None:
             return self._coarse.solve(load.ravel()).reshape(load.shape)
         (padded, solution), coarse = self._padded(), np.zeros(nodes.count)
         restriction = self._nodal, nodes.firsts, nodes.offsets, coarse
         self._relax(1, load, padded, *restriction)
-        team.fill_halo(solution, space.cell_starts, self._margin)
+        communicator.fill_halo(solution, space.cell_starts, self._margin)
         self._relax(0, load, padded, *restriction)
-        own_nodes = slice(*nodes.starts[team.rank : team.rank + 2])
-        correction = team.join(self._coarse.solve(team.sum(coarse)[own_nodes]), nodes.starts)
+        own_nodes = slice(*nodes.starts[communicator.rank : communicator.rank + 2])
+        correction = communicator.join(
+            self._coarse.solve(communicator.sum(coarse)[own_nodes]), nodes.starts
+        )
         around = slice(max(own.start - self._margin, 0), own.stop + self._margin)
         prolong = smoothing(space.mesh.dimension, space.mesh.degree + 1)[1]
         prolong(self._nodal, nodes.firsts[around], nodes.offsets, correction, solution[around])
@@ -96,11 +105,15 @@ class MultigridDiffusion:
         """The matrix times this rank's (cells, moments)."""
         space, mesh = self._space, self._space.mesh
         if self._nodes is None:
-            return self._rows @ space.team.join(values, space.cell_starts)
-        (padded, whole), result = self._padded(), np.zeros((mesh.cells, mesh.moments))
+            return self._rows @ space.communicator.join(values, space.cell_starts)
+        (padded, whole), result = self._padded(), np.zeros((mesh.cell_count, mesh.basis_size))
         whole[space.own_cells] = -values
-        space.team.fill_halo(whole, space.cell_starts, self._margin)
-        places = np.eye(mesh.moments), mesh.moments * np.arange(mesh.cells), np.arange(mesh.moments)
+        space.communicator.fill_halo(whole, space.cell_starts, self._margin)
+        places = (
+            np.eye(mesh.basis_size),
+            mesh.basis_size * np.arange(mesh.cell_count),
+            np.arange(mesh.basis_size),
+        )
         self._relax(0, 0 * values, padded, *places, result.ravel())
         return result[space.own_cells]
 
@@ -108,18 +121,18 @@ class MultigridDiffusion:
         """On this rank's (cells, moments)."""
         if not self._converged:
             return self._cycle(load)
-        team, scale = self._space.team, self._space.team.norm(load) or 1
+        communicator, scale = self._space.communicator, self._space.communicator.norm(load) or 1
         solution, residual = 0 * load, load / scale
         direction = step = self._cycle(residual)
-        first = product = team.dot(residual, step)
+        first = product = communicator.dot(residual, step)
         for _ in range(_MOST_CG_STEPS):
             if not product > _CG_TOLERANCE**2 * first:
                 break
             image = self._times(direction)
-            length = product / team.dot(direction, image)
+            length = product / communicator.dot(direction, image)
             solution, residual = solution + length * direction, residual - length * image
             step, before = self._cycle(residual), product
-            product = team.dot(residual, step)
+            product = communicator.dot(residual, step)
             direction = step + product / before * direction
         return scale * solution
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.errors import warn
-from rbrte_mpi.parallel.communicator import Team
+from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.launch import start_mpi
 from rbrte_mpi.timing import start_up
 
@@ -27,13 +27,13 @@ def _set_world(petsc: Any, comm: Any) -> None:
     petsc4py.init()  # It copies the variable into its own objects.
 
 
-def _initialise(team: Team) -> None:
+def _initialise(communicator: Communicator) -> None:
     import petsc4py
 
     mpi = start_mpi()
     # Starting is collective over its communicator, and ranks outside the team never come.
-    is_everyone = team.size == mpi.COMM_WORLD.size
-    team.roll_call()
+    is_everyone = communicator.size == mpi.COMM_WORLD.size
+    communicator.check_for_errors()
     comm = mpi.COMM_WORLD if is_everyone else mpi.COMM_SELF
     petsc4py.init([sys.executable, "-no_signal_handler"], comm=comm)
     from petsc4py import PETSc
@@ -58,11 +58,11 @@ def default_options(petsc: Any, defaults: Mapping[str, str]) -> Iterator[Any]:
             options.delValue(option)
 
 
-def start_petsc(team: Team) -> Any:
+def start_petsc(communicator: Communicator) -> Any:
     """The PETSc module. Raises ImportError if there is no usable one. Collective."""
     with start_up():
         if "petsc4py.PETSc" not in sys.modules:
-            _initialise(team)
+            _initialise(communicator)
         from petsc4py import PETSc
     if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
         raise ImportError(f"it was built for {scalar}, not for real doubles")
@@ -77,10 +77,10 @@ def _say_once(reason: str) -> None:
     )
 
 
-def optional_petsc(team: Team) -> Any:
+def optional_petsc(communicator: Communicator) -> Any:
     """The PETSc module or, with one warning per process, None. Collective."""
     try:
-        return start_petsc(team)
+        return start_petsc(communicator)
     except (ImportError, ValueError) as error:  # ValueError: built against another NumPy.
         _say_once(str(error).splitlines()[0])
         return None

@@ -49,11 +49,11 @@ class ConsistentDiffusion:
     def __init__(self, space: PhaseSpace) -> None:
         self._space, directions, mesh = space, space.all_directions, space.mesh
         linear = [v for v in directions.velocities[: mesh.dimension] if v[space.all_diffuse].any()]
-        functions = np.array([np.ones(len(directions)), *linear]) * space.to_channels[0]
+        functions = np.array([np.ones(len(directions)), *linear]) * space.discrete_to_moment[0]
         self._functions = functions / np.linalg.norm(functions, axis=1, keepdims=True)
-        cells = _nested_dissection(np.arange(mesh.cells).reshape(mesh.shape))
-        unknowns = np.arange(len(functions) * mesh.cells * mesh.moments).reshape(
-            -1, mesh.cells, mesh.moments
+        cells = _nested_dissection(np.arange(mesh.cell_count).reshape(mesh.shape))
+        unknowns = np.arange(len(functions) * mesh.cell_count * mesh.basis_size).reshape(
+            -1, mesh.cell_count, mesh.basis_size
         )
         self._order = unknowns[:, cells].transpose(1, 0, 2).ravel()
 
@@ -66,7 +66,7 @@ class ConsistentDiffusion:
             space, medium.reflections, 1, self._functions
         ) + scipy.sparse.block_diag(collisions)
         to_moments = scipy.sparse.diags(
-            np.tile(np.repeat(np.sqrt(mesh.volumes), mesh.moments), count)
+            np.tile(np.repeat(np.sqrt(mesh.volumes), mesh.basis_size), count)
         )
         # The symmetric part is positive definite, so the diagonal is a safe choice of pivots.
         self._factors = scipy.sparse.linalg.splu(
@@ -77,7 +77,7 @@ class ConsistentDiffusion:
         )
 
     def solve(self, load: Floats) -> Floats:
-        whole = self._space.team.join(load, self._space.cell_starts)
+        whole = self._space.communicator.join(load, self._space.cell_starts)
         padded = np.append(whole, np.zeros(self._factors.shape[0] - whole.size))
         padded[self._order] = self._factors.solve(padded[self._order])
         return padded[: whole.size].reshape(whole.shape)[self._space.own_cells]
@@ -100,13 +100,19 @@ class DiffusionStore:
 
     @cached_property
     def _nodes(self) -> Nodes | None:
-        return Nodes(self._space.mesh, self._space.team) if self._space.mesh.degree else None
+        return (
+            Nodes(self._space.mesh, self._space.communicator) if self._space.mesh.degree else None
+        )
 
     def _create(self) -> Diffusion:
         if self._dsa == "consistent":
             return ConsistentDiffusion(self._space)
-        team = self._space.team
-        coarse = RepeatedLu(team) if (petsc := optional_petsc(team)) is None else Gamg(petsc, team)
+        communicator = self._space.communicator
+        coarse = (
+            RepeatedLu(communicator)
+            if (petsc := optional_petsc(communicator)) is None
+            else Gamg(petsc, communicator)
+        )
         return MultigridDiffusion(self._space, self._nodes, coarse, self._converged)
 
     def prepared(self, block: slice, group: int, problem: DiffusionProblem) -> Diffusion:

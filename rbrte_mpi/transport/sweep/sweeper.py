@@ -12,6 +12,7 @@ from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.tree import ZERO
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.sweep.sweep_kernel import octant_sweep
@@ -29,7 +30,7 @@ class _Workspace:
 
     def __init__(self, mesh: Mesh, lanes: int) -> None:
         shapes = [(1, 1)] * (3 - mesh.dimension) + list(map(mesh.face_shape, range(mesh.dimension)))
-        self.factors = aligned_empty(((mesh.moments**2 + 3 + mesh.moments) * lanes,))
+        self.factors = aligned_empty(((mesh.basis_size**2 + 3 + mesh.basis_size) * lanes,))
         self.traces = tuple(aligned_empty((faces, lanes // WIDTH, k, WIDTH)) for faces, k in shapes)
         self.carried = tuple(np.zeros(faces * k) for faces, k in shapes)
 
@@ -42,7 +43,7 @@ class _Bundle:
         self.rows, self.lanes = rows, -(-count // WIDTH) * WIDTH
         # As in `Medium.total`.
         self.column = max(0, space.rows.start + int(rows[0]) - space.first_beam + 1)
-        self.entry_sides = [2 * axis + (step < 0) for axis, step in enumerate(steps)]
+        self.entry_sides = [Side.of(axis, step < 0) for axis, step in enumerate(steps)]
         signs = [np.power(float(step), np.arange(space.mesh.degree + 1)) for step in steps]
         self.face_flips = [
             reduce(np.kron, signs[:a] + signs[a + 1 :], np.ones(1)) for a in range(dimension)
@@ -86,7 +87,9 @@ class Sweeper:
         self._returning = [side for side in mesh.sides if surfaces[side].returns]
         signs = np.where(space.directions.velocities[: mesh.dimension].T < 0, -1, 1)
         most = int(
-            np.clip(_PIECE // (mesh.cells * mesh.moments * WIDTH) * WIDTH, 2 * WIDTH, BUNDLE)
+            np.clip(
+                _PIECE // (mesh.cell_count * mesh.basis_size * WIDTH) * WIDTH, 2 * WIDTH, BUNDLE
+            )
         )
         self._bundles: list[_Bundle] = []
         for steps in itertools.product(*((1, -1) if high else (-1, 1) for high in images[1::2])):
@@ -107,22 +110,22 @@ class Sweeper:
         group: int,
         rho: Floats,
         source: Floats,
-        inflows: Mapping[int, Floats],
+        inflows: Mapping[Side, Floats],
         angular: Floats | None = None,
         flux: Floats | Visitor | None = None,
-    ) -> tuple[Floats, dict[int, Floats]]:
+    ) -> tuple[Floats, dict[Side, Floats]]:
         """This rank's part of the channels of f - ρ, and what reaches each reflecting side.
 
         `rho` is (cells, moments), `source` (cells, moments, channels), and traces (directions,
         faces, moments). `flux`, if given, receives the group's angular flux. Not collective.
         """
         space, mesh = medium.space, medium.space.mesh
-        spare, site = 3 - mesh.dimension, group * mesh.cells
+        spare, site = 3 - mesh.dimension, group * mesh.cell_count
         inverse_widths = (*[np.ones(1)] * spare, *(1 / widths for widths in mesh.widths))
         rho, padded = rho.ravel(), np.zeros(source.size + WIDTH)
         sums = padded[: source.size].reshape(source.shape)
         outgoing = {
-            side: np.zeros((space.shape[0], *mesh.face_shape(side // 2)))
+            side: np.zeros((space.shape[0], *mesh.face_shape(side.axis)))
             for side in self._returning
         }
         piece = (
@@ -160,7 +163,11 @@ class Sweeper:
                 else (piece, np.arange(len(rows)), 0)
             )
             total = medium.total(group, bundle.column)
-            octant_sweep(mesh.dimension, mesh.degree + 1, space.channels == 1 or bundle.column > 0)(
+            octant_sweep(
+                mesh.dimension,
+                mesh.degree + 1,
+                space.angular_moment_count == 1 or bundle.column > 0,
+            )(
                 *bundle.constants,
                 work.factors,
                 inverse_widths,
@@ -178,8 +185,8 @@ class Sweeper:
             if bundle.column:
                 sums[..., own] = fields[2].reshape(sums.shape[:2])
             for axis, side in enumerate(bundle.entry_sides):
-                if side ^ 1 in outgoing:
-                    outgoing[side ^ 1][rows] = bundle.take(
+                if side.opposite in outgoing:
+                    outgoing[side.opposite][rows] = bundle.take(
                         axis, work.traces[spare + axis], work.carried[spare + axis]
                     )
             if callable(flux):
