@@ -1,8 +1,15 @@
-"""The triangular factor of a tall matrix whose rows are split across ranks and whose columns grow.
+"""The triangular factor R of a tall matrix A = QR whose rows are split across ranks (TSQR).
 
-Only Householder reflectors are used, so the matrix may be rank deficient.
+Each rank factorises its own rows, A_r = Q_r R_r. R is then the triangular factor of the small
+matrices R_r stacked on each other, which are merged two at a time up a binary tree of ranks.
+Columns can be appended, as a reduced basis grows.
+
+R gives the norm of any combination of the columns, ‖Ac‖ = ‖Rc‖. So does the Gram matrix AᵀA, but
+it loses norms below the square root of round-off. Only Householder reflectors are used here, so A
+may also be rank deficient.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,70 +20,107 @@ from rbrte_mpi.compiled.memory import reserved
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.householder_kernel import BLOCK, STRIDE, append_columns
 
+# The columns that LAPACK's dtpqrt treats together. It affects only the speed and the round-off.
+_LAPACK_BLOCK = 32
+
 
 class GrowingTsqr:
-    """Keeps this rank's reflectors, so that new columns cost one pass over the old ones.
+    """The QR factorisation of this rank's rows, to which columns can be appended.
 
-    Nothing here is collective; `merged_triangles` joins the ranks.
+    It keeps its reflectors, so new columns cost one pass over the old ones. Nothing here is
+    collective: `merged_triangles` joins the ranks. `columns` counts the columns so far.
     """
 
     def __init__(self, rows: int, capacity: int) -> None:
-        """`rows` is this rank's number, and may be 0. Memory is touched only as columns come."""
+        """Reserve room for `capacity` columns, which takes memory only as they come.
+
+        `rows` is this rank's number of rows, and may be 0.
+        """
         self._rows = rows
-        self._vectors = reserved((capacity, -(-rows // STRIDE) * STRIDE))
-        self._scales = reserved((-(-rows // BLOCK), capacity))
-        self._transposed = reserved((capacity, capacity))
         self.columns = 0
+        padded_rows = math.ceil(rows / STRIDE) * STRIDE  # Rows of zeros do not change R.
+        blocks = math.ceil(rows / BLOCK)
+        # `append_columns` describes these three.
+        self._vectors = reserved((capacity, padded_rows))
+        self._scales = reserved((blocks, capacity))
+        self._transposed_triangle = reserved((capacity, capacity))
 
     def upcoming(self, count: int) -> Floats:
         """Room for the next columns, (count, rows). Fill it, then call `append`."""
         return self._vectors[self.columns : self.columns + count, : self._rows]
 
     def append(self, count: int) -> None:
-        old, self.columns = self.columns, self.columns + count
-        append_columns(self._vectors, self._scales, self._transposed, old, self.columns)
+        """Factorise the `count` columns that were written into `upcoming(count)`."""
+        old_columns = self.columns
+        self.columns += count
+        append_columns(
+            self._vectors, self._scales, self._transposed_triangle, old_columns, self.columns
+        )
 
     def truncate(self, columns: int) -> None:
-        """Forget all later columns."""
-        self._transposed[columns : self.columns] = 0
+        """Keep only the first `columns`, whose factors do not depend on the later ones."""
+        self._transposed_triangle[columns : self.columns] = 0
         self.columns = columns
 
     @property
     def local_triangle(self) -> Floats:
-        return self._transposed[: self.columns, : self.columns].T.copy()
+        """A copy of R of this rank's rows, (columns, columns)."""
+        return self._transposed_triangle[: self.columns, : self.columns].T.copy()
 
 
 def merged_triangles(communicator: Communicator, factors: Sequence[GrowingTsqr]) -> list[Floats]:
-    """R of each whole matrix, the same on all ranks. They go up one tree together. Collective."""
+    """R of each whole matrix, (columns, columns), the same on all ranks. Collective.
+
+    At each level of the tree, the ranks that are left stand `distance` apart, and every second one
+    hands its triangles to the one before it. Rank 0 ends up with the results and broadcasts them.
+    All the matrices go up the tree together, to share its messages.
+    """
     triangles = [factor.local_triangle for factor in factors]
     if communicator.size == 1:
         return triangles
-    sizes = [len(triangle) for triangle in triangles]
-    ends = np.cumsum([0, *(size**2 for size in sizes)])
-
-    def packed() -> Floats:
-        return np.concatenate([triangle.ravel() for triangle in triangles])
-
-    def unpacked(flat: Floats) -> list[Floats]:
-        return [x.reshape(n, n) for x, n in zip(np.split(flat, ends[1:-1]), sizes, strict=True)]
+    orders = [len(triangle) for triangle in triangles]
+    rank = communicator.rank
 
     distance = 1
     while distance < communicator.size:
-        communicator.check_for_errors()
-        if communicator.rank % (2 * distance) == distance:
-            communicator.send(packed(), communicator.rank - distance)
-        elif (
-            communicator.rank % (2 * distance) == 0
-            and communicator.rank + distance < communicator.size
-        ):
-            others = unpacked(communicator.receive((ends[-1],), communicator.rank + distance))
-            triangles = list(map(merge_triangles, triangles, others))
+        is_sender = rank % (2 * distance) == distance
+        is_receiver = rank % (2 * distance) == 0 and rank + distance < communicator.size
+        if is_sender:
+            outgoing = _packed(triangles)
+            communicator.check_for_errors()
+            communicator.send(outgoing, rank - distance)
+        elif is_receiver:
+            incoming = np.empty(sum(order**2 for order in orders))
+            communicator.check_for_errors()
+            communicator.receive_into(incoming, rank + distance)
+            pairs = zip(triangles, _unpacked(incoming, orders), strict=True)
+            triangles = [merge_triangles(upper, lower) for upper, lower in pairs]
+        else:
+            communicator.check_for_errors()
         distance *= 2
-    return unpacked(communicator.array_from_root(packed))
+    return _unpacked(communicator.array_from_root(lambda: _packed(triangles)), orders)
 
 
 def merge_triangles(upper: Floats, lower: Floats) -> Floats:
-    """R of two stacked triangles."""
-    if not (size := len(upper)):
+    """R of two upper triangular matrices of the same order, stacked on each other."""
+    order = len(upper)
+    if order == 0:
         return upper
-    return np.triu(scipy.linalg.lapack.dtpqrt(size, min(size, 32), upper, lower)[0])
+    # The first argument tells LAPACK that all rows of `lower` belong to a triangle.
+    merged, *_ = scipy.linalg.lapack.dtpqrt(order, min(order, _LAPACK_BLOCK), upper, lower)
+    return np.triu(merged)
+
+
+def _packed(triangles: Sequence[Floats]) -> Floats:
+    return np.concatenate([triangle.ravel() for triangle in triangles])
+
+
+def _unpacked(flat: Floats, orders: Sequence[int]) -> list[Floats]:
+    """The reverse of `_packed`: views of square matrices of these orders."""
+    triangles = []
+    start = 0
+    for order in orders:
+        stop = start + order**2
+        triangles.append(flat[start:stop].reshape(order, order))
+        start = stop
+    return triangles
