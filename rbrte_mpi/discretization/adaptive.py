@@ -42,8 +42,9 @@ class Boxes:
     def intervals(self, names: Sequence[str]) -> Box:
         return dict(zip(names, map(inside, self.lows.T, self.highs.T), strict=True))
 
-    def halved(self, axes: Integers) -> "Boxes":
-        """Each box, along the axes whose bits are set for it."""
+    def halved(self, axes: Integers) -> tuple["Boxes", Integers]:
+        """Each box, along the axes whose bits are set for it; and each half's parent."""
+        parents = np.arange(len(self))
         lows, highs = self.lows, self.highs
         for axis in range(lows.shape[1]):
             split = (axes >> axis & 1).astype(bool)
@@ -52,23 +53,39 @@ class Boxes:
             lower_highs[split, axis] = upper_lows[:, axis]
             lows, highs = np.vstack([lows, upper_lows]), np.vstack([lower_highs, highs[split]])
             axes = np.append(axes, axes[split])
-        return Boxes(lows, highs)
+            parents = np.append(parents, parents[split])
+        return Boxes(lows, highs), parents
+
+
+@dataclass(frozen=True)
+class Inspection:
+    rough_axes: Integers
+    edge_counts: Integers
+    edge_axes: Integers
+    across: Integers
+    error_bounds: Floats
+
+    @property
+    def crossing_axes(self) -> Integers:
+        return np.where(self.edge_counts > 0, np.maximum(self.across, 0), -1)
+
+    @property
+    def unresolved_axes(self) -> Integers:
+        is_unclear = (self.edge_counts > 0) & (self.across < 0)
+        return self.rough_axes | np.where(is_unclear, self.edge_axes, 0)
 
 
 class Refinement:
-    """`doubt` bounds the integral over the boxes that stayed rough at the limits."""
-
     def __init__(self, surveyor: Surveyor, curves: list[Expression], names: Sequence[str]) -> None:
-        self._surveyor, self._curves, self._names = surveyor, curves, names
+        self._surveyor, self.curves, self._names = surveyor, curves, names
         self._slopes = [[derivative(curve, name) for name in names] for curve in curves]
-        self.doubt = 0.0
 
     def _inspect_edges(self, boxes: Boxes) -> tuple[Integers, Integers, Integers]:
         """How many edges each box may hold, an axis across them or else -1, and their axes."""
         intervals, widths = boxes.intervals(self._names), (boxes.highs - boxes.lows).T
         counts, bits = np.zeros((2, len(boxes)), int)
         steepness = np.ones(widths.shape)
-        for curve, slopes in zip(self._curves, self._slopes, strict=True):
+        for curve, slopes in zip(self.curves, self._slopes, strict=True):
             low, high = enclose(curve, intervals)
             if not (is_near := (low < 0) & (high > 0)).any():
                 continue
@@ -83,28 +100,35 @@ class Refinement:
             steepness = np.where(is_near, np.minimum(steepness, ratios), steepness)
         return counts, np.where(steepness.max(axis=0) >= 0.5, steepness.argmax(axis=0), -1), bits
 
-    def leaves(self, boxes: Boxes) -> Iterator[tuple[Boxes, Integers]]:
-        """Boxes that fill the given ones. Each has the axis across its edge, or -1 for none."""
+    def inspect(self, boxes: Boxes) -> Inspection:
+        survey = self._surveyor.survey(boxes.intervals(self._names))
+        counts, across, bits = self._inspect_edges(boxes)
+        counts = counts * survey.has_edge
+        spread = survey.bounds[1] - survey.bounds[0]
+        return Inspection(
+            np.broadcast_to(survey.rough_axes, len(boxes)),
+            counts,
+            bits,
+            across,
+            spread * (boxes.highs - boxes.lows).prod(axis=1),
+        )
+
+    def leaves(self, boxes: Boxes) -> Iterator[tuple[Boxes, Integers, Any]]:
+        """Boxes that fill the given ones, the axis across each one's edge, and the unresolved."""
         room = _MOST_BOXES + 2 * len(boxes) * 2 ** len(self._names)
         for level in itertools.count():
-            survey = self._surveyor.survey(boxes.intervals(self._names))
-            rough = np.broadcast_to(survey.rough_axes, len(boxes))
-            counts, across, bits = self._inspect_edges(boxes)
-            counts = counts * survey.has_edge
-            is_corner = counts > 1
+            found = self.inspect(boxes)
+            is_corner = found.edge_counts > 1
             follows_corners = level < _CORNER_LEVELS and is_corner.sum() <= _MOST_CORNERS
-            is_unclear = (counts == 1) & (across < 0)
-            axes = rough | bits * (is_unclear | (is_corner & follows_corners))
+            is_unclear = (found.edge_counts == 1) & (found.across < 0)
+            axes = found.rough_axes | found.edge_axes * (is_unclear | (is_corner & follows_corners))
             if level == _LEVELS or np.count_nonzero(axes) * 2 ** len(self._names) > room:
-                spread = np.broadcast_to(survey.bounds[1] - survey.bounds[0], len(boxes))
-                is_doubtful = ((rough > 0) | is_unclear) & np.isfinite(spread)
-                volumes = (boxes.highs - boxes.lows).prod(axis=1)
-                self.doubt += float(spread[is_doubtful] @ volumes[is_doubtful])
                 axes = 0 * axes
-            yield boxes[axes == 0], np.where(counts > 0, np.maximum(across, 0), -1)[axes == 0]
+            done = axes == 0
+            yield boxes[done], found.crossing_axes[done], found.unresolved_axes[done] > 0
             if not axes.any():
                 return
-            boxes = boxes[axes > 0].halved(axes[axes > 0])
+            boxes = boxes[axes > 0].halved(axes[axes > 0])[0]
 
 
 def _crossings(

@@ -20,7 +20,7 @@ from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, substitute
 from rbrte_mpi.problem.parameters import ParameterBox
 
 _WORST_CANCELLATION = 1e6  # Terms this much larger than their sum are no use.
-_DOUBTFUL = 0.02
+_DOUBTFUL = 10 * INTEGRATION_ERROR
 _SPOT_CHECKS = 16
 
 
@@ -64,6 +64,8 @@ class Field:
 
     @cached_property
     def _split(self) -> Split:
+        if self.is_constant:
+            return separate(self.expression, {})
         split = separate(self.expression, self._box.named(self._box.centre))
         # What does not separate may lie only in blocks of the mesh that the region leaves out.
         return Split(split.terms) if vanishes(split.rest, self._box.names) else split

@@ -4,6 +4,7 @@ Those of order 1 are √3 times the velocities, in the order of the axes.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import roots_legendre, sph_harm_y
@@ -42,6 +43,7 @@ def harmonics(dimension: int, order: int, velocities: Floats) -> Floats:
     return np.where(orders == 0, 1, scale * np.where(turns < 0, values.imag, values.real))
 
 
+@lru_cache(maxsize=1024)
 def legendre_polynomial(order: int, cosine: Expression) -> Expression:
     """As a product over its roots, which keeps its digits at any order."""
     roots = roots_legendre(order)[0][(order + 1) // 2 :] if order else np.zeros(0)

@@ -16,6 +16,8 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.adaptive import Boxes, Refinement, cubature
 from rbrte_mpi.discretization.axis_rule import GAUSS_POINTS, AxisRule, apply_per_axis
+from rbrte_mpi.discretization.cellwise import cellwise_coefficients
+from rbrte_mpi.discretization.integration_error import UnresolvedBoxes
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.admissibility import require_usable
 from rbrte_mpi.problem.expressions.edges import cut_at, find_edges
@@ -52,7 +54,7 @@ class _Integration:
         self._shape = tuple(len(x) - 1 for x in lines.values())
         self.dg_coefficients = np.zeros((*self._shape, math.prod(sizes)))
         self._lowest, self._highest = np.full(self._shape, np.inf), np.full(self._shape, -np.inf)
-        self.doubt = 0.0
+        self.unresolved: list[UnresolvedBoxes] = []
 
     def add(self, expression: Expression, limits: Limits) -> None:
         edges, pieces, is_cut = find_edges(expression, limits), {}, False
@@ -117,10 +119,13 @@ class _Integration:
         self, expression: Expression, boxes: Boxes, surveyor: Surveyor, curves: list[Expression]
     ) -> None:
         refinement = Refinement(surveyor, curves, self._names)
-        parts, axes = zip(*refinement.leaves(boxes), strict=True)
+        parts, axes, flags = zip(*refinement.leaves(boxes), strict=True)
         leaves = Boxes(np.vstack([p.lows for p in parts]), np.vstack([p.highs for p in parts]))
         across, order = np.concatenate(axes), max(GAUSS_POINTS, max(self._sizes) + 1)
-        self.doubt += refinement.doubt
+        if (is_unresolved := np.concatenate(flags)).any():
+            self.unresolved.append(
+                UnresolvedBoxes(expression, leaves[is_unresolved], refinement, self._lines, order)
+            )
         for axis in np.unique(across).tolist():
             chosen = leaves[across == axis]
             for part in batches(len(chosen), _MOST_POINTS // (3 * order) ** len(self._names)):
@@ -195,6 +200,11 @@ def integrate(
         moments = np.zeros((math.prod(len(x) - 1 for x in lines.values()), math.prod(sizes)))
         moments[:, 0] = expression.value
         return Integrals(moments)
+    if visit is None:
+        cellwise = cellwise_coefficients(expression, lines, sizes)
+        if cellwise is not None:
+            return Integrals(cellwise)
+    unresolved = []
     limits = {name: (float(x[0]), float(x[-1])) for name, x in lines.items()}
     total: Any = None
     thin_feature, doubt = (0.0, 0), 0.0
@@ -206,7 +216,11 @@ def integrate(
             integration.dg_coefficients if total is None else total + integration.dg_coefficients
         )
         thin_feature = max(thin_feature, integration.thin_feature())
-        doubt += integration.doubt
-    if doubt:
-        doubt /= float((np.abs(total[..., 0]) * integration.volumes).sum()) + doubt
+        unresolved += integration.unresolved
+    if unresolved and visit is None:
+        magnitude = float((np.abs(total[..., 0]) * integration.volumes).sum())
+        doubt = sum(boxes.error_bound() for boxes in unresolved)
+        if not doubt <= INTEGRATION_ERROR * magnitude:
+            doubt = sum(boxes.error_estimate() for boxes in unresolved)
+        doubt = doubt / (magnitude + doubt) if doubt else 0.0
     return Integrals(total.reshape(-1, total.shape[-1]), thin_feature, doubt)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,32 @@ from rbrte_mpi.problem.expressions.tree import (
 _MOST_BRANCHES = 32
 _MOST_INTERVALS = 20_000  # In the search for the roots of one function.
 _FAN = np.linspace(0, 1, 17)
+SAME_POSITION = 1e-14  # Of the largest coordinate.
 
 
 @dataclass(frozen=True)
 class Edges:
     positions: dict[str, list[float]]  # Of those that lie across one axis.
     curves: list[Expression]  # The others are among the zeros of these smooth functions.
+
+
+class Threshold(NamedTuple):
+    """A comparison of a name with a number, such as x < 2."""
+
+    name: str
+    position: float
+
+
+def as_threshold(node: Expression) -> Threshold | None:
+    """The name and the number that a node compares, or None if it is any other kind of node."""
+    if node.operation not in COMPARISONS:
+        return None
+    left, right = node.operands
+    if left.operation == "name" and right.is_number:
+        return Threshold(left.text, right.value)
+    if right.operation == "name" and left.is_number:
+        return Threshold(right.text, left.value)
+    return None
 
 
 def _switches(node: Expression) -> list[Expression]:
@@ -84,11 +105,11 @@ def _smooth_factors(switch: Expression) -> set[Expression]:
     return found
 
 
-def _roots(function: Expression, name: str, low: float, high: float) -> list[float]:
-    """By dividing every interval that may hold one, down to round-off."""
+def _roots(function: Expression, name: str, low: float, high: float) -> tuple[list[float], bool]:
+    """By dividing every interval that may hold one, down to round-off; and whether that ended."""
     slope = derivative(function, name)
     if slope.is_number and all(node.operation != "floor" for node in function.walk()):
-        return [-float(evaluate(function, {name: 0.0})) / slope.value] if slope.value else []
+        return [-float(evaluate(function, {name: 0.0})) / slope.value] if slope.value else [], True
     lows, highs = np.array([low]), np.array([high])
     for _ in range(14):
         lines = lows[:, None] + (highs - lows)[:, None] * _FAN
@@ -100,9 +121,10 @@ def _roots(function: Expression, name: str, low: float, high: float) -> list[flo
         if not 0 < len(lows) <= _MOST_INTERVALS or (highs - lows < 20 * np.spacing(highs)).all():
             break
     if not len(lows):
-        return []
+        return [], True
     gaps = np.flatnonzero(lows[1:] > highs[:-1])
-    return ((lows[np.append(0, gaps + 1)] + highs[np.append(gaps, -1)]) / 2).tolist()
+    middles = (lows[np.append(0, gaps + 1)] + highs[np.append(gaps, -1)]) / 2
+    return middles.tolist(), (highs - lows).sum() <= 1e-6 * (high - low)
 
 
 def find_edges(expression: Expression, limits: Mapping[str, tuple[float, float]]) -> Edges:
@@ -122,13 +144,16 @@ def find_edges(expression: Expression, limits: Mapping[str, tuple[float, float]]
             curves.append(function)
         else:
             (name,) = function.names
-            positions[name] += _roots(function, name, *limits[name])
+            roots, are_located = _roots(function, name, *limits[name])
+            positions[name] += roots
+            if not are_located:
+                curves.append(function)
     return Edges(positions, curves)
 
 
 def cut_at(lines: Floats, positions: Iterable[float]) -> Floats:
     """`lines` with the positions among them. One that is a line but for round-off is left out."""
-    slack = 1e-14 * np.abs(lines).max()
+    slack = SAME_POSITION * np.abs(lines).max()
     cuts = np.unique([x for x in positions if lines[0] < x < lines[-1]])
     above = np.searchsorted(lines, cuts)
     gaps = np.minimum(lines[above] - cuts, cuts - lines[above - 1])

@@ -14,7 +14,7 @@ from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, add, build
 
 Limits = dict[str, tuple[float, float]]
 
-_SHORT = 200  # Comparisons in an expression that is not worth splitting by place.
+FEW_COMPARISONS = 200  # Comparisons in an expression that is not worth splitting by place.
 _SHORT_SUM = 16  # Terms.
 _MOST_BLOCKS = 4096  # At one level.
 
@@ -103,11 +103,11 @@ def blocks(
     expression: Expression, limits: Limits, levels: int = 3
 ) -> Iterator[tuple[Expression, Limits]]:
     """Boxes that fill `limits`, each with the expression less the shapes that do not touch it."""
-    if expression.tests <= _SHORT or not levels:
+    if expression.tests <= FEW_COMPARISONS or not levels:
         yield expression, limits
         return
     names = [name for name in limits if name in expression.names]
-    wanted = min(4 * expression.tests / _SHORT, _MOST_BLOCKS)
+    wanted = min(4 * expression.tests / FEW_COMPARISONS, _MOST_BLOCKS)
     counts = {
         name: math.ceil(wanted ** (1 / len(names))) if name in names else 1 for name in limits
     }
@@ -117,5 +117,9 @@ def blocks(
     for index, box in enumerate(boxes):
         form = form_on(index)
         # Shapes that cross most blocks are not worth another try.
-        deeper = levels - 1 if form.tests > 2 * _SHORT and 2 * form.tests < expression.tests else 0
+        deeper = (
+            levels - 1
+            if form.tests > 2 * FEW_COMPARISONS and 2 * form.tests < expression.tests
+            else 0
+        )
         yield from blocks(form, dict(zip(limits, box, strict=True)), deeper)
