@@ -13,7 +13,8 @@ from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.problem.expressions.edges import cut_at, find_edges
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.splitting import blocks
-from rbrte_mpi.problem.expressions.tree import ONE, Expression
+from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression
+from rbrte_mpi.problem.limits import COORDINATE_ROUND_OFF
 from rbrte_mpi.problem.problem import Problem
 
 _BUDGET = 2_000_000  # Values of one short expression.
@@ -46,7 +47,11 @@ def _visible_places(problem: Problem) -> tuple[list[dict[str, Floats]], bool]:
     count = (400, 40, 12)[len(names) - 1]
     owner = ONE if problem.regions_move else problem.owner
     found: list[list[Floats]] = [[np.zeros((0, len(names)))] for _ in problem.regions]
-    is_sure = not problem.regions_move
+    # `cut_at` does not see an interval of the mesh that is as thin as round-off.
+    has_sliver = any(
+        np.diff(axis.breaks).min() <= COORDINATE_ROUND_OFF * axis.extent for axis in problem.axes
+    )
+    is_sure = not problem.regions_move and not has_sliver
     for form, limits in blocks(owner, domain):
         edges, axes = find_edges(form, limits), []
         is_sure &= not edges.curves
@@ -127,7 +132,9 @@ def check_admissible(problem: Problem) -> None:
     """Raise where a cross section is negative, or any datum is not finite."""
     places, is_sure = _visible_places(problem)
     for index, region in enumerate(problem.regions):
-        if is_sure and not len(places[index]["x"]):
+        # Boxes of no thickness are a way to leave a layer out, and no slip.
+        is_left_out = problem.file.region[index].boxes is not None and region.inside == ZERO
+        if is_sure and not len(places[index]["x"]) and not is_left_out:
             warn(
                 f"{problem.origin}: {region.name} has no effect: it is empty, or lies under later "
                 "regions, which replace earlier ones"

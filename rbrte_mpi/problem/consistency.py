@@ -6,6 +6,7 @@ import re
 from rbrte_mpi.arrays import AXES
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions.parser import NAME, RESERVED
+from rbrte_mpi.problem.limits import digits_to_tell_apart, is_within, outside_range
 from rbrte_mpi.problem.schema import SIDES, ProblemFile
 
 # Columns of the tables that we write, which parameters and outputs must not shadow.
@@ -39,18 +40,28 @@ def check_consistency(file: ProblemFile) -> None:
 
 
 def _check_parameters(file: ProblemFile) -> None:
+    """Each parameter needs a name that expressions can use, and a range that holds its default."""
+    reserved = {*RESERVED, *RESULT_COLUMNS}
+    if file.mesh.z:
+        reserved |= {"z", "vz"}
     for name, parameter in file.parameters.items():
-        key, (low, high) = f"parameters.{name}", parameter.range
-        _require(parameter.scale != "log" or low > 0, key, "a log scale needs a positive range")
-        _require(math.isfinite(high - low), key, "the range is too wide for a float")
-        _require(
-            re.fullmatch(NAME, name), key, "use letters, digits and _, and start with a letter"
-        )
-        reserved = {*RESERVED, *RESULT_COLUMNS, *(("z", "vz") if file.mesh.z else ())}
-        _require(name not in reserved, key, f"the name '{name}' is reserved")
-        _require(low <= high, key, f"the range runs backwards, from {low:g} to {high:g}")
-        default = low if parameter.default is None else parameter.default
-        _require(low <= default <= high, f"{key}.default", "must lie in the range")
+        key = f"parameters.{name}"
+        low, high = parameter.range
+        if parameter.scale == "log" and low <= 0:
+            raise InputError(f"{key}: a log scale needs a positive range, but it starts at {low:g}")
+        if not math.isfinite(high - low):
+            raise InputError(f"{key}: the range is too wide for a float")
+        if not re.fullmatch(NAME, name):
+            raise InputError(f"{key}: use letters, digits and _, and start with a letter")
+        if name in reserved:
+            raise InputError(f"{key}: the name '{name}' is reserved")
+        if not is_within(high, low, math.inf):
+            digits = digits_to_tell_apart(low, high)
+            raise InputError(
+                f"{key}: the range runs backwards, from {low:.{digits}g} to {high:.{digits}g}"
+            )
+        if parameter.default is not None and not is_within(parameter.default, low, high):
+            raise InputError(f"{key}.default: {outside_range(name, parameter.default, low, high)}")
 
 
 def _check_mesh(file: ProblemFile) -> int:
@@ -95,8 +106,8 @@ def _check_training(file: ProblemFile) -> None:
         _require(len(training.first) == count, "training.first", message)
         for value, (name, parameter) in zip(training.first, file.parameters.items(), strict=True):
             low, high = parameter.range
-            message = f"{name} = {value:g} is outside its range [{low:g}, {high:g}]"
-            _require(low <= value <= high, "training.first", message)
+            message = outside_range(name, value, low, high)
+            _require(is_within(value, low, high), "training.first", message)
     has_bound = training.certify or training.tolerance is None
     _require(has_bound, "training.tolerance", "needs the error bound, so certify must be true")
     has_l1 = training.candidates == 1 or training.method.endswith("l1")

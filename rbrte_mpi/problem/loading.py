@@ -16,6 +16,7 @@ from rbrte_mpi.files.text import read_text
 from rbrte_mpi.problem.admissibility import check_admissible
 from rbrte_mpi.problem.catalog import example_names, example_path
 from rbrte_mpi.problem.libraries.embedding import embedded
+from rbrte_mpi.problem.limits import clipped, is_within
 from rbrte_mpi.problem.overrides import override
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import ProblemFile, table_at
@@ -56,7 +57,8 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
         for key, value in overrides.items():
             with blaming(key):
                 override(data, key, _plain_copy(value))
-        problem = Problem(embedded(_validate(data)), origin)
+        file = _with_first_point_clipped(_validate(data))
+        problem = Problem(embedded(file), origin)
         check_admissible(problem)
     return problem
 
@@ -65,6 +67,23 @@ def stored_problem(data: dict[str, Any], origin: str) -> Problem:
     """The problem in a model file, whose values were checked before it was trained."""
     with blaming(origin):
         return Problem(_validate(data), origin)
+
+
+def _with_first_point_clipped(file: ProblemFile) -> ProblemFile:
+    """Move `training.first` onto the end of any range that it passes by round-off.
+
+    A coefficient such as sqrt(a) may have no value beyond. Larger faults are left for
+    `check_consistency` to name.
+    """
+    stated = file.training.first
+    if stated is None or len(stated) != len(file.parameters):
+        return file
+    first = []
+    for value, parameter in zip(stated, file.parameters.values(), strict=True):
+        is_allowed = is_within(value, *parameter.range)
+        first.append(clipped(value, *parameter.range) if is_allowed else value)
+    training = file.training.model_copy(update={"first": first})
+    return file.model_copy(update={"training": training})
 
 
 def _plain_copy(value: Any) -> Any:

@@ -37,7 +37,9 @@ class OutputRequest:
 def _weights(table: OutputTable, key: str, scope: Scope) -> dict[Expression, Floats]:
     chosen, count = table.groups or range(1, scope.groups + 1), scope.groups
     if max(chosen) > count or len(set(chosen)) < len(chosen):
-        raise InputError(f"{key}.groups: expected distinct groups from 1 to {count}")
+        raise InputError(
+            f"{key}.groups: expected distinct groups from 1 to {count}, but got {table.groups}"
+        )
     if len(stated := table.weights or [1.0] * count) != count:
         raise InputError(f"{key}.weights: there are {len(stated)} values for {count} group(s)")
     found: dict[Expression, Floats] = {}
@@ -74,6 +76,12 @@ def read_output(
         ):
             raise InputError(f'{key}.{option}: does not go with kind = "{table.kind}"')
     weights = _weights(table, key, scope)
+    boxes_key = f"{key}.boxes"
+    if table.boxes is not None and all(scope.is_empty(box, boxes_key) for box in table.boxes):
+        raise InputError(
+            f"{boxes_key}: the box {table.boxes[0]} is empty, and the output has no other that is "
+            f"not; its form is {scope.box_form}"
+        )
     request = OutputRequest(
         table.name, table.kind, weights, boxes=scope.boxes(table.boxes, f"{key}.boxes")
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
+from rbrte_mpi.problem.limits import ROUND_OFF, clipped, outside_range
 
 _MAX_CORNERS = 1024
 _WIDE = 100
@@ -25,14 +26,17 @@ class ParameterBox:
         self.names = tuple(stated)
         tables = [x if isinstance(x, Mapping) else {"range": x} for x in stated.values()]
         self.lower, self.upper = np.array([x["range"] for x in tables], float).reshape(-1, 2).T
+        self.upper = np.maximum(self.lower, self.upper)  # Round-off may have reversed a range.
         self.defaults = {
-            n: x["default"] for n, x in zip(stated, tables, strict=True) if "default" in x
+            name: clipped(table["default"], *self.ranges[name])
+            for name, table in zip(stated, tables, strict=True)
+            if "default" in table
         }
         self.is_log = np.array([x.get("scale") == "log" for x in tables], bool)
         spans_decades = (self.lower > 0) & (self.upper / _WIDE >= self.lower * (1 - 1e-12))
         self.is_wide = spans_decades & np.array(["scale" not in x for x in tables], bool)
         self.width = self.upper - self.lower
-        slack = 1e-12 * np.maximum(np.abs(self.lower), np.abs(self.upper))
+        slack = ROUND_OFF * np.maximum(np.abs(self.lower), np.abs(self.upper))
         self.lowest, self.highest = self.lower - slack, self.upper + slack
 
     def __len__(self) -> int:
@@ -51,8 +55,9 @@ class ParameterBox:
     def named(self, point: Floats) -> dict[str, float]:
         return dict(zip(self.names, point.tolist(), strict=True))
 
-    def describe(self, point: Floats) -> str:
-        return ", ".join(f"{name}={value:.6g}" for name, value in self.named(point).items())
+    def describe(self, point: Floats, digits: int = 6) -> str:
+        """A point as "a=1, b=2", for messages."""
+        return ", ".join(f"{name}={value:.{digits}g}" for name, value in self.named(point).items())
 
     def from_unit(self, fractions: Floats, logarithmic: Any = False) -> Floats:
         """Map points of the unit cube into the box. Wide ranges are linear unless `logarithmic`."""
@@ -138,13 +143,15 @@ class ParameterBox:
         return np.vstack([self.centre, self.corners(), *on_axes, self.random(count, 0)])
 
     def warn_outside(self, points: Floats, what: str = "trained range") -> None:
-        outside = (points < self.lowest) | (points > self.highest)
-        if not np.count_nonzero(outside):
+        """Warn once for each parameter that leaves its range by more than round-off."""
+        is_outside = (points < self.lowest) | (points > self.highest)
+        # Every prediction passes here, and on small arrays this is quicker than `any`.
+        if not np.count_nonzero(is_outside):
             return
-        for column in np.flatnonzero(outside.any(axis=0)):
-            values = points[outside[:, column], column]
-            more = f" ({len(values)} of {len(points)} points are)" if len(points) > 1 else ""
-            warn(
-                f"{self.names[column]} = {values[0]:g} is outside the {what} "
-                f"[{self.lower[column]:g}, {self.upper[column]:g}]{more}"
-            )
+        for column in np.flatnonzero(is_outside.any(axis=0)):
+            name = self.names[column]
+            values = points[is_outside[:, column], column]
+            message = outside_range(name, values[0], *self.ranges[name], f"the {what}")
+            if len(points) > 1:
+                message += f" ({len(values)} of {len(points)} points are)"
+            warn(message)

@@ -97,10 +97,7 @@ class Problem:
         counts = [getattr(file.mesh, f"n{axis.name}") for axis in self.axes]
         self.geometry = geometry = Geometry(
             [axis.breaks for axis in self.axes],
-            [
-                n * len(x.stretches) if len(n) == 1 else n
-                for x, n in zip(self.axes, counts, strict=True)
-            ],
+            [axis.cell_counts(stated) for axis, stated in zip(self.axes, counts, strict=True)],
             file.mesh.degree,
             file.angles,
             surfaces,

@@ -15,6 +15,11 @@ from rbrte_mpi.problem.schema import SideTable
 from rbrte_mpi.problem.scope import Scope
 from rbrte_mpi.sides import Side
 
+# The least cosine between a beam and the inward normal. A beam's flux is its current over that
+# cosine, so it must stay away from 0. This is about the square root of a float's precision: below
+# it, 1 − cosine² rounds to 1.
+_LEAST_COSINE = 1e-8
+
 _TRANSMITTED = "where(1 - u*u < n*n, sqrt(1 - (1 - u*u) / (n*n)), 0)"
 _REFLECTED = "(((u - n*t) / (u + n*t))**2 + ((n*u - t) / (n*u + t))**2) / 2"
 
@@ -80,42 +85,63 @@ class Beam:
 
 
 def read_surface(table: SideTable, key: str, scope: Scope) -> Surface:
+    """The surface that a side's table states. Its shares must not add up to more than 1."""
     if table.reflecting:
-        return Surface(ONE)
-    specular, diffuse = (
-        scope.within(getattr(table, kind) or 0, f"{key}.{kind}", 0, 1, "must be from 0 to 1")
-        for kind in ("specular", "diffuse")
-    )
-    rule = "diffuse plus specular must be at most 1"
-    scope.require_within(ex.add(specular, diffuse), key, 0, 1 + 1e-15, rule)
+        return Surface(specular=ONE)
+    rule = "must be from 0 to 1"
+    specular = scope.within(table.specular or 0, f"{key}.specular", 0, 1, rule)
+    diffuse = scope.within(table.diffuse or 0, f"{key}.diffuse", 0, 1, rule)
+    reflected = ex.add(specular, diffuse)
+    scope.require_within(reflected, key, 0, 1, "diffuse plus specular must be at most 1")
+    if reflected.is_number and reflected.value > 1:
+        # The excess is round-off, but it would make what escapes negative.
+        diffuse = ex.subtract(ONE, specular)
     return Surface(specular, diffuse, table.refractive_index or 1.0)
+
+
+def _stated_direction(stated: list[float | str], side: Side, key: str, scope: Scope) -> Floats:
+    """The unit vector, (3,), along a beam's `direction`, which must point into the domain."""
+    components = [scope.number(value, key) for value in stated]
+    if any(component.names for component in components):
+        raise InputError(f"{key}: cannot depend on parameters; only a slab's cosine can")
+    # Below 3D, vz may be left out.
+    if not max(len(scope.axes), 2) <= len(components) <= 3:
+        raise InputError(f"{key}: expected [vx, vy, vz], but got {stated}")
+
+    vector = np.zeros(3)
+    vector[: len(components)] = [component.value for component in components]
+    length = math.hypot(*vector)
+    if length > 0:
+        vector /= length
+    inward_sign = -side.outward_sign
+    cosine = inward_sign * vector[side.axis]
+    if not cosine > _LEAST_COSINE:
+        sign = "negative" if side.is_high else "positive"
+        raise InputError(
+            f"{key}: must point inwards, with a {sign} v{AXES[side.axis]} of over "
+            f"{_LEAST_COSINE:g} of its length, but is {stated}"
+        )
+    return vector
 
 
 def _outside_direction(
     table: SideTable, side: Side, key: str, scope: Scope
 ) -> tuple[Expression, Floats]:
-    """The cosine to the inward normal, and the unit vector."""
-    (axis, end), is_slab = divmod(side, 2), len(scope.axes) == 1
-    vector = (1 - 2 * end) * np.eye(3)[axis]
-    if table.cosine is not None:
-        if not is_slab:
-            raise InputError(f"{key}.cosine: is for slabs; give direction = [vx, vy, vz]")
-        return scope.within(
-            table.cosine, f"{key}.cosine", 1e-8, 1, "must be above 0, and at most 1"
-        ), vector
+    """A beam's cosine to the inward normal, and its unit vector (3,), before any refraction.
+
+    With the key `cosine`, which only a slab has, the vector is just the inward normal.
+    """
     if table.direction is not None:
-        key = f"{key}.direction"
-        parts = [scope.number(x, key) for x in table.direction]
-        if any(part.names for part in parts):
-            raise InputError(f"{key}: cannot depend on parameters; only a slab's cosine can")
-        if not max(len(scope.axes), 2) <= len(parts) <= 3:
-            raise InputError(f"{key}: expected [vx, vy, vz]")
-        vector = np.array([*(part.value for part in parts), 0])[:3]
-        vector /= math.hypot(*vector) or 1
-        if not (1 - 2 * end) * vector[axis] > 1e-8:
-            sign = ("positive", "negative")[end]
-            raise InputError(f"{key}: must point inwards, with a {sign} v{AXES[axis]}")
-    return number(abs(vector[axis])), vector
+        vector = _stated_direction(table.direction, side, f"{key}.direction", scope)
+        return number(abs(vector[side.axis])), vector
+
+    inward_normal = -side.outward_sign * np.eye(3)[side.axis]
+    if table.cosine is None:
+        return ONE, inward_normal
+    if len(scope.axes) > 1:
+        raise InputError(f"{key}.cosine: is for slabs; give direction = [vx, vy, vz]")
+    rule = f"must be above 0 (at least {_LEAST_COSINE:g}), and at most 1"
+    return scope.within(table.cosine, f"{key}.cosine", _LEAST_COSINE, 1, rule), inward_normal
 
 
 def read_beam(table: SideTable, side: Side, key: str, scope: Scope) -> Beam | None:
@@ -127,7 +153,7 @@ def read_beam(table: SideTable, side: Side, key: str, scope: Scope) -> Beam | No
     index = table.refractive_index or 1.0
     inside, (axis, end) = refracted(cosine, index), divmod(side, 2)
     rule = "the beam is totally reflected; its cosine within must be above 0"
-    scope.require_within(inside, key, 1e-8, 1 + 1e-12, rule)
+    scope.require_within(inside, key, _LEAST_COSINE, 1, rule)
     if len(scope.axes) == 1:
         direction = BeamDirection((1.0 - 2 * end, 0.0, 0.0), inside)
     else:
