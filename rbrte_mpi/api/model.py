@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from rbrte_mpi.api.extrapolation import check_points
+from rbrte_mpi.api.model_diagnostics import warn_of_net_absorption
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import path_argument
@@ -90,7 +92,7 @@ class Model:
         """
         box = self._record.box
         points = as_points(parameters, box)
-        box.warn_outside(points)
+        check_points(self._record, points)
         return Prediction(self._trained, dimension, points)
 
     def save(self, path: FilePath) -> None:
@@ -101,6 +103,7 @@ class Model:
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
     record = read_model(path_argument(path, "the model", "a Model or the path of one"))
+    warn_of_net_absorption(record)
     return Model(Trained(record, FileBasis(path, record.identity), Communicator()))
 
 

@@ -2,12 +2,17 @@
 
 from functools import cached_property
 
-from rbrte_mpi.api.model_diagnostics import diagnose_gradients, warn_if_unchecked, warn_unresolved
+from rbrte_mpi.api.model_diagnostics import (
+    diagnose_gradients,
+    explain_missing_bounds,
+    explain_missing_output_bounds,
+    warn_if_unchecked,
+    warn_unresolved,
+)
 from rbrte_mpi.api.prediction_tables import (
     Tables,
     columns_of,
     diagnose_columns,
-    explain_missing_bounds,
     gradients_by_name,
     write_table,
 )
@@ -61,7 +66,11 @@ class Prediction:
             warn_if_unchecked(self._trained.record)
             self._tables.compute("outputs", "output_margins")
             warn_unresolved(
-                self._trained.record, *map(self._by_output, ("outputs", "output_margins"))
+                self._trained.record,
+                self._points,
+                self._reduced.dimension,
+                self._by_output("outputs"),
+                self._by_output("output_margins"),
             )
         return self._by_output("outputs")
 
@@ -89,8 +98,7 @@ class Prediction:
     @property
     def output_bounds(self) -> dict[str, Floats]:
         bounds = self._margins("bounds")
-        for values in list(bounds.values())[:1]:
-            explain_missing_bounds(self._trained.record, values, "output_estimates")
+        explain_missing_output_bounds(self._trained.record, bounds, "output_estimates")
         return bounds
 
     @property
@@ -131,7 +139,7 @@ class Prediction:
 
     def _columns(self, gradients: bool) -> Columns:
         columns = columns_of(self._tables, gradients)
-        diagnose_columns(self._trained.record, columns)
+        diagnose_columns(self._trained.record, self._reduced.dimension, columns)
         return columns
 
     def save(self, path: FilePath, *, gradients: bool = False) -> None:

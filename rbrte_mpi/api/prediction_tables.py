@@ -4,9 +4,13 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from rbrte_mpi.api.model_diagnostics import diagnose_gradients, warn_unresolved
+from rbrte_mpi.api.model_diagnostics import (
+    diagnose_gradients,
+    explain_missing_bounds,
+    warn_if_unchecked,
+    warn_unresolved,
+)
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import warn
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, suffix
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
@@ -93,31 +97,24 @@ def columns_of(tables: Tables, gradients: bool) -> Columns:
     return columns
 
 
-def explain_missing_bounds(record: ModelRecord, bounds: Floats, instead: str) -> None:
-    if not record.problem["training"]["certify"] or not np.isnan(bounds).any():
-        return
-    reason = record.no_bound_reason or (
-        f"at {np.isnan(bounds).sum()} of {len(bounds)} points, the cross sections are too far from "
-        "those for which training computed its stability constants"
-    )
-    warn(
-        f"there is no error bound: {reason}" + f". See {instead}." * bool(record.reduced.estimator)
-    )
-
-
-def diagnose_columns(record: ModelRecord, columns: Columns) -> None:
+def diagnose_columns(record: ModelRecord, dimension: int, columns: Columns) -> None:
     """Give the warnings that these predictions call for."""
     explain_missing_bounds(record, columns["error_bound",], "the estimates")
     if any(key[0] == "gradients" for key in columns):
         diagnose_gradients(record)
     names = record.reduced.output_names[1:]
+    if names:
+        warn_if_unchecked(record)
+    points = np.column_stack([columns["parameters", name] for name in record.box.names])
     margins = {
         name: np.fmin(
             columns["output_bounds", name], columns.get(("output_estimates", name), np.nan)
         )
         for name in names
     }
-    warn_unresolved(record, {name: columns["outputs", name] for name in names}, margins)
+    warn_unresolved(
+        record, points, dimension, {name: columns["outputs", name] for name in names}, margins
+    )
 
 
 def write_table(path: FilePath, columns: Columns) -> None:

@@ -1,7 +1,6 @@
 """What training leaves, and what predictions and studies work with."""
 
 import math
-import os
 from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -33,12 +32,9 @@ class Trained:
         self.path = basis.path if isinstance(basis, FileBasis) else None
         self._by_dimension = {record.reduced.dimension: record.reduced}
 
-    @cached_property
+    @property
     def problem(self) -> "Problem":
-        from rbrte_mpi.problem.loading import stored_problem
-
-        origin = f"the problem in {os.path.basename(self.path)}" if self.path else "problem"
-        return stored_problem(self.record.problem, origin)
+        return self.record.checked_problem
 
     @cached_property
     def _unknowns(self) -> Floats:

@@ -1,7 +1,9 @@
 """Train a reduced model: check the job, run it, and keep what it made."""
 
 import numbers
+import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from rbrte_mpi.affine.model import open_affine
@@ -85,6 +87,8 @@ def train(
                 checkpoint.keep_earlier_model()
             communicator.from_root(lambda: write_model(output, record, basis))
             checkpoint.remove(finished)
+        if output is not None:
+            record = replace(record, path=os.path.abspath(output))
         model = Model(
             Trained(
                 record,

@@ -6,7 +6,8 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
@@ -23,6 +24,9 @@ from rbrte_mpi.storage.history_format import history_from, history_tree
 from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
 from rbrte_mpi.storage.reduced_format import reduced_from, reduced_tree
 from rbrte_mpi.storage.sealed import members, read_sealed, write_sealed
+
+if TYPE_CHECKING:
+    from rbrte_mpi.problem.problem import Problem
 
 _ATTRIBUTES = ("identity", "stopped_by", "fingerprint", "no_bound_reason")
 
@@ -44,6 +48,14 @@ class ModelRecord:
     interpolation: dict[str, dict[str, float]]
     outputs: dict[str, dict[str, Any]]  # Each one's `tolerance`, what was `reached`, and `met`.
     old_triangle: Floats | None = None  # Of format 1 alone: snapshots = its basis · triangle.
+    path: str | None = None  # The absolute one of the model's file, if it has one.
+
+    @cached_property
+    def checked_problem(self) -> "Problem":
+        from rbrte_mpi.problem.loading import stored_problem
+
+        origin = f"the problem in {os.path.basename(self.path)}" if self.path else "problem"
+        return stored_problem(self.problem, origin)
 
 
 @dataclass(frozen=True)
@@ -151,4 +163,5 @@ def read_model(path: FilePath) -> ModelRecord:
             interpolation,
             json.loads(tree.get("outputs", "{}")),
             old_triangle,
+            os.path.abspath(path),
         )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from rbrte_mpi.api.extrapolation import check_points
 from rbrte_mpi.api.model import Model, trained
 from rbrte_mpi.api.prediction_tables import (
     Tables,
@@ -48,9 +49,9 @@ def predict_table(
     communicator: Communicator, model: Model, points: Floats, dimension: int | None, gradients: bool
 ) -> Columns:
     """Every column that `rbrte predict` gives, on rank 0. Collective."""
-    trained(model).record.box.warn_outside(points)
+    check_points(trained(model).record, points)
     columns = tabulate_on_root(
         communicator, model, points, dimension, lambda part: columns_of(part, gradients)
     )
-    diagnose_columns(trained(model).record, columns)
+    diagnose_columns(trained(model).record, trained(model).reduced(dimension).dimension, columns)
     return columns

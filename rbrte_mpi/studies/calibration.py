@@ -8,8 +8,9 @@ import numpy as np
 import scipy.optimize
 import scipy.stats
 
+from rbrte_mpi.api.extrapolation import require_existing
 from rbrte_mpi.api.model import Model, as_model, trained
-from rbrte_mpi.api.model_diagnostics import TRAIN_FURTHER, warn_if_poor, warn_if_stepped
+from rbrte_mpi.api.model_diagnostics import advice_for_unresolved, warn_if_poor, warn_if_stepped
 from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.errors import InputError, warn
@@ -18,6 +19,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import one_blas_thread
 from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.reduction.tolerance_report import UNRESOLVED
 from rbrte_mpi.tables.measurements import Measurements, read_measurements
 from rbrte_mpi.tables.points import named_values
@@ -153,6 +155,8 @@ def calibrate(
                 f"the model is over {_HOPELESS:g} times the data's values or sigmas away from "
                 "them. Check their units."
             )
+        # A fixed parameter may lie outside its range.
+        require_existing(trained(model).record, fit.points(minima[0][1]))
         result = _report(model, fit, measurements, minima)
         if confirm:
             _confirm(model, communicator, result)
@@ -252,12 +256,15 @@ def _report(
         notes.append(
             f"the model cannot resolve {_quoted(names, is_noise)} at the fit, where its error may "
             "be above a tenth of the value, so the fit may be only the model's noise. "
-            + TRAIN_FURTHER
+            + advice_for_unresolved(trained(model).record, itertools.compress(names, is_noise))
         )
     elif fit.has_sigmas and (is_coarse := margins > fit.scales).any():
+        advice = "Train on with a lower training.output_tolerance."
+        if StopReason(model.stopped_by).is_early:
+            advice = "Go on with --resume."
         notes.append(
             f"the model's error in {_quoted(names, is_coarse)} may be above its sigma, which the "
-            "standard errors leave out. Train on with a lower training.output_tolerance."
+            f"standard errors leave out. {advice}"
         )
     rows = zip(
         names,

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
+from rbrte_mpi.api.extrapolation import require_existing
 from rbrte_mpi.api.model import Model, as_model, trained
 from rbrte_mpi.api.model_diagnostics import (
-    TRAIN_FURTHER,
     absolute_tolerances,
+    advice_for_unresolved,
     is_unresolved,
     warn_if_poor,
     warn_of_each,
@@ -69,8 +70,15 @@ def uq(
             "Use fewer.",
         )
         first, second = _samples(box, distributions, power, seed)
-        box.warn_outside(np.vstack([first, second]))
         mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
+        points = np.vstack([first, second, *mixed])
+        try:
+            require_existing(trained(model).record, points, numbered=False)
+        except InputError as error:
+            raise InputError(
+                f"{error}. The distributions reach that point; use bounded ones, such as truncnorm."
+            ) from error
+        box.warn_outside(np.vstack([first, second]))
 
         def outputs(part: Tables) -> Columns:
             part.compute("outputs", "output_margins")
@@ -80,9 +88,7 @@ def uq(
                 for name in names
             }
 
-        columns = tabulate_on_root(
-            communicator, model, np.vstack([first, second, *mixed]), None, outputs
-        )
+        columns = tabulate_on_root(communicator, model, points, None, outputs)
         values, margins = (
             {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
             for kind in ("outputs", "output_margins")
@@ -90,7 +96,7 @@ def uq(
         statistics, doubts = communicator.from_root(
             lambda: _summary(trained(model).record, values, margins)
         )
-        warn_of_each(doubts, TRAIN_FURTHER)
+        warn_of_each(list(doubts.values()), advice_for_unresolved(trained(model).record, doubts))
         rough = communicator.from_root(lambda: _roughly_sampled(values, statistics))
         warn_of_each(rough, "Raise the count.")
         if plot is not None and communicator.rank == 0:
@@ -147,9 +153,9 @@ def _samples(box: ParameterBox, distributions: Mapping[str, Any], power: int, se
 
 def _summary(
     record: ModelRecord, values: Mapping[str, Floats], margins: Mapping[str, Floats]
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], dict[str, str]]:
     """Each output's statistics, and sentences on those that are only the model's noise."""
-    statistics, doubts = {}, []
+    statistics, doubts = {}, {}
     for name, table in values.items():
         if not np.isfinite(table).all():
             raise RbrteError(
@@ -161,7 +167,7 @@ def _summary(
         if count or (noisy and margins[name].max() > least):
             where = f" at {count:,} of {table[:2].size:,} samples" * bool(count)
             what = f": its {', '.join(noisy)} may be only the model's noise" * bool(noisy)
-            doubts.append(f"the model cannot resolve '{name}'{where}{what}")
+            doubts[name] = f"the model cannot resolve '{name}'{where}{what}"
     return statistics, doubts
 
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from rbrte_mpi.api.extrapolation import check_points
 from rbrte_mpi.api.model import Model, as_model, trained
-from rbrte_mpi.api.prediction_tables import Tables, explain_missing_bounds
+from rbrte_mpi.api.model_diagnostics import explain_missing_bounds
+from rbrte_mpi.api.prediction_tables import Tables
 from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
@@ -52,7 +54,7 @@ def validate(
         needed += 24.0 * count * model.dimension**2
         require_memory(communicator, needed, "validation", "Use more nodes, or a smaller count.")
         points = box.random(count, seed) if parameters is None else as_points(parameters, box)
-        box.warn_outside(points)
+        check_points(found.record, points)
         teams = fitting_teams(model.problem, communicator, len(points), teams)
         with one_blas_thread(), closing(TeamPool(communicator, teams)) as team_pool:
             models = [found.reduced(dimension) for dimension in dimensions]
