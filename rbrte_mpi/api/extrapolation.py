@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # By how much a value of size 1 may pass its limit through round-off, as in a full solve.
 _ROUND_OFF = 1e-12
+# A listed moment may pass 1 by the rounding of single precision.
+_MOMENT_ROUNDING = 1e-6
 # A cross section that varies in space is probed at cell centres: at most so many in the domain,
 # and of those so many in each region. More would find narrower dips, and take longer.
 _MOST_PLACES = 20_000
@@ -201,7 +203,7 @@ def _phase_function_faults(problem: "Problem", points: Floats) -> Iterator[_Faul
         factors = tabulate(thetas, problem.box.names, points)
         with np.errstate(all="ignore"):
             moments = np.abs(factors @ by_term)
-            is_wrong = moments.max(axis=1) > moments[:, 0] * (1 + _ROUND_OFF)
+            is_wrong = moments.max(axis=1) > moments[:, 0] * (1 + _MOMENT_ROUNDING)
         if is_wrong.any():
             cause = f"{reaction.key}: a moment of its phase function is outside -1 to 1"
             yield _Fault(int(is_wrong.argmax()), cause)

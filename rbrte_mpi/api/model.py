@@ -1,4 +1,4 @@
-"""A trained reduced model."""
+"""A trained reduced model, as users hold it."""
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING, Any
 from rbrte_mpi.api.extrapolation import check_points
 from rbrte_mpi.api.model_diagnostics import warn_of_net_absorption
 from rbrte_mpi.api.prediction import Prediction
-from rbrte_mpi.api.trained import Trained
+from rbrte_mpi.api.snapshot_fields import SnapshotFields
 from rbrte_mpi.arguments import path_argument
 from rbrte_mpi.arrays import number_or_none
-from rbrte_mpi.files.atomic import FilePath
+from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.storage.model_file import (
-    FileBasis,
-    read_model,
-)
+from rbrte_mpi.storage.model_file import Basis, HeldBasis, ModelRecord, open_model, write_model
 from rbrte_mpi.tables.points import as_points
 
 if TYPE_CHECKING:
@@ -27,9 +24,16 @@ class Model:
     `resumed_from`, `teams` and `seconds` describe the run of `train` that returned it.
     """
 
-    def __init__(self, trained: Trained) -> None:
-        self._trained, self._record = trained, trained.record
-        self.resumed_from, self.teams = 0, 1
+    def __init__(self, record: ModelRecord, basis: Basis, communicator: Communicator) -> None:
+        # Every name without an underscore is a promise to users. These two are for the whole
+        # package, as the studies work on them.
+        self._record = record
+        self._snapshot_fields = SnapshotFields(record, basis)
+
+        self._basis = basis
+        self._communicator = communicator  # The ranks that `save` is collective over.
+        self.resumed_from = 0
+        self.teams = 1
         self.seconds: dict[str, float] = {}
 
     def __repr__(self) -> str:
@@ -37,11 +41,12 @@ class Model:
 
     @property
     def dimension(self) -> int:
+        """The number of vectors in the primal basis."""
         return self._record.reduced.dimension
 
     @property
     def adjoint_dimension(self) -> int:
-        """Of the basis that corrects outputs; 0 if none needed it."""
+        """The number of vectors in the basis that corrects outputs; 0 if none needed it."""
         return len(self._record.history.adjoint_steps)
 
     @property
@@ -56,10 +61,12 @@ class Model:
 
     @property
     def output_names(self) -> tuple[str, ...]:
+        """The outputs that the problem states. `flux_integral`, which every model has, is not."""
         return self._record.reduced.output_names[1:]
 
     @property
     def stopped_by(self) -> str:
+        """Why training ended, such as "output_tolerance" or "time_limit"."""
         return self._record.stopped_by
 
     @property
@@ -72,45 +79,55 @@ class Model:
         """One entry for each greedy step, as `rbrte train --json` prints them."""
         entries = []
         for dimension, step in enumerate(self._record.history.steps, start=1):
-            values = asdict(step)
-            point, sweeps = self._record.box.named(values.pop("parameters")), values.pop("sweeps")
-            numbers = {name: number_or_none(value) for name, value in values.items()}
-            entries.append(
-                {"dimension": dimension, "parameters": point, "sweeps": sweeps, **numbers}
-            )
+            entry = {
+                "dimension": dimension,
+                "parameters": self._record.box.named(step.parameters),
+                "sweeps": step.sweeps,
+            }
+            for name, value in asdict(step).items():
+                if name not in entry:
+                    entry[name] = number_or_none(value)
+            entries.append(entry)
         return entries
 
     @property
     def problem(self) -> "Problem":
         """The problem that it was trained on."""
-        return self._trained.problem
+        return self._record.checked_problem
 
     def predict(self, parameters: Any, dimension: int | None = None) -> Prediction:
         """Solve the reduced model, or that of its first `dimension` basis vectors. Not collective.
 
         `parameters` is a table or its path, a mapping of names, one vector or an (n, d) array.
+        A point outside the trained ranges gets a warning, or an error if no problem exists there.
         """
-        box = self._record.box
-        points = as_points(parameters, box)
+        points = as_points(parameters, self._record.box)
         check_points(self._record, points)
-        return Prediction(self._trained, dimension, points)
+        return Prediction(self._record, self._snapshot_fields, dimension, points)
 
     def save(self, path: FilePath) -> None:
         """Write one HDF5 file. Collective over the ranks that trained it, if it was not loaded."""
-        self._trained.save(path)
+
+        def write() -> None:
+            # The first is the problem's origin, which for a stored problem is no file.
+            _, *input_files = self.problem.input_files
+            check_output(path, HDF5_SUFFIXES, input_files)
+            if isinstance(self._basis, HeldBasis):
+                write_model(path, self._record, self._basis)
+            else:
+                self._basis.copy_model_to(path)
+
+        with self._communicator.failing_together():
+            self._communicator.from_root(write)
 
 
 def load_model(path: FilePath) -> Model:
     """Open a model file. Its basis is read only for fields and validation. Not collective."""
-    record = read_model(path_argument(path, "the model", "a Model or the path of one"))
+    record, basis = open_model(path_argument(path, "the model", "a Model or the path of one"))
     warn_of_net_absorption(record)
-    return Model(Trained(record, FileBasis(path, record.identity), Communicator()))
+    return Model(record, basis, Communicator())
 
 
 def as_model(model: Model | FilePath) -> Model:
+    """For the functions that take a model or its path."""
     return model if isinstance(model, Model) else load_model(model)
-
-
-def trained(model: Model) -> Trained:
-    """For the rest of the package, to which a `Model` shows only what users see."""
-    return model._trained  # noqa: SLF001

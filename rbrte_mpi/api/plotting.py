@@ -5,8 +5,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from rbrte_mpi.api.model import Model, trained
-from rbrte_mpi.api.solution import Solution, solution_record
+from rbrte_mpi.api.model import Model
+from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, PICTURE_SUFFIXES, FilePath, check_output, suffix
 from rbrte_mpi.files.hdf5 import is_hdf5
@@ -37,9 +37,9 @@ def plot(subject: Source | Solution | Model, path: FilePath) -> None:
     source: Any = subject if isinstance(subject, str | os.PathLike) else None
     check_output(path, PICTURE_SUFFIXES, [source])
     if isinstance(subject, Model):
-        _plot_model(path, trained(subject).record)
+        _plot_model(path, subject._record)
     elif isinstance(subject, Solution):
-        _plot_solution(path, solution_record(subject))
+        _plot_solution(path, subject._record)
     elif source is None and not isinstance(subject, Mapping | Problem):
         raise InputError(f"only a problem, a solution or a model can be drawn, not {subject!r:.60}")
     elif source is None or not (is_hdf5(source) or suffix(source) in HDF5_SUFFIXES):

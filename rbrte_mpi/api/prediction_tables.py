@@ -1,4 +1,8 @@
-"""The quantities of `Evaluation` at any number of points, and as the columns of a table."""
+"""Evaluate a reduced model at any number of points, and lay the results out as columns.
+
+An `Evaluation` keeps intermediate arrays that are much larger than its results, so a long list of
+points is taken in batches. Nothing here is collective.
+"""
 
 from contextlib import nullcontext
 
@@ -23,14 +27,21 @@ from rbrte_mpi.tables.csv_output import heading, write_csv
 
 
 class Tables:
-    """Works batch by batch, so that its memory is that of the results."""
+    """The quantities of an `Evaluation` at (n, d) `points`, each with n rows.
 
-    def __init__(self, reduced: ReducedModel, points: Floats, among: int = 0) -> None:
-        """`among` is the length of the whole table, if the points are a part of one."""
-        self.reduced, self.points = reduced, points
-        self._compiled = max(len(points), among) >= COMPILED_FROM
-        self._known: dict[str, Floats] = {}
-        if not self._compiled:
+    `tables["norms"]` is the attribute `norms`, and so on. Each is computed at its first use, and
+    kept. Only the coefficients are computed at once.
+
+    Many points go through compiled kernels, whose last digits differ from NumPy's. So if the points
+    are a part of a longer table, give its `whole_length`, and all parts will choose alike.
+    """
+
+    def __init__(self, reduced: ReducedModel, points: Floats, whole_length: int = 0) -> None:
+        self.reduced = reduced
+        self.points = points
+        self._is_compiled = max(len(points), whole_length) >= COMPILED_FROM
+        self._computed: dict[str, Floats] = {}
+        if not self._is_compiled:
             self.coefficients = reduced.coefficients(points)
             return
         self.coefficients = np.empty((len(points), reduced.dimension))
@@ -38,93 +49,119 @@ class Tables:
             for batch in batches(len(points), reduced.batch_size):
                 self.coefficients[batch] = reduced.coefficients(points[batch], compiled=True)
 
-    def compute(self, *quantities: str) -> None:
-        """Several at once share their work."""
-        if missing := [name for name in quantities if name not in self._known]:
-            with one_blas_thread() if self._compiled else nullcontext():
-                self._known |= self._evaluated(missing)
+    def __getitem__(self, quantity: str) -> Floats:
+        self.compute(quantity)
+        return self._computed[quantity]
 
-    def _evaluated(self, missing: list[str]) -> dict[str, Floats]:
+    def compute(self, *quantities: str) -> None:
+        """Compute several quantities in one pass, in which they share their intermediate arrays."""
+        missing = [name for name in quantities if name not in self._computed]
+        if not missing:
+            return
+        # Setting the number of threads would outlast a prediction at a few points.
+        with one_blas_thread() if self._is_compiled else nullcontext():
+            self._computed |= self._evaluate(missing)
+
+    def _evaluate(self, quantities: list[str]) -> dict[str, Floats]:
+        count = len(self.points)
         tables: dict[str, Floats] = {}
-        for batch in batches(len(self.points), self.reduced.batch_size) or [slice(0)]:
-            found = Evaluation(
-                self.reduced, self.points[batch], self.coefficients[batch], compiled=self._compiled
+        # Without any points, one empty batch gives the tables their shapes.
+        for batch in batches(count, self.reduced.batch_size) or [slice(0)]:
+            evaluation = Evaluation(
+                self.reduced,
+                self.points[batch],
+                self.coefficients[batch],
+                compiled=self._is_compiled,
             )
-            for name in missing:
-                values = getattr(found, name)
+            for name in quantities:
+                values = getattr(evaluation, name)
                 if name not in tables:
-                    tables[name] = np.empty((len(self.points), *values.shape[1:]))
+                    tables[name] = np.empty((count, *values.shape[1:]))
                 tables[name][batch] = values
         return tables
 
-    def __getitem__(self, quantity: str) -> Floats:
-        self.compute(quantity)
-        return self._known[quantity]
+
+def by_stated_output(tables: Tables, quantity: str) -> dict[str, Floats]:
+    """The columns of an (n, outputs) quantity by name, but for the first: `flux_integral`."""
+    return dict(zip(tables.reduced.output_names[1:], tables[quantity].T[1:], strict=True))
 
 
-def gradients_by_name(reduced: ReducedModel, table: Floats) -> dict[str, dict[str, Floats]]:
+def gradients_by_name(reduced: ReducedModel, gradients: Floats) -> dict[str, dict[str, Floats]]:
+    """From (n, outputs, d) to result[output][parameter].
+
+    `flux_integral`, the first output, is given only if the problem states no others.
+    """
     names = reduced.output_names
+    first = 1 if len(names) > 1 else 0
     return {
-        output: dict(zip(reduced.parameters, table[:, index].T, strict=True))
-        for index, output in list(enumerate(names))[len(names) > 1 :]
+        names[index]: dict(zip(reduced.parameters, gradients[:, index].T, strict=True))
+        for index in range(first, len(names))
     }
 
 
 def columns_of(tables: Tables, gradients: bool) -> Columns:
-    """Estimates are among them only if the model has any."""
+    """All columns of a table of predictions, in their order. Estimates need a model with some."""
     reduced = tables.reduced
-    margins = ("bound", "estimate")[: 1 + (reduced.estimator is not None)]
-    by_kind = (f"{what}_{kind}s" for kind in margins for what in ("error", "output"))
-    tables.compute("norms", "outputs", "residuals", *by_kind, *["gradients"] * gradients)
+    has_estimates = reduced.estimator is not None
+    quantities = ["norms", "outputs", "residuals", "error_bounds", "output_bounds"]
+    if has_estimates:
+        quantities += ["error_estimates", "output_estimates"]
+    if gradients:
+        quantities.append("gradients")
+    tables.compute(*quantities)
+
     columns: dict[tuple[str, ...], Floats] = {}
 
-    def add_outputs(quantity: str) -> None:
-        for name, values in zip(reduced.output_names[1:], tables[quantity].T[1:], strict=True):
-            columns[quantity, name] = values
+    def add_group(prefix: tuple[str, ...], by_name: dict[str, Floats]) -> None:
+        for name, values in by_name.items():
+            columns[(*prefix, name)] = values
 
-    for name, values in zip(reduced.parameters, tables.points.T, strict=True):
-        columns["parameters", name] = values
-    columns["norm",], columns["flux_integral",] = tables["norms"], tables["outputs"][:, 0]
-    add_outputs("outputs")
-    columns["residual",] = tables["residuals"]
-    for kind in margins:
-        columns[f"error_{kind}",] = tables[f"error_{kind}s"]
-        add_outputs(f"output_{kind}s")
-    for output, slopes in (
-        gradients_by_name(reduced, tables["gradients"]).items() if gradients else ()
-    ):
-        columns |= {("gradients", output, name): values for name, values in slopes.items()}
+    add_group(("parameters",), dict(zip(reduced.parameters, tables.points.T, strict=True)))
+    columns[("norm",)] = tables["norms"]
+    columns[("flux_integral",)] = tables["outputs"][:, 0]
+    add_group(("outputs",), by_stated_output(tables, "outputs"))
+    columns[("residual",)] = tables["residuals"]
+    columns[("error_bound",)] = tables["error_bounds"]
+    add_group(("output_bounds",), by_stated_output(tables, "output_bounds"))
+    if has_estimates:
+        columns[("error_estimate",)] = tables["error_estimates"]
+        add_group(("output_estimates",), by_stated_output(tables, "output_estimates"))
+    if gradients:
+        for output, slopes in gradients_by_name(reduced, tables["gradients"]).items():
+            add_group(("gradients", output), slopes)
     return columns
 
 
 def diagnose_columns(record: ModelRecord, dimension: int, columns: Columns) -> None:
-    """Give the warnings that these predictions call for."""
-    explain_missing_bounds(record, columns["error_bound",], "the estimates")
+    """Give the warnings for a table from `columns_of`, of the model cut to `dimension`."""
+    explain_missing_bounds(record, columns[("error_bound",)], "the estimates")
     if any(key[0] == "gradients" for key in columns):
         diagnose_gradients(record)
+
     names = record.reduced.output_names[1:]
-    if names:
-        warn_if_unchecked(record)
+    if not names:
+        return
+    warn_if_unchecked(record)
+    values = {}
+    errors = {}
+    for name in names:
+        values[name] = columns["outputs", name]
+        # A point has a bound or an estimate, and fmin takes the one that is not NaN.
+        estimates = columns.get(("output_estimates", name), np.nan)
+        errors[name] = np.fmin(columns["output_bounds", name], estimates)
     points = np.column_stack([columns["parameters", name] for name in record.box.names])
-    margins = {
-        name: np.fmin(
-            columns["output_bounds", name], columns.get(("output_estimates", name), np.nan)
-        )
-        for name in names
-    }
-    warn_unresolved(
-        record, points, dimension, {name: columns["outputs", name] for name in names}, margins
-    )
+    warn_unresolved(record, points, dimension, values, errors)
 
 
 def write_table(path: FilePath, columns: Columns) -> None:
+    """Write HDF5 or CSV, by the suffix."""
     if suffix(path) in HDF5_SUFFIXES:
         write_columns(path, columns)
         return
-    table: dict[str, Floats] = {}
+    by_heading: dict[str, Floats] = {}
     for key, values in columns.items():
         name = heading(key)
-        while name in table:  # An output may have the name of an estimate's column.
+        while name in by_heading:  # An output may have the name of an estimate's column.
             name += "_"
-        table[name] = values
-    write_csv(path, table)
+        by_heading[name] = values
+    write_csv(path, by_heading)

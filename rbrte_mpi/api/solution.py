@@ -91,8 +91,3 @@ class Solution:
                 write_cell_table(path, record.mesh, record.scalar_flux, record.current)
             elif communicator.rank == 0:
                 write_solution_vtk(path, record)
-
-
-def solution_record(solution: Solution) -> SolutionRecord:
-    """For the rest of the package, to which a `Solution` shows only what users see."""
-    return solution._record  # noqa: SLF001

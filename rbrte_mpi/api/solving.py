@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
@@ -69,7 +69,7 @@ def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solutio
         )
         # With the same unknowns, the model also has the beams, the higher moments and the sides.
         is_alike = solve_fingerprint(guess.problem) == solve_fingerprint(problem)
-        whole = trained(guess).unknowns(point) if is_alike else None
+        whole = guess._snapshot_fields.predicted_state(point) if is_alike else None
         if whole is None or model.space.communicator.max(not np.isfinite(whole).all()):
             start = unknowns.from_scalar_flux(medium, rho)
         else:
@@ -96,7 +96,7 @@ def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> 
             f"{problem.origin} has {', '.join(problem.box.names) or 'none'}"
         )
     named = problem.box.named(point)
-    other = trained(guess).mesh_at(np.array([named[name] for name in guess.parameters]))
+    other = guess._record.mesh_at(np.array([named[name] for name in guess.parameters]))
     own, its = ([(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other))
     if other.dimension != mesh.dimension or not np.allclose(own, its, rtol=1e-9, atol=0):
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")

@@ -1,4 +1,7 @@
-"""Train a reduced model: check the job, run it, and keep what it made."""
+"""Train a reduced model: check the job, run it, and keep what it made.
+
+The greedy loops themselves are driven by `training.run`.
+"""
 
 import numbers
 import os
@@ -9,7 +12,6 @@ from typing import Any
 from rbrte_mpi.affine.model import open_affine
 from rbrte_mpi.api.model import Model
 from rbrte_mpi.api.model_diagnostics import warn_of_shortfalls
-from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import optional
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, FilePath, check_output
@@ -22,11 +24,12 @@ from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.reduction.history import History
 from rbrte_mpi.reduction.stop_reason import StopReason
-from rbrte_mpi.storage.model_file import FileBasis, write_model
+from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord, write_model
+from rbrte_mpi.storage.stored_basis import FileBasis
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training import plan
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory
+from rbrte_mpi.training.plan import training_points
 from rbrte_mpi.training.run import TrainingRun
 from rbrte_mpi.training.stopping import StopRule
 
@@ -53,25 +56,30 @@ def train(
     optional(time_limit, "time_limit", numbers.Real, "a number of seconds")
     optional(should_stop, "should_stop", Callable, "a function")
     optional(progress, "progress", Callable, "a function")
-    stop_rule = StopRule(communicator, time_limit, should_stop)
+    stop_rule = StopRule(communicator, time_limit, should_stop)  # Its clock starts here.
+
     with communicator.failing_together(), one_blas_thread():
+        # Whatever can be refused is refused before any work.
         problem = load_problem(problem)
         if output is not None:
             communicator.from_root(lambda: check_output(output, HDF5_SUFFIXES, problem.input_files))
         elif resume:
             raise InputError("resume needs the output path of the training to go on from")
-        points = plan.training_points(problem, communicator)
-        # Before the mesh exists.
-        require_training_memory(
-            problem, communicator, Footprint(), field_dimension(problem, len(points))
-        )
+        points = training_points(problem, communicator)
+        # With the least footprint that any problem has, as even the mesh may not fit in memory.
+        dimension = field_dimension(problem, len(points))
+        require_training_memory(problem, communicator, Footprint(), dimension)
         teams = fitting_teams(problem, communicator, problem.file.training.batch, teams)
+
         fingerprint = training_fingerprint(problem, points)
-        checkpoint = (
-            None if output is None else Checkpoint(communicator, output, problem, fingerprint)
-        )
-        history = History() if checkpoint is None else checkpoint.open(resume)
-        resumed_from, began = len(history.steps), clock()
+        checkpoint = None
+        history = History()
+        if output is not None:
+            checkpoint = Checkpoint(communicator, output, problem, fingerprint)
+            history = checkpoint.open(resume)
+        resumed_from = len(history.steps)
+
+        began = clock()
         with (
             open_transport(problem, communicator) as transport,
             open_affine(transport, teams) as full,
@@ -81,24 +89,36 @@ def train(
             )
             record, basis = run.finish(fingerprint)
         seconds = {"total": clock() - began, **run.seconds}
+
         if output is not None and checkpoint is not None:
-            finished = not StopReason(record.stopped_by).is_early
-            if not (finished or resume):
-                checkpoint.keep_earlier_model()
-            communicator.from_root(lambda: write_model(output, record, basis))
-            checkpoint.remove(finished)
-        if output is not None:
-            record = replace(record, path=os.path.abspath(output))
-        model = Model(
-            Trained(
-                record,
-                basis if output is None else FileBasis(output, record.identity),
-                communicator,
-            )
-        )
-        model.resumed_from, model.seconds = resumed_from, communicator.from_root(lambda: seconds)
+            model = _saved_model(communicator, output, record, basis, checkpoint, resume)
+        else:
+            model = Model(record, basis, communicator)
+        model.resumed_from = resumed_from
         model.teams = teams
+        model.seconds = communicator.from_root(lambda: seconds)  # So that all ranks agree.
         warn_of_shortfalls(
             record, run.tolerance_reports, run.is_short_of_memory, problem.has_fission
         )
         return model
+
+
+def _saved_model(
+    communicator: Communicator,
+    output: FilePath,
+    record: ModelRecord,
+    basis: HeldBasis,
+    checkpoint: Checkpoint,
+    was_resumed: bool,
+) -> Model:
+    """Write the model's file in place of its checkpoint. Collective.
+
+    The result reads its basis from that file when needed, so no rank keeps it in memory.
+    """
+    is_finished = not StopReason(record.stopped_by).is_early
+    if not is_finished and not was_resumed:
+        checkpoint.keep_earlier_model()
+    communicator.from_root(lambda: write_model(output, record, basis))
+    checkpoint.remove(is_finished)
+    record = replace(record, path=os.path.abspath(output))
+    return Model(record, FileBasis(output, record.identity), communicator)

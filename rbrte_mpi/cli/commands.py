@@ -151,7 +151,6 @@ def train(job: Job) -> Report:
 
 
 def predict(job: Job) -> Report:
-    from rbrte_mpi.api.model import trained
     from rbrte_mpi.api.prediction import FIELD_SUFFIXES, TABLE_SUFFIXES, Prediction
     from rbrte_mpi.api.prediction_tables import write_table
     from rbrte_mpi.studies.batch import predict_table
@@ -165,15 +164,17 @@ def predict(job: Job) -> Report:
     written = list(filter(None, (arguments.output, arguments.fields)))
     if len({Path(path).resolve() for path in written}) < len(written):
         raise rb.InputError(f"{arguments.fields}: -o and --fields need different files")
-    box = trained(model).record.box
+    record = model._record
+    box = record.box
     if arguments.samples is None:
         points = as_point(arguments.mu, box)[None]
     else:
         points = communicator.array_from_root(lambda: as_points(arguments.samples, box))
-    columns = predict_table(communicator, model, points, arguments.dimension, arguments.gradients)
+    columns = predict_table(communicator, record, points, arguments.dimension, arguments.gradients)
     for path in written if communicator.rank == 0 else ():
         if path == arguments.fields or suffix(path) in VTK_SUFFIXES:
-            Prediction(trained(model), arguments.dimension, points).save_fields(path)
+            fields = model._snapshot_fields
+            Prediction(record, fields, arguments.dimension, points).save_fields(path)
         else:
             write_table(path, columns)
     return Report(

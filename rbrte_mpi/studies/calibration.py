@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.stats
 
 from rbrte_mpi.api.extrapolation import require_existing
-from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.model_diagnostics import advice_for_unresolved, warn_if_poor, warn_if_stepped
 from rbrte_mpi.arguments import whole_number
 from rbrte_mpi.arrays import Floats, number_or_none
@@ -43,7 +43,7 @@ class _Fit:
     """The weighted misfit as a function of the free parameters, scaled to the unit cube."""
 
     def __init__(self, model: Model, measurements: Measurements, fixed: Any) -> None:
-        self.box, self._reduced = trained(model).record.box, trained(model).record.reduced
+        self.box, self._reduced = model._record.box, model._record.reduced
         names, self.values, sigmas = measurements
         self.has_sigmas = sigmas is not None
         self.scales = _natural_scales(self.values) if sigmas is None else sigmas
@@ -136,13 +136,13 @@ def calibrate(
     communicator = Communicator.of(comm)
     with communicator.failing_together(), one_blas_thread():
         model = as_model(model)
-        warn_if_poor(trained(model).record)
-        warn_if_stepped(trained(model).record)
+        warn_if_poor(model._record)
+        warn_if_stepped(model._record)
         starts = whole_number(starts, "starts", 1, 10_000)
         if plot is not None:
             communicator.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
         measurements = communicator.from_root(
-            lambda: read_measurements(data, trained(model).record.reduced.output_names)
+            lambda: read_measurements(data, model._record.reduced.output_names)
         )
         fit = _Fit(model, measurements, fixed)
         with np.errstate(divide="ignore", invalid="ignore"):  # SciPy, at an exact or flat fit.
@@ -156,7 +156,7 @@ def calibrate(
                 "them. Check their units."
             )
         # A fixed parameter may lie outside its range.
-        require_existing(trained(model).record, fit.points(minima[0][1]))
+        require_existing(model._record, fit.points(minima[0][1]))
         result = _report(model, fit, measurements, minima)
         if confirm:
             _confirm(model, communicator, result)
@@ -256,7 +256,7 @@ def _report(
         notes.append(
             f"the model cannot resolve {_quoted(names, is_noise)} at the fit, where its error may "
             "be above a tenth of the value, so the fit may be only the model's noise. "
-            + advice_for_unresolved(trained(model).record, itertools.compress(names, is_noise))
+            + advice_for_unresolved(model._record, itertools.compress(names, is_noise))
         )
     elif fit.has_sigmas and (is_coarse := margins > fit.scales).any():
         advice = "Train on with a lower training.output_tolerance."

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.api.solving import solve
 from rbrte_mpi.api.training import train
 from rbrte_mpi.errors import InputError
@@ -51,7 +50,7 @@ def demo(
         "prediction_with_bound": (bounded - began) / PREDICTIONS,
     }
     if communicator.rank == 0:
-        title, record = caption(problem.title, solution.parameters), solution_record(solution)
+        title, record = caption(problem.title, solution.parameters), solution._record
         flux = record.mesh, record.scalar_flux
         draw_demo(folder / "demo.png", title, flux, report["history"], seconds)
     return {

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.stats
 
 from rbrte_mpi.api.extrapolation import require_existing
-from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.model_diagnostics import (
     absolute_tolerances,
     advice_for_unresolved,
@@ -53,8 +53,8 @@ def uq(
     communicator = Communicator.of(comm)
     with communicator.failing_together():
         model = as_model(model)
-        warn_if_poor(trained(model).record)
-        box, names = trained(model).record.box, model.output_names or ("flux_integral",)
+        warn_if_poor(model._record)
+        box, names = model._record.box, model.output_names or ("flux_integral",)
         count = whole_number(count, "the count", 2, 2**30)
         seed = whole_number(seed, "the seed", 0, 2**128)
         distributions = (
@@ -73,7 +73,7 @@ def uq(
         mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
         points = np.vstack([first, second, *mixed])
         try:
-            require_existing(trained(model).record, points, numbered=False)
+            require_existing(model._record, points, numbered=False)
         except InputError as error:
             raise InputError(
                 f"{error}. The distributions reach that point; use bounded ones, such as truncnorm."
@@ -88,15 +88,15 @@ def uq(
                 for name in names
             }
 
-        columns = tabulate_on_root(communicator, model, points, None, outputs)
+        columns = tabulate_on_root(communicator, model._record.reduced, points, outputs)
         values, margins = (
             {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
             for kind in ("outputs", "output_margins")
         )
         statistics, doubts = communicator.from_root(
-            lambda: _summary(trained(model).record, values, margins)
+            lambda: _summary(model._record, values, margins)
         )
-        warn_of_each(list(doubts.values()), advice_for_unresolved(trained(model).record, doubts))
+        warn_of_each(list(doubts.values()), advice_for_unresolved(model._record, doubts))
         rough = communicator.from_root(lambda: _roughly_sampled(values, statistics))
         warn_of_each(rough, "Raise the count.")
         if plot is not None and communicator.rank == 0:

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.api.extrapolation import check_points
-from rbrte_mpi.api.model import Model, as_model, trained
+from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.model_diagnostics import explain_missing_bounds
 from rbrte_mpi.api.prediction_tables import Tables
-from rbrte_mpi.api.trained import Trained
 from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
@@ -48,28 +47,27 @@ def validate(
         count = whole_number(count, "the count", 1, 10**6)
         seed = whole_number(seed, "the seed", 0, 2**128)
         optional(progress, "progress", Callable, "a function")
-        found = trained(model)
-        box, dimensions = found.record.box, range(1, model.dimension + 1)
+        box, dimensions = model._record.box, range(1, model.dimension + 1)
         needed = training_bytes(model.problem, communicator.size, Footprint(), model.dimension)
         needed += 24.0 * count * model.dimension**2
         require_memory(communicator, needed, "validation", "Use more nodes, or a smaller count.")
         points = box.random(count, seed) if parameters is None else as_points(parameters, box)
-        check_points(found.record, points)
+        check_points(model._record, points)
         teams = fitting_teams(model.problem, communicator, len(points), teams)
         with one_blas_thread(), closing(TeamPool(communicator, teams)) as team_pool:
-            models = [found.reduced(dimension) for dimension in dimensions]
+            models = [model._record.truncated(dimension) for dimension in dimensions]
             predictions = [Tables(reduced, points) for reduced in models]
             weights = np.zeros((len(points), model.dimension, model.dimension))
             for dimension, prediction in zip(dimensions, predictions, strict=True):
                 weights[:, dimension - 1, :dimension] = prediction["weights"]
             errors, norms, outputs = _full_solves(
-                found, team_pool, points, weights, progress or silent
+                model, team_pool, points, weights, progress or silent
             )
             conditions = [
                 np.linalg.cond(r.system.matrices(r.thetas(points)[0])).max() for r in models
             ]
         bounds = np.transpose([prediction["error_bounds"] for prediction in predictions])
-        explain_missing_bounds(found.record, bounds[:, -1], "the true errors")
+        explain_missing_bounds(model._record, bounds[:, -1], "the true errors")
         has_ratio = (errors > 0) & np.isfinite(bounds)
         ratios = np.divide(bounds, errors, out=np.full_like(errors, np.inf), where=has_ratio)
         columns = {
@@ -113,7 +111,7 @@ def _solved(transport: TransportModel, point: Floats) -> tuple[Floats, Floats]:
 
 
 def _full_solves(
-    model: Trained, team_pool: TeamPool, points: Floats, weights: Floats, progress: Progress
+    model: Model, team_pool: TeamPool, points: Floats, weights: Floats, progress: Progress
 ) -> tuple[Floats, Floats, Floats]:
     """The errors, (points, dimensions), and the norms and outputs of the full solutions."""
     errors, norms, outputs, dimension = [], [], [], weights.shape[1]
@@ -135,7 +133,7 @@ def _full_solves(
                 )
                 factor.append(1)
 
-        for vector in model.vectors(transport):
+        for vector in model._snapshot_fields.scaled_fluxes(transport):
             append(vector)
         for batch in batches(len(points), team_pool.count):
             found = team_pool.map([partial(_solved, own, point) for point in points[batch]])

@@ -18,7 +18,6 @@ import numpy as np
 
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory
@@ -121,7 +120,7 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
             "estimate": estimate,
             "adjoint_dimension": found.adjoint_dimension,
             "is_met": all(x["met"] for x in found.outputs.values())
-            and not trained(found).record.no_bound_reason,
+            and not found._record.no_bound_reason,
             "coefficients": best_time(lambda: found.predict(points).coefficients, 3) / len(points),
             "outputs": best_time(lambda: found.predict(points).outputs, 3) / len(points),
         }
@@ -130,7 +129,7 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
 
 def correction_cost(stated: Settings) -> list[float]:
     """Seconds for a point's outputs and their bounds, with the correction and without."""
-    corrected = trained(rb.train(stated)).reduced()
+    corrected = rb.train(stated)._record.reduced
     points = rb.load_problem(stated).box.random(2048, 0)
     models = corrected, replace(corrected, correction=None)
     return [

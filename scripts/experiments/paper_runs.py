@@ -6,8 +6,6 @@ import numpy as np
 
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.api.model import trained
-from rbrte_mpi.api.solution import solution_record
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
@@ -35,11 +33,11 @@ def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     """A training, its errors at `count` random points and, in a slab, its first basis functions."""
     model = rb.train(rb.load_problem(name, settings))
     found = {"ranges": model.parameters, "stopped_by": model.stopped_by, "training": model.history}
-    if len(edges := trained(model).record.mesh.lines) == 1:
+    if len(edges := model._record.mesh.lines) == 1:
         found["x"] = ((edges[0][1:] + edges[0][:-1]) / 2).tolist()
-        weights = trained(model).reduced().space.weights(np.eye(model.dimension)[:5])
+        weights = model._record.reduced.space.weights(np.eye(model.dimension)[:5])
         found["basis"] = [
-            trained(model).scalar_flux(x, np.zeros(len(model.parameters)))[:, 0].tolist()
+            model._snapshot_fields.scalar_flux(x, np.zeros(len(model.parameters)))[:, 0].tolist()
             for x in weights
         ]
     return found | {"test": rb.validate(model, count, _SEED)}
@@ -100,9 +98,7 @@ def mean_sweeps(
             medium, load = transport.data(point)
             solver.prepare(medium)
             fluxes = [
-                transfer(
-                    model.predict(point, m).scalar_flux_moments(), trained(model).record.mesh, mesh
-                )
+                transfer(model.predict(point, m).scalar_flux_moments(), model._record.mesh, mesh)
                 for model in models.values()
                 for m in dimensions
             ]
@@ -125,7 +121,7 @@ def mean_sweeps(
 def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
     """‖f − f_coarse‖ at the centre of the ranges."""
     fine, coarse = (rb.solve(rb.load_problem(name, settings | x)) for x in ({}, coarser))
-    mesh, other = solution_record(fine).mesh, solution_record(coarse).mesh
+    mesh, other = fine._record.mesh, coarse._record.mesh
     difference = fine.angular_flux - [transfer(f, other, mesh) for f in coarse.angular_flux]
     square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.volumes
     return float(Communicator.of(None).sum(square)) ** 0.5

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 import rbrte_mpi as rb
-from rbrte_mpi.storage.model_file import FileBasis, read_model, write_model
+from rbrte_mpi.storage.model_file import open_model, write_model
 
 from support.libraries import write_openmc
 from support.problems import slab
@@ -81,13 +81,12 @@ def test_a_model_without_its_librarys_absorption(has_absorption):
         training={"points": 2, "max_dimension": 1, "certify": False},
     )
     expected = rb.train(stated, output="new.h5").predict([1.2]).outputs["heat"]
-    record = read_model("new.h5")
+    record, basis = open_model("new.h5")
     problem = copy.deepcopy(record.problem)
     (tables,) = problem["library_data"]["water"]["temperatures"].values()
     tables.setdefault("absorption", tables["total"])
     if not has_absorption:
         del tables["absorption"]
-    basis = FileBasis("new.h5", record.identity).held()
     write_model("edited.h5", replace(record, problem=problem), basis)
 
     text = said(rb.load_model, "edited.h5")

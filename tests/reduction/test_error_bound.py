@@ -4,7 +4,6 @@ import scipy.sparse.linalg
 
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 
@@ -25,7 +24,7 @@ from support.tiers import quick_first
 
 
 def stability(model, points):
-    reduced = trained(model).record.reduced
+    reduced = model._record.reduced
     return reduced.certificate.stability(reduced.thetas(np.array(points, dtype=float))[0])
 
 
@@ -39,12 +38,12 @@ def assert_bounded(model, count=4):
 @pytest.mark.parametrize(("name", "size", "constants"), STABILITY)
 def test_reference_constants(name, size, constants):
     model = rb.train(example(name, size, max_dimension=1))
-    ritz_values = [value for value, _ in trained(model).record.history.eigenvalues.values()]
+    ritz_values = [value for value, _ in model._record.history.eigenvalues.values()]
     expected = (
         constants if name != "pin-cell" else [constants[i] for i in (0, 1, 3)]
     )  # One θ is constant.
     assert np.sqrt(ritz_values[: len(expected)]) == pytest.approx(expected, rel=1e-3)
-    used = trained(model).record.reduced.certificate.energy.constants[0]
+    used = model._record.reduced.certificate.energy.constants[0]
     assert (used[used > 0] >= expected).all()
 
 
@@ -67,7 +66,7 @@ def test_constants_against_dense_singular_values(boundary):
             *(np.linalg.norm(inverse @ p @ inverse.T, 2) ** 0.5 for p in parts),
         ]
     )
-    ratios = trained(model).record.reduced.certificate.energy.constants[0] / exact
+    ratios = model._record.reduced.certificate.energy.constants[0] / exact
     assert (ratios >= 1).all() and (ratios < 1.02).all()
     for point in box_points(model, 3):
         assert stability(model, [point]) >= np.linalg.norm(np.linalg.inv(operator(*point)), 2)
@@ -156,7 +155,7 @@ def test_the_bound_holds_on_random_problems(seed):
 def test_anchors_keep_the_bound_sharp_over_three_decades():
     region = {"scattering": "s", "source": 1}
     model = rb.train(slab(region, parameters={"s": [0.1, 100]}, training={"max_dimension": 2}))
-    assert len(trained(model).record.reduced.certificate.energy.anchors) > 1
+    assert len(model._record.reduced.certificate.energy.anchors) > 1
     for s in np.geomspace(0.1, 100, 13):
         fields = (lambda x, s=s: s + 0 * x), (lambda x: 0 * x), (lambda x: 0 * x)
         exact = np.linalg.norm(

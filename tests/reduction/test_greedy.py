@@ -6,7 +6,6 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.api.model import trained
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.offline import variants
@@ -19,8 +18,8 @@ from support.reference import GREEDY
 
 def basis_of(model):
     with open_transport(model.problem, Communicator()) as transport:
-        snapshots = np.array(list(trained(model).vectors(transport)))
-    return trained(model).reduced().space.weights(np.eye(model.dimension)) @ snapshots
+        snapshots = np.array(list(model._snapshot_fields.scaled_fluxes(transport)))
+    return model._record.reduced.space.weights(np.eye(model.dimension)) @ snapshots
 
 
 @contextmanager
@@ -34,7 +33,7 @@ def full_size(model):
         loads = np.array([full.primal.load(q) for q in range(len(full.load_thetas))])
 
         def system(point):
-            operator, load = trained(model).record.reduced.thetas(np.array([point]))
+            operator, load = model._record.reduced.thetas(np.array([point]))
             return np.tensordot(operator[0], images, 1).T, load[0, 0] @ loads
 
         yield system, full
@@ -67,7 +66,7 @@ def test_the_pg_residual_falls_below_the_square_root_of_round_off():
 
 def test_the_variant_residuals_stagnate_where_ours_does_not():
     model = rb.train(example("two-material", spectral_ratio=1e-13))
-    reduced, points = trained(model).record.reduced, box_points(model, 40)
+    reduced, points = model._record.reduced, box_points(model, 40)
     with full_size(model) as (system, _):
         coefficients = reduced.coefficients(points)
         true = np.array(
@@ -132,10 +131,10 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
 def test_the_factor_is_that_of_the_snapshots_down_to_round_off():
     model = rb.train(example("two-material", spectral_ratio=0))
     with open_transport(model.problem, Communicator()) as transport:
-        snapshots = np.transpose(list(trained(model).vectors(transport)))
+        snapshots = np.transpose(list(model._snapshot_fields.scaled_fluxes(transport)))
     expected = np.abs(np.linalg.qr(snapshots, mode="r"))
     assert model.dimension > 25
-    found = trained(model).reduced().space.triangle
+    found = model._record.reduced.space.triangle
     np.testing.assert_allclose(found.diagonal(), expected.diagonal(), atol=1e-14 * found[0, 0])
 
 
@@ -210,7 +209,7 @@ def test_the_enhanced_indicator_picks_the_worst_of_its_candidates():
     )
     grid = np.stack(np.meshgrid(np.linspace(1, 2, 5), np.linspace(5, 6, 5)), -1).reshape(-1, 2)
     grid = np.array([point for point in grid.tolist() if point not in picks(model)[:2]])
-    triangle = trained(model).record.reduced.space.triangle[:2, :2]
+    triangle = model._record.reduced.space.triangle[:2, :2]
     l1 = np.abs(np.linalg.solve(triangle, model.predict(grid, 2).coefficients.T)).sum(axis=0)
     candidates = grid[np.argsort(-l1)[:4]]
     errors = [
@@ -266,7 +265,7 @@ def test_solutions_that_span_few_dimensions(source, dimension, method, shape):
 def test_the_l1_indicator_is_not_ended_by_a_multiple_of_a_snapshot():
     stated = slab({"scattering": "s", "source": "q"}, parameters={"s": [1, 1.001], "q": [1, 100]})
     model = rb.train(stated | {"training": {"method": "g-l1", "first": [1.001, 1]}})
-    assert trained(model).record.history.skipped
+    assert model._record.history.skipped
     assert rb.validate(model, 5)["history"][-1]["relative_error"] < 1e-9
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
-from rbrte_mpi.api.model import trained
 
 from support.general import solve_general
 from support.problems import box_points, slab, square
@@ -119,9 +118,7 @@ def test_a_certified_model_with_densities_and_fission():
     )
     model = rb.train(stated | {"training": {"goal": "outputs"}})
     report = rb.validate(model, parameters=box_points(model, 2))
-    assert (
-        len(trained(model).reduced().operator_thetas) == 3 and report["smallest_effectivity"] >= 1
-    )
+    assert len(model._record.reduced.operator_thetas) == 3 and report["smallest_effectivity"] >= 1
     assert (
         report["outputs"]["dose"]["relative_error"]
         <= report["outputs"]["dose"]["relative_bound"]
