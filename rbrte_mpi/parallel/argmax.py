@@ -32,7 +32,8 @@ def global_largest(
         index = global_argmax(communicator, values, start)
         return [] if index is None else [(index, communicator.max(values.max(initial=-np.inf)))]
     least = np.sort(values)[-count:][:1].max(initial=-np.inf)
-    own = np.flatnonzero((values > -np.inf) & (values >= least - _TIE * abs(least)))
+    threshold = least - _TIE * abs(least) if least < np.inf else least
+    own = np.flatnonzero((values > -np.inf) & (values >= threshold))
     indices, rivals = map(
         np.concatenate, zip(*communicator.gather_objects((start + own, values[own])), strict=True)
     )
