@@ -1,4 +1,8 @@
-"""The variables by which users choose BLAS threads. Imports no NumPy, which reads them once."""
+"""The environment variables by which users choose the number of BLAS threads.
+
+BLAS reads them once, as NumPy loads it. This module is used before that, so it must not import
+NumPy, nor anything that does.
+"""
 
 import os
 
@@ -15,6 +19,12 @@ def user_chose_threads() -> bool:
 
 
 def default_to_one_thread() -> None:
-    """For a program that owns its process: BLAS then starts no idle threads on every core."""
-    if not user_chose_threads():
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    """Keep BLAS from starting an idle thread on every core, unless the user has chosen a number.
+
+    It lasts for the whole process, so it is for the command line alone. Functions of the API use
+    `resources.one_blas_thread`.
+    """
+    if user_chose_threads():
+        return
+    for variable in THREAD_VARIABLES:
+        os.environ[variable] = "1"
