@@ -1,4 +1,4 @@
-"""Write columns of numbers as CSV."""
+"""Write columns of numbers as CSV that a spreadsheet, and our own reader, take as it was meant."""
 
 import csv
 import re
@@ -11,43 +11,67 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.files.atomic import FilePath, replacing
 from rbrte_mpi.parallel.partition import batches
 
-# What a spreadsheet would take for a formula, a number, a date or a truth value.
+_BATCH_ROWS = 4096  # Rows that are held as text at a time. More would only take more memory.
+# The headings that a spreadsheet would not keep as text.
 _NOT_TEXT = re.compile(
-    r"\s*[-=+@'#$(.\d]|(true|false)$"
-    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,2}[- ]?\d+$",
+    r"\s*[-=+@'#$(.\d]"  # The start of a formula or a number.
+    r"|(true|false)$"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,2}[- ]?\d+$",  # A date, as MAR1.
     re.IGNORECASE,
 )
-
-
-def as_text(name: str) -> str:
-    return f"'{name}" if _NOT_TEXT.match(name) else name
+_HEADING_SUFFIXES = {"output_bounds": "_bound", "output_estimates": "_estimate"}
 
 
 def write_csv(path: FilePath, columns: Mapping[str, Floats]) -> None:
-    """Numbers keep all their digits, and NaN becomes an empty cell."""
-    # Without the mark, a spreadsheet reads names that are not ASCII in its own code page.
+    """Write columns of equal length under their names, whole or not at all.
+
+    Numbers keep all their digits, and NaN becomes an empty cell.
+    """
+    # Without a byte-order mark, a spreadsheet reads names that are not ASCII in its own code page.
     encoding = "utf-8" if all(name.isascii() for name in columns) else "utf-8-sig"
+    arrays = list(columns.values())
     with replacing(path) as partial, open(partial, "w", encoding=encoding, newline="") as stream:
-        csv.writer(stream, lineterminator="\n").writerow(map(as_text, columns))
-        for batch in batches(len(next(iter(columns.values()))), 4096):
-            rows = np.column_stack([column[batch] for column in columns.values()]).tolist()
-            stream.write(
-                "".join(",".join(map(repr, row)) + "\n" for row in rows).replace("nan", "")
-            )
+        csv.writer(stream, lineterminator="\n").writerow(_kept_as_text(name) for name in columns)
+        for batch in batches(len(arrays[0]), _BATCH_ROWS):
+            rows = np.column_stack([array[batch] for array in arrays]).tolist()
+            # `repr` gives the fewest digits that read back as the same double.
+            lines = [",".join(map(repr, row)) + "\n" for row in rows]
+            stream.write("".join(lines).replace("nan", ""))
 
 
 def write_cell_table(path: FilePath, mesh: Mesh, scalar_flux: Floats, current: Floats) -> None:
-    """One row for each cell: its centre, and the means of these moments."""
-    centres = np.meshgrid(*((x[1:] + x[:-1]) / 2 for x in mesh.lines), indexing="ij")
-    columns: dict[str, Floats] = {a: c.ravel() for a, c in zip(AXES, centres, strict=False)}
-    columns |= named_by_group("scalar_flux", scalar_flux[..., 0], 1)
-    for axis, component in zip(AXES, np.moveaxis(current[..., 0], -2, 0), strict=False):
-        columns |= named_by_group(f"current_{axis}", component, 1)
+    """Write a row for each cell, with its centre and its mean scalar flux and current.
+
+    The fields are DG coefficients, of which the first is the cell's mean. `scalar_flux` is
+    (cells, basis) and `current` is (dimension, cells, basis), each with any groups in front.
+    """
+    midpoints = [(lines[1:] + lines[:-1]) / 2 for lines in mesh.lines]
+    centres = np.meshgrid(*midpoints, indexing="ij")
+    axis_names = AXES[: len(centres)]
+    columns: dict[str, Floats] = {}
+    for axis_name, coordinates in zip(axis_names, centres, strict=True):
+        columns[axis_name] = coordinates.ravel()
+
+    columns.update(named_by_group("scalar_flux", scalar_flux[..., 0], axes=1))
+    mean_current_by_axis = np.moveaxis(current[..., 0], -2, 0)
+    for axis_name, component in zip(AXES, mean_current_by_axis, strict=False):
+        columns.update(named_by_group(f"current_{axis_name}", component, axes=1))
     write_csv(path, columns)
 
 
 def heading(key: tuple[str, ...]) -> str:
-    """The column's name in a flat table."""
-    if key[0] == "gradients":
-        return f"d({key[1]})/d({key[2]})"
-    return key[-1] + {"output_bounds": "_bound", "output_estimates": "_estimate"}.get(key[0], "")
+    """The heading, in a flat table, of the column that has this path of keys in a nested result.
+
+    ("outputs", "T") gives "T", ("output_bounds", "T") gives "T_bound", and ("gradients", "T", "a")
+    gives "d(T)/d(a)".
+    """
+    section = key[0]
+    if section == "gradients":
+        _, output, parameter = key
+        return f"d({output})/d({parameter})"
+    return key[-1] + _HEADING_SUFFIXES.get(section, "")
+
+
+def _kept_as_text(name: str) -> str:
+    """The name, behind an apostrophe if a spreadsheet would otherwise interpret it."""
+    return f"'{name}" if _NOT_TEXT.match(name) else name

@@ -1,54 +1,80 @@
-"""From the text of a table to its lines, cells, column names and numbers."""
+"""Cut the text of a table into lines and cells, and turn cells into numbers."""
 
 import csv
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from rbrte_mpi.errors import InputError
 
-Record = tuple[int, str]  # A line's number, and its text.
+BLANKS = " "  # As a delimiter, a space stands for any run of white space.
 
-_COMMENT = re.compile(r'\s*"?(?:[%!]|//|#(?!N/A|[A-Z/0]+[!?]))')  # "#DIV/0!" is a bad cell.
+# A spreadsheet's error, such as #N/A, #DIV/0! or #NAME?, is a bad cell and not a comment.
+_COMMENT = re.compile(r'\s*"?(?:[%!]|//|#(?!N/A|[A-Z/0]+[!?]))')
+# The repeats ++ and *+ never backtrack, so a very long run of digits is refused in linear time.
 _NUMBER = re.compile(
-    r"([-+]?(?:\d++[.,]?\d*+|[.,]\d++))(?:[eEdD]([-+]?\d+)|([-+]\d{3}))?", re.ASCII
+    r"""
+    (?P<mantissa> [-+]? (?: \d++ [.,]? \d*+ | [.,] \d++ ) )
+    (?:
+        [eEdD] (?P<exponent> [-+]? \d+ )
+        | (?P<bare_exponent> [-+] \d{3} )  # Fortran drops the letter before three digits: 1.0-100.
+    )?
+    """,
+    re.ASCII | re.VERBOSE,
 )
-_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^"]*(""[^"]*)*$')
-_UNIT = re.compile(
-    r"\s{0,9}(\[[^]]{0,99}\]|\([^)]{0,99}\)|(?:[_/]|\bin)?\s{0,9}%|[_ "
-    r"](?i:pct|percent|rel|relative))$"
-)
-_WORD = re.compile(r'"[^"]*"|\S+')
+# A cell that opens with a quotation mark, and has only doubled ones from there to the line's end.
+_UNCLOSED_QUOTE = re.compile(r'(^|[,;\t])"[^"]*(""[^"]*)*$')
+_LINE = re.compile(r"^.*$", re.MULTILINE)
+_QUOTED_OR_WORD = re.compile(r'"[^"]*"|\S+')
+# All that is in a spreadsheet's empty row: delimiters, quotation marks and (no-break) spaces.
+_EMPTY_ROW_CHARACTERS = ' \t,;|"\xa0'
+
+
+Line = tuple[int, str]  # Its row, which is its number in the file from 1, and its text.
+
+
+def content_lines(text: str) -> Iterator[Line]:
+    """The lines that are neither empty nor a ruled line. Comments are among them.
+
+    A quoted cell may run over several lines of the file. They are joined by a space, and have the
+    number of the first. Lines are cut out one by one, so a large table is not held twice.
+    """
+    numbered = enumerate(_LINE.finditer(text), start=1)
+    for row, match in numbered:
+        line = match[0]
+        while '"' in line and _ends_inside_quotes(line):
+            try:
+                _, continuation = next(numbered)
+            except StopIteration:
+                raise InputError(f"row {row}: a quotation mark is never closed") from None
+            line += " " + continuation[0]
+        is_empty = not line.strip(_EMPTY_ROW_CHARACTERS)
+        # Such as Markdown's |---|---|. A single dash may be a missing value, and must be reported.
+        is_ruled = ("---" in line or "===" in line) and not line.strip("-=+|: \t")
+        if not is_empty and not is_ruled:
+            yield row, line
+
+
+def _ends_inside_quotes(line: str) -> bool:
+    has_unpaired_mark = line.count('"') % 2 == 1
+    return has_unpaired_mark and _UNCLOSED_QUOTE.search(line) is not None and not is_comment(line)
 
 
 def is_comment(line: str) -> bool:
+    """Whether the line begins with #, %, ! or //, which a spreadsheet may have put in quotes."""
     return _COMMENT.match(line) is not None
 
 
-def records(text: str) -> Iterator[Record]:
-    """The lines that are neither empty nor a rule. A quoted cell may run over several."""
-    lines = enumerate((match[0] for match in re.finditer("(?m)^.*$", text)), start=1)
-    for number, line in lines:
-        while line.count('"') % 2 and _OPEN_QUOTE.search(line) and not is_comment(line):
-            following = next(lines, None)
-            if following is None:
-                raise InputError(f"row {number}: a quotation mark is never closed")
-            line += " " + following[1]
-        is_rule = not line.strip("-=+|: \t") and ("---" in line or "===" in line)
-        if line.strip(' \t,;|"\xa0') and not is_rule:
-            yield number, line
-
-
 def split(line: str, delimiter: str) -> list[str]:
-    """The cells, without the empty ones at the end. A space stands for any run of blanks."""
-    if delimiter == " ":
-        return [word.strip('"') for word in _WORD.findall(line)]
+    """The line's cells, without their quotes and padding, and without the empty ones at the end."""
+    if delimiter == BLANKS:
+        return [word.strip('"') for word in _QUOTED_OR_WORD.findall(line)]
     if '"' not in line:
         cells = line.split(delimiter)
     else:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
+        except csv.Error:  # As for a cell above the reader's limit on length.
             cells = [line]
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -57,33 +83,18 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def to_number(cell: str) -> float:
-    """With a decimal point or comma, and C's or Fortran's exponent. NaN if it is no number."""
+    """The cell's number, or NaN if it holds none.
+
+    It may have a decimal point or comma, the exponent of C or Fortran, a typeset minus sign, and a
+    spreadsheet's apostrophe in front. "inf" and "1_0", which `float` takes, are not numbers.
+    """
     match = _NUMBER.fullmatch(cell.replace("−", "-").removeprefix("'"))
     if match is None:
         return math.nan
-    return float(f"{match[1].replace(',', '.')}e{match[2] or match[3] or 0}")
+    mantissa = match["mantissa"].replace(",", ".")
+    exponent = match["exponent"] or match["bare_exponent"] or "0"
+    return float(f"{mantissa}e{exponent}")
 
 
 def is_number(cell: str) -> bool:
     return not math.isnan(to_number(cell))
-
-
-def unit_of(heading: str) -> str:
-    """What follows a column's name, as in `sigma [%]`. Every spelling of percent becomes "%"."""
-    match = _UNIT.search(heading.strip("'"))
-    unit = match[1].strip("[]()_ ") if match else ""
-    return "%" if re.search(r"%|^pct$|per ?cent", unit, re.IGNORECASE) else unit
-
-
-def match_name(wanted: str, names: Sequence[str]) -> list[int]:
-    """Where `wanted` is among the names: as written, else in any case, else without a unit."""
-    spellings = (
-        lambda name: name,
-        str.strip,
-        lambda name: name.removeprefix("'").strip().casefold(),
-        lambda name: re.sub(r"[\s-]+", "_", _UNIT.sub("", name.strip("'"))).casefold(),
-    )
-    for spell in spellings:
-        if found := [index for index, name in enumerate(names) if spell(name) == spell(wanted)]:
-            return found
-    return []
