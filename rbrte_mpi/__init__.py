@@ -1,7 +1,8 @@
 """A parallel radiative transfer solver, and certified reduced basis models trained on it.
 
 What `__all__` lists is the public API; everything else is private. Names are imported on first
-use, so that predicting never loads MPI, PETSc or the sweep.
+use, so that predicting never loads MPI, PETSc or the sweep. A new public name goes in three places
+below: the imports for type checkers, `__all__` and `_MODULES`.
 """
 
 from importlib import import_module
@@ -44,6 +45,7 @@ __all__ = [
     "validate",
 ]
 
+# The module that defines each name that is imported on first use.
 _MODULES = {
     "Model": "api.model",
     "Prediction": "api.prediction",
@@ -62,9 +64,11 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Python calls this for a name that the module does not hold, as in `rbrte_mpi.solve`."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    module = import_module(f"{__name__}.{_MODULES[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

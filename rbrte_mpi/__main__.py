@@ -1,3 +1,5 @@
+"""`python -m rbrte_mpi` runs the `rbrte` command."""
+
 import sys
 
 from rbrte_mpi.cli.main import main

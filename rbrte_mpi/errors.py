@@ -1,4 +1,8 @@
-"""The errors and the warning that users can meet."""
+"""The errors and the warning that users can meet, and helpers for their messages.
+
+The message of an `RbrteError` is all that a user of the command line sees, so it names the file or
+the entry at fault and the cause. Any other exception counts as a failure of the program.
+"""
 
 import difflib
 import re
@@ -20,7 +24,11 @@ class InputError(RbrteError, ValueError):
 
 
 class MissingValues(InputError):
-    """A table or a point that lacks some of the names that it needs. `names` are those known."""
+    """A table or a point that lacks some of the values that it needs.
+
+    `names` are names that are known to be missing. There may be more, and values without labels
+    give none. `tables/points.py` catches this error to fill in the parameters' defaults.
+    """
 
     def __init__(self, message: str, names: Iterable[str] = ()) -> None:
         super().__init__(message)
@@ -41,23 +49,37 @@ class RbrteWarning(UserWarning):
     """A result that was produced, but needs a second look."""
 
 
-_CONTROL = re.compile(
-    r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+_UNPRINTABLE = re.compile(
+    r"[\x00-\x08\x0b-\x1f\x7f-\x9f"  # Control characters, except the tab and the line feed.
+    r"\u202a-\u202e\u2066-\u2069"  # Marks that change the direction of writing.
+    r"\ud800-\udfff\ufffe\uffff]"  # Surrogates and non-characters, which XML forbids.
 )
+# How alike a known word must be for it to be suggested, as difflib measures it. 0.6 is difflib's
+# default. With one wrong letter of two, a word scores only 0.5.
+_LEAST_LIKENESS = 0.6
+_LEAST_LIKENESS_OF_SHORT_WORDS = 0.5
 
 
 def printable(text: str) -> str:
-    """With escapes for what would steer a terminal or break an XML file."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+    """The text with escapes for the characters that would steer a terminal or break an XML file."""
+    return _UNPRINTABLE.sub(_escaped, text)
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return ascii(match[0]).strip("'")
 
 
 def warn(message: str) -> None:
+    """Issue an `RbrteWarning`, attributed to the caller of the function that warns."""
     warnings.warn(printable(message), RbrteWarning, stacklevel=3)
 
 
 @contextmanager
 def blaming(place: str) -> Iterator[None]:
-    """Put the file or key at fault in front of the message of any error for users."""
+    """Put `place`, a file or a key, in front of the message of any `RbrteError` from the block.
+
+    Nested blocks give "file: key: cause". The error keeps its class and its traceback.
+    """
     try:
         yield
     except RbrteError as error:
@@ -66,11 +88,10 @@ def blaming(place: str) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, else all of them."""
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(
-        word.lower(), by_lower_case, n=1, cutoff=0.5 if len(word) < 3 else 0.6
-    )
+    cutoff = _LEAST_LIKENESS_OF_SHORT_WORDS if len(word) <= 2 else _LEAST_LIKENESS
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
     if nearest:
         return f"did you mean '{by_lower_case[nearest[0]]}'?"
     return f"known: {', '.join(by_lower_case.values()) or 'none'}"

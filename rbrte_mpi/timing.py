@@ -1,39 +1,51 @@
-"""Wall-clock times that leave out start-up and compilation."""
+"""Wall-clock times that leave out start-up and compilation.
+
+Compiling a kernel can take far longer than the solve that first needs it. If that counted, the
+reported times would depend on the state of the kernel cache, and so would estimates made from them.
+"""
 
 import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_left_out = 0.0
+_start_up_seconds = 0.0  # All that this process has spent in `start_up`.
 
 
 def clock() -> float:
-    """Seconds from an arbitrary origin, not counting those spent in `start_up`."""
-    return time.perf_counter() - _left_out
+    """Seconds from an arbitrary origin, not counting those spent in finished `start_up` blocks."""
+    return time.perf_counter() - _start_up_seconds
 
 
 @contextmanager
 def start_up() -> Iterator[None]:
-    """Stop `clock` for work that a process does once, such as compiling a kernel."""
-    global _left_out
-    stopped_at = clock()
+    """Leave the block out of `clock`. It is for work that a process does once, such as compiling.
+
+    On leaving, the clock is set back to what it showed on entry, so blocks may be nested.
+    """
+    global _start_up_seconds
+    clock_on_entry = clock()
     try:
         yield
     finally:
-        _left_out = time.perf_counter() - stopped_at
+        _start_up_seconds = time.perf_counter() - clock_on_entry
 
 
 class Stopwatch:
-    """Adds up the seconds spent in named phases. One inside another counts only once."""
+    """Adds up, in `seconds`, the time spent in each named phase.
+
+    The time of a phase inside another counts for the inner one alone, so no second counts twice.
+    """
 
     def __init__(self) -> None:
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        start = clock() - sum(self.seconds.values())
+        # Inner phases claim their time as they end. This one gets what is still unclaimed.
+        unclaimed_on_entry = clock() - sum(self.seconds.values())
         try:
             yield
         finally:
-            self.seconds[name] += clock() - sum(self.seconds.values()) - start
+            unclaimed_on_exit = clock() - sum(self.seconds.values())
+            self.seconds[name] += unclaimed_on_exit - unclaimed_on_entry

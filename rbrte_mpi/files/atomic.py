@@ -1,4 +1,9 @@
-"""Write a file whole or not at all, and find out beforehand whether it can be written."""
+"""Write a file whole or not at all, and find out beforehand whether it can be written.
+
+The contents go into a hidden *partial file* beside the target, which is then renamed over it. A
+rename within one folder is atomic, so a reader sees either the old file or the new one, even if the
+writer is killed. Symbolic links are followed first, so that a link stays a link.
+"""
 
 import glob
 import os
@@ -17,32 +22,30 @@ HDF5_SUFFIXES = (".h5", ".hdf5")
 VTK_SUFFIXES = (".vtk", ".vtr")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
+# A partial file is called ".NAME.TOKEN.partial". The random token keeps two writers apart. NAME is
+# the target's, cut short to leave room for the rest within the usual limit of 255 bytes.
+_TOKEN_DIGITS = 8
+_LONGEST_NAME = 100
+_OWNER_ONLY = 0o600
+
 
 def suffix(path: FilePath) -> str:
+    """The suffix in lower case, with its dot. It is bad input if `path` is no path."""
     return Path(path_argument(path, "a file")).suffix.lower()
-
-
-def _partial_path(target: Path) -> Path:
-    return target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-
-
-def remove_partial_files(path: FilePath) -> None:
-    """Delete what killed writers of `path` left behind."""
-    target = Path(path).resolve()
-    for leftover in target.parent.glob(f".{glob.escape(target.name[:100])}.????????.partial"):
-        leftover.unlink(missing_ok=True)
 
 
 def check_output(
     path: FilePath, suffixes: tuple[str, ...], inputs: Iterable[FilePath | None] = ()
 ) -> None:
-    """Raise unless `path` has one of the suffixes, is none of the inputs, and can be written."""
+    """Raise unless `path` has one of the suffixes, is none of the inputs, and can be written.
+
+    Call it before long work, so that a slip in the path does not cost the result.
+    """
     path = path_argument(path, "the file to write")
     try:
         target = Path(path).resolve()
-        for source in filter(None, inputs):
-            if target.exists() and os.path.exists(source) and target.samefile(source):
-                raise InputError(f"{path}: this is also an input, and will not be overwritten")
+        if _is_among(target, inputs):
+            raise InputError(f"{path}: this is also an input, and will not be overwritten")
         if target.exists() and not target.is_file():
             raise InputError(f"{path}: cannot be written: it is not an ordinary file")
         if suffix(path) not in suffixes:
@@ -51,33 +54,28 @@ def check_output(
             )
         if not target.parent.is_dir():
             raise InputError(f"{path}: cannot be written: there is no folder {target.parent}")
+        # A rename would replace even a read-only file, so its mode has to be honoured here.
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path}: cannot be written: the file is read-only")
-        probe = _partial_path(target)
+        probe = _new_partial_path(target)
         probe.touch()
         probe.unlink()
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from error
 
 
-def _copy_permissions(old: Path, new: Path) -> None:
-    with suppress(OSError):  # There is no old file, or this file system has no owners.
-        os.chown(new, -1, old.stat().st_gid)
-    with suppress(OSError):
-        shutil.copymode(old, new)
-
-
 @contextmanager
 def replacing(path: FilePath, *, durable: bool = True) -> Iterator[Path]:
-    """A temporary path, which takes the place of `path` if the block succeeds.
+    """Give the block a temporary path to write, which takes the place of `path` if it succeeds.
 
-    `durable` waits for the disk first, so that a power cut cannot leave a short file either.
+    The new file gets the group and the mode of an old one. `durable` waits for the disk before the
+    rename, so that a power cut cannot leave a short file either.
     """
     target = Path(path).resolve()
-    partial = _partial_path(target)
+    partial = _new_partial_path(target)
     try:
         if target.exists():  # It may be private, so the new one is too while it is written.
-            partial.touch(0o600)
+            partial.touch(_OWNER_ONLY)
         yield partial
         _copy_permissions(target, partial)
         if durable:
@@ -89,5 +87,35 @@ def replacing(path: FilePath, *, durable: bool = True) -> Iterator[Path]:
             f"{path}: writing failed: {error.strerror or error}. Earlier files are unchanged."
         ) from error
     finally:
-        with suppress(OSError):
+        with suppress(OSError):  # After the rename, there is nothing to delete.
             partial.unlink()
+
+
+def remove_partial_files(path: FilePath) -> None:
+    """Delete the partial files that killed writers of `path` left behind."""
+    target = Path(path).resolve()
+    name_pattern = glob.escape(target.name[:_LONGEST_NAME])
+    token_pattern = "?" * _TOKEN_DIGITS
+    for leftover in target.parent.glob(f".{name_pattern}.{token_pattern}.partial"):
+        leftover.unlink(missing_ok=True)
+
+
+def _new_partial_path(target: Path) -> Path:
+    token = secrets.token_hex(_TOKEN_DIGITS // 2)  # A byte makes two digits.
+    return target.with_name(f".{target.name[:_LONGEST_NAME]}.{token}.partial")
+
+
+def _is_among(target: Path, paths: Iterable[FilePath | None]) -> bool:
+    """Whether the target is the same file as any of the paths, under whatever name."""
+    for path in paths:
+        if path and target.exists() and os.path.exists(path) and target.samefile(path):
+            return True
+    return False
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the group and the mode, as far as there is an old file and the file system allows."""
+    with suppress(OSError):
+        os.chown(new, uid=-1, gid=old.stat().st_gid)  # -1 keeps the owner.
+    with suppress(OSError):
+        shutil.copymode(old, new)
