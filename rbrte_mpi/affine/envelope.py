@@ -1,88 +1,143 @@
-"""The operators that enclose all changes of the terms, for the general error bound.
+"""The operators W_L and W_R that enclose every change of the operator within a box of θ's.
 
-A collision s(x) C has |s| ⊗ |Cᵀ| on its left and |s| ⊗ |C| on its right, with |C| = (CᵀC)^½. A
-reflection has the incoming traces on its left, and the outgoing ones on its right.
+If no θ_q moves by more than its *spread* Δ_q, the change of A is W_L^½ K W_R^½ with ‖K‖ ≤ 1
+(docs/error-bound.md, "Any local terms"). With |C| = (CᵀC)^½, each term adds Δ_q times
+
+                          to W_L                              to W_R
+    a collision s(x) C    |s| |Cᵀ|                            |s| |C|
+    a reflection          its norm, on the incoming traces    its norm, on the outgoing traces
+
+Only magnitudes enter, so the terms may have any signs. The streaming must not vary.
 """
 
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from rbrte_mpi.affine.energy_sides import add_trace_form
 from rbrte_mpi.affine.terms import AffineOperator
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.reduction.protocol import Operator
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
-# Beams take nothing back. So in a norm that weighs them more, what they give adds less to Γ.
+# Let S multiply the beams by this. Each C is enclosed as S⁻¹ (S C S⁻¹) S, which is valid for any
+# scale. Beams take nothing back, so S C S⁻¹ only has their scattering divided by it. A larger
+# scale so lowers Γ, and fewer boxes are needed, but it raises ‖W_R^½ Ā⁻¹‖.
 _BEAM_SCALE = 16.0
 
 
-def add_side_energy(
-    space: PhaseSpace, side: Side, outgoing: bool, factors: Any, flux: Floats, result: Floats
-) -> None:
-    """The operator of the form Σ factor ω |v · n| ∫ f², over directions that leave or enter."""
-    rates = space.rates(side, outgoing) * factors
-    space.add_face_term(result, space.trace(flux, side), rates, side, space.mesh.side_cells(side))
+class _Magnitudes(NamedTuple):
+    """Of a transfer matrix C, on the angular moments of all groups. The group runs fastest."""
+
+    left: Floats  # |Cᵀ|
+    right: Floats  # |C|
+
+
+class _CollisionEnvelope(NamedTuple):
+    """What the collisions with one transfer matrix add to W_L or to W_R."""
+
+    cells: Integers  # Those in which they change.
+    changes: Floats  # Σ Δ_q |s_q| in each of those cells.
+    magnitude: Floats  # One of the `_Magnitudes`.
 
 
 class Envelope:
-    def __init__(self, operator: AffineOperator) -> None:
-        self._operator, self._space = operator, operator.space
-        self._magnitudes = cache(self._both_magnitudes)
+    """Makes W_L and W_R for any box, and keeps the decompositions that all boxes share."""
 
-    def _both_magnitudes(self, transfer_matrix: TransferMatrix) -> tuple[Floats, Floats]:
-        scaled = replace(transfer_matrix, from_beams=transfer_matrix.from_beams / _BEAM_SCALE)
-        left, values, right = np.linalg.svd(
-            scaled.on_angular_moments(self._space, self._operator.pairs)
-        )
-        return (left * values) @ left.T, (right.T * values) @ right
+    def __init__(self, operator: AffineOperator) -> None:
+        self._operator = operator
+        self._magnitudes = cache(self._compute_magnitudes)
 
     def operator(self, spreads: Floats, is_right: bool) -> Operator:
-        space, functions = self._space, self._space.moment_basis[0].T
-        sizes: dict[TransferMatrix, Any] = defaultdict(float)
-        sides: dict[Side, float] = defaultdict(float)
-        for spread, term in (
-            pair for pair in zip(spreads, self._operator.terms, strict=True) if pair[0]
-        ):
-            for shape in term.shapes:
-                sizes[shape.transfer_matrix] += spread * np.abs(shape.section.extremes()).max(
-                    axis=0
-                )
-            for side, part in (
-                entry for stream in term.streams for entry in stream.reflections.items()
-            ):
-                sides[side] += spread * part.norm_bound(space, side)
-        on_rest = sum(
-            (np.outer(np.abs(x.total[:, 0]), size) for x, size in sizes.items()),
-            np.zeros((space.groups, space.mesh.cell_count)),
-        )
+        """W_R, or else W_L, for the (operator terms,) spreads. Applying it is collective.
 
-        scales = np.where(space.is_diffuse, 1, _BEAM_SCALE if is_right else 1 / _BEAM_SCALE)
+        On the angular moments a transfer matrix is a small dense matrix. On the rest of a flux,
+        which is orthogonal to them, it is just each group's total.
+        """
+        space = self._operator.space
+        side_changes = self._side_changes(spreads)
+        collisions = []
+        on_rest = np.zeros((space.groups, space.mesh.cell_count))
+        for transfer_matrix, changes in self._section_changes(spreads).items():
+            magnitudes = self._magnitudes(transfer_matrix)
+            magnitude = magnitudes.right if is_right else magnitudes.left
+            cells = np.flatnonzero(changes)
+            collisions.append(_CollisionEnvelope(cells, changes[cells], magnitude))
+            on_rest += np.outer(np.abs(transfer_matrix.total[:, 0]), changes)
 
-        def scaled(flux: Floats) -> Floats:
-            return flux * scales[:, None, None] if space.beams else flux
+        beam_scale = _BEAM_SCALE if is_right else 1 / _BEAM_SCALE
+        scales = np.where(space.is_diffuse, 1, beam_scale)[:, None, None]
+
+        def scale_beams(flux: Floats) -> Floats:
+            return flux * scales if space.beams else flux
 
         def apply(vector: Floats) -> Floats:
-            flux = scaled(vector.reshape(space.shape))
-            angular_moments, result = space.project(functions, flux), flux * on_rest.reshape(-1, 1)
-            by_cell = angular_moments.reshape(
-                space.groups, space.mesh.cell_count, -1, space.angular_moment_count
-            ).transpose(1, 2, 3, 0)
-            images = -by_cell * on_rest.T[:, None, None]
-            for transfer_matrix, size in sizes.items():
-                cells, matrix = np.flatnonzero(size), self._magnitudes(transfer_matrix)[is_right]
-                product = by_cell[cells].reshape(-1, len(matrix)) @ matrix
-                images[cells] += size[cells, None, None, None] * product.reshape(
-                    -1, *images.shape[1:]
-                )
-            space.add_projection(result, functions, images.transpose(3, 0, 1, 2))
-            for side, size in sides.items():
-                add_side_energy(space, side, is_right, size, flux, result)
-            return scaled(result).ravel()
+            flux = scale_beams(vector.reshape(space.shape))
+            result = _collide(space, collisions, on_rest, flux)
+            for side, change in side_changes.items():
+                add_trace_form(space, side, change, flux, result, outgoing=is_right)
+            return scale_beams(result).ravel()
 
         return apply
+
+    def _compute_magnitudes(self, transfer_matrix: TransferMatrix) -> _Magnitudes:
+        """From the singular value decomposition S C S⁻¹ = U Σ Vᵀ, they are U Σ Uᵀ and V Σ Vᵀ."""
+        scaled = replace(transfer_matrix, from_beams=transfer_matrix.from_beams / _BEAM_SCALE)
+        matrix = scaled.on_angular_moments(self._operator.space, self._operator.pairs)
+        u, singular_values, v_transposed = np.linalg.svd(matrix)
+        return _Magnitudes(
+            left=(u * singular_values) @ u.T,
+            right=(v_transposed.T * singular_values) @ v_transposed,
+        )
+
+    def _section_changes(self, spreads: Floats) -> dict[TransferMatrix, Floats]:
+        """For each transfer matrix, Σ Δ_q |s_q| in each cell, with the largest |s_q| there."""
+        cell_count = self._operator.space.mesh.cell_count
+        changes: dict[TransferMatrix, Floats] = defaultdict(lambda: np.zeros(cell_count))
+        for spread, term in zip(spreads, self._operator.terms, strict=True):
+            if not spread:
+                continue
+            for collision in term.collisions:
+                largest = np.abs(collision.section.extremes()).max(axis=0)
+                changes[collision.transfer_matrix] += spread * largest
+        return changes
+
+    def _side_changes(self, spreads: Floats) -> dict[Side, float]:
+        """For each side, Σ Δ_q times the norm of term q's reflection there."""
+        changes: dict[Side, float] = defaultdict(float)
+        for spread, term in zip(spreads, self._operator.terms, strict=True):
+            if not spread:
+                continue
+            for stream in term.streams:
+                for side, reflection in stream.reflections.items():
+                    changes[side] += spread * reflection.norm_bound(self._operator.space, side)
+        return changes
+
+
+def _collide(
+    space: PhaseSpace, collisions: list[_CollisionEnvelope], on_rest: Floats, flux: Floats
+) -> Floats:
+    """The collisions' share of W_L or W_R, applied to a flux. Collective.
+
+    `on_rest`, (groups, cells), first multiplies the whole flux. On the angular moments that is
+    then taken back, and the dense matrices act in its place.
+    """
+    functions = space.moment_basis[0].T
+    angular_moments = space.project(functions, flux)
+    result = flux * on_rest.reshape(-1, 1)
+
+    by_group = angular_moments.reshape(
+        space.groups, space.mesh.cell_count, space.mesh.basis_size, space.angular_moment_count
+    )
+    by_cell = by_group.transpose(1, 2, 3, 0)  # (cells, basis, angular moments, groups)
+    images = -by_cell * on_rest.T[:, None, None]
+    for cells, changes, magnitude in collisions:
+        product = by_cell[cells].reshape(-1, len(magnitude)) @ magnitude
+        images[cells] += changes[:, None, None, None] * product.reshape(-1, *images.shape[1:])
+    space.add_projection(result, functions, images.transpose(3, 0, 1, 2))
+    return result

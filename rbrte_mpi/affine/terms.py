@@ -1,163 +1,231 @@
-"""The transport operator on the reference mesh, as a sum of terms that each have one θ."""
+"""The transport equation on the reference mesh in affine form: Σ θ_q(μ) A_q f = Σ θ_p(μ) b_p.
 
-import itertools
+Each θ is a scalar expression in the parameters, and the A_q and b_p do not depend on them. That is
+what lets a reduced model project each term once, and only add up small matrices for a prediction.
+
+A term's θ is the product of whatever varies in it: the factor of a field's term, that of a
+material or a surface, and, where sizes are parameters, the stretch of its cells or faces against
+the reference mesh. Pieces with the same θ are joined, as every term costs time and memory.
+"""
+
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.affine import DistinctThetas
-from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
+from rbrte_mpi.problem.expressions.tree import ONE, Expression, coefficient, multiply
+from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
 from rbrte_mpi.transport.medium import Load, Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.streaming import Stream
 from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
+# The operator term with θ = 1 that every problem has. It holds the streaming and the reflections
+# that no parameter changes.
+CONSTANT_TERM = 0
+
 
 @dataclass(frozen=True)
-class Shape:
-    """One collision of a term."""
+class TermCollision:
+    """A collision s(x) C within an operator term."""
 
-    dg_coefficients: Floats
-    section: CrossSection
-    transfer_matrix: TransferMatrix
+    dg_coefficients: Floats  # Of s, as `CrossSection.of` takes them.
+    section: CrossSection  # Multiplication by s.
+    transfer_matrix: TransferMatrix  # C
 
 
 @dataclass
 class OperatorTerm:
+    """θ_q A_q, where A_q is a sum of collisions, or else of streams."""
+
     theta: Expression
-    kind: str
-    shapes: list[Shape] = field(default_factory=list)
+    kind: str  # "streaming", "reflection", or the kind of a reaction. Users see these.
+    collisions: list[TermCollision] = field(default_factory=list)
     streams: list[Stream] = field(default_factory=list)
 
 
-def _stream_terms(discrete_problem: DiscreteProblem) -> list[OperatorTerm]:
-    """The first has all that is constant."""
-    terms: dict[tuple[str, Expression, int], OperatorTerm] = {
-        ("streaming", ONE, 0): OperatorTerm(ONE, "streaming")
-    }
-    for axis in range(discrete_problem.space.mesh.dimension):
-        classes = discrete_problem.stretches.classes(axis)
-        own = [
-            (theta, {side: part})
-            for theta, side, part in discrete_problem.reflections
-            if side.axis == axis
-        ]
-        for (stretch, mask), (theta, sides) in itertools.product(classes, [(ONE, {}), *own]):
-            size, product = ex.coefficient(multiply(theta, stretch))
-            key = ("streaming", product, 0) if theta == ONE else ("reflection", product, min(sides))
-            weights = None if len(classes) == 1 and size == 1 else size * mask
-            terms.setdefault(key, OperatorTerm(product, key[0])).streams.append(
-                Stream(axis, not sides, sides, weights)
-            )
-    return list(terms.values())
-
-
-def _collision_terms(discrete_problem: DiscreteProblem, expand: Expansion) -> list[OperatorTerm]:
-    distinct: dict[str, DistinctThetas] = defaultdict(DistinctThetas)
-    terms: dict[tuple[str, int], OperatorTerm] = {}
-    for reaction in discrete_problem.reactions:
-        kind = reaction.reaction.kind
-        for own in expand(reaction.field):
-            for stretch, moments in discrete_problem.stretches.split(own.dg_coefficients):
-                for theta, transfer_matrix in reaction.transfer_matrices:
-                    index, factor = distinct[kind].find(multiply(own.theta, stretch, theta))
-                    term = terms.setdefault(
-                        (kind, index), OperatorTerm(distinct[kind].thetas[index], kind)
-                    )
-                    section = CrossSection.of(discrete_problem.space.mesh, factor * moments)
-                    term.shapes.append(Shape(factor * moments, section, transfer_matrix))
-    return list(terms.values())
-
-
 class AffineOperator:
-    """In a reversed space, each method gives the transpose."""
+    """A(μ) = Σ θ_q(μ) A_q, with the streams' terms first and the collisions' terms after them.
+
+    Methods that take a `space` give the transpose if it is the reversed one. Their vectors are this
+    rank's share of an angular flux.
+
+    `expand` gives the terms of a field, and may be collective, as construction then is too.
+    """
 
     def __init__(self, discrete_problem: DiscreteProblem, expand: Expansion) -> None:
-        self.space, self.pairs = discrete_problem.space, discrete_problem.pairs
-        self.terms = [*_stream_terms(discrete_problem), *_collision_terms(discrete_problem, expand)]
-        self.streaming_varies = len(self.space.geometry.breaks) > 1 and any(
-            stream.mask is not None or (stream.differentiates and term.theta != ONE)
-            for term in self.terms
-            for stream in term.streams
-        )
-        self._media = [
-            Medium(self.space, self.pairs, [(x.section, x.transfer_matrix) for x in term.shapes])
-            for term in self.terms
-        ]
+        self.space = discrete_problem.space
+        self.pairs = discrete_problem.pairs
+        self.terms = _stream_terms(discrete_problem) + _collision_terms(discrete_problem, expand)
+        # A slab's faces do not grow with its sizes, so its streaming never varies.
+        self.streaming_varies = self.space.mesh.dimension > 1 and _has_stretched_faces(self.terms)
+
+        self._term_media = []
+        for term in self.terms:
+            collisions = [(entry.section, entry.transfer_matrix) for entry in term.collisions]
+            self._term_media.append(Medium(self.space, self.pairs, collisions))
 
     @cached_property
     def norms(self) -> Floats:
-        of_coupling = cache(
-            lambda transfer_matrix: transfer_matrix.norm_bound(self.space, self.pairs)
-        )
-        return np.array(
-            [
-                sum(x.section.norm_bound() * of_coupling(x.transfer_matrix) for x in term.shapes)
-                + sum(x.norm_bound(self.space) for x in term.streams)
-                for term in self.terms
-            ]
-        )
+        """(terms,): at least each ‖A_q‖, by the triangle inequality."""
+        matrix_norms: dict[TransferMatrix, float] = {}  # Many collisions share a matrix.
+        norms = np.zeros(len(self.terms))
+        for index, term in enumerate(self.terms):
+            for collision in term.collisions:
+                matrix = collision.transfer_matrix
+                if matrix not in matrix_norms:
+                    matrix_norms[matrix] = matrix.norm_bound(self.space, self.pairs)
+            of_collisions = sum(
+                collision.section.norm_bound() * matrix_norms[collision.transfer_matrix]
+                for collision in term.collisions
+            )
+            of_streams = sum(stream.norm_bound(self.space) for stream in term.streams)
+            norms[index] = of_collisions + of_streams
+        return norms
 
     def apply(self, space: PhaseSpace, index: int, vector: Floats) -> Floats:
-        """Collective."""
-        medium = self._media[index].transposed if space.is_reversed else self._media[index]
+        """A_q times a vector, flat, for the term q = `index`. Collective."""
+        medium = self._term_media[index]
+        if space.is_reversed:
+            medium = medium.transposed
         result = medium.collide(vector) if medium.collisions else np.zeros(space.shape)
         for stream in self.terms[index].streams:
             stream.add(space, 1.0, vector, result)
         return result.ravel()
 
     def medium(self, space: PhaseSpace, thetas: Floats) -> Medium:
-        """Its reflections hold only if the streaming does not vary."""
-        pairs = list(zip(thetas, self.terms, strict=True))
-        collisions = (
-            (theta, x.section, x.transfer_matrix) for theta, term in pairs for x in term.shapes
-        )
-        reflections = (
-            (theta, *entry)
-            for theta, term in pairs
-            for x in term.streams
-            for entry in x.reflections.items()
-        )
+        """The collisions and reflections of Σ θ_q A_q, for any (terms,) values of the θ's.
+
+        A medium cannot hold stretched faces. So it stands for the whole operator only if the
+        streaming does not vary, and otherwise only its collisions are right.
+        """
+        collisions = []
+        reflections = []
+        for theta, term in zip(thetas, self.terms, strict=True):
+            for collision in term.collisions:
+                collisions.append((theta, collision.section, collision.transfer_matrix))
+            for stream in term.streams:
+                for side, reflection in stream.reflections.items():
+                    reflections.append((theta, side, reflection))
         return Medium.sum(space, self.pairs, collisions, reflections)
 
     def residual(self, space: PhaseSpace, thetas: Floats, load: Load, vector: Floats) -> Floats:
-        """A f - b. Collective."""
+        """Σ θ_q A_q f - b, in the shape of an angular flux. Collective."""
         result = self.medium(space, thetas).collide(vector, load.source)
         for theta, term in zip(thetas.tolist(), self.terms, strict=True):
             for stream in term.streams:
                 stream.add(space, theta, vector, result)
         for side, traces in load.inflows.items():
             space.add_inflow(result, -traces, side)
-        return result if load.angular is None else np.subtract(result, load.angular, out=result)
+        if load.angular is not None:
+            result -= load.angular
+        return result
+
+
+def _has_stretched_faces(terms: list[OperatorTerm]) -> bool:
+    """Whether a stream acts on only some cells, or the derivative itself has a θ."""
+    for term in terms:
+        for stream in term.streams:
+            if stream.mask is not None or (stream.differentiates and term.theta != ONE):
+                return True
+    return False
+
+
+class _StreamKey(NamedTuple):
+    """Streams with the same key share a term."""
+
+    kind: str
+    theta: Expression
+    side: Side | None = None  # Each side's varying reflection has a term of its own.
+
+
+def _stream_terms(discrete_problem: DiscreteProblem) -> list[OperatorTerm]:
+    """The terms of the streaming and the reflections, of which `CONSTANT_TERM` is the first.
+
+    Along an axis both scale with the area of the faces across it. So each gives one stream for
+    each class of cells whose faces have the same stretch.
+    """
+    terms = {_StreamKey("streaming", ONE): OperatorTerm(ONE, "streaming")}
+    for axis in range(discrete_problem.space.mesh.dimension):
+        # The derivative itself, which reflects nothing, and then the reflections at the two ends.
+        pieces: list[tuple[Expression, dict[Side, Reflection]]] = [(ONE, {})]
+        for theta, side, reflection in discrete_problem.reflections:
+            if side.axis == axis:
+                pieces.append((theta, {side: reflection}))
+
+        face_classes = discrete_problem.stretches.classes(axis)
+        for stretch, is_in_class in face_classes:
+            for piece_theta, reflections in pieces:
+                factor, theta = coefficient(multiply(piece_theta, stretch))
+                if piece_theta == ONE:
+                    key = _StreamKey("streaming", theta)
+                else:
+                    (side,) = reflections
+                    key = _StreamKey("reflection", theta, side)
+
+                is_uniform = len(face_classes) == 1 and factor == 1
+                mask = None if is_uniform else factor * is_in_class
+                differentiates = not reflections
+                term = terms.setdefault(key, OperatorTerm(theta, key.kind))
+                term.streams.append(Stream(axis, differentiates, reflections, mask))
+    return list(terms.values())
+
+
+def _collision_terms(discrete_problem: DiscreteProblem, expand: Expansion) -> list[OperatorTerm]:
+    """One term for each kind of reaction and each distinct θ.
+
+    A reaction is a field times its transfer matrices, and both are sums of terms. Each pair of
+    those gives a collision for each class of cells with the same stretch. Two θ's that differ by a
+    constant factor count as one, and the factor goes into the cross section.
+    """
+    mesh = discrete_problem.space.mesh
+    thetas_by_kind: dict[str, DistinctThetas] = defaultdict(DistinctThetas)
+    terms: dict[tuple[str, int], OperatorTerm] = {}
+    for reaction in discrete_problem.reactions:
+        kind = reaction.reaction.kind
+        distinct = thetas_by_kind[kind]
+        for field_term in expand(reaction.field):
+            for stretch, shape in discrete_problem.stretches.split(field_term.dg_coefficients):
+                for matrix_theta, transfer_matrix in reaction.transfer_matrices:
+                    index, factor = distinct.find(multiply(field_term.theta, stretch, matrix_theta))
+                    dg_coefficients = factor * shape
+                    section = CrossSection.of(mesh, dg_coefficients)
+                    collision = TermCollision(dg_coefficients, section, transfer_matrix)
+                    term = terms.setdefault(
+                        (kind, index), OperatorTerm(distinct.thetas[index], kind)
+                    )
+                    term.collisions.append(collision)
+    return list(terms.values())
 
 
 def load_terms(
     discrete_problem: DiscreteProblem, expand: Expansion
 ) -> tuple[list[Expression], list[Load]]:
-    """Sources and inflows that share a θ become one term."""
-    distinct, space, stretches = (
-        DistinctThetas(),
-        discrete_problem.space,
-        discrete_problem.stretches,
-    )
-    pieces: dict[int, list[tuple[float, Load]]] = defaultdict(list)
-    for emitter in discrete_problem.sources:
-        side = emitter.fixed_source.side
-        for term in expand(emitter.field):
-            parts = (
-                stretches.split(term.dg_coefficients)
-                if side is None
-                else stretches.split_faces(
-                    term.dg_coefficients, side.axis, space.mesh.side_cells(side)
-                )
-            )
-            for stretch, moments in parts:
-                index, factor = distinct.find(multiply(term.theta, emitter.theta, stretch))
-                pieces[index].append((factor, emitter.load(space, moments)))
-    return distinct.thetas, list(map(Load.sum, pieces.values()))
+    """The θ_p and the b_p of the load b(μ) = Σ θ_p(μ) b_p. Collective if `expand` is.
+
+    Fixed sources whose θ's differ only by a constant factor become one term. A volume source
+    scales with the volume of its cells, and an inflow with the area of its faces.
+    """
+    space = discrete_problem.space
+    stretches = discrete_problem.stretches
+    distinct = DistinctThetas()
+    summands: dict[int, list[tuple[float, Load]]] = defaultdict(list)
+    for source in discrete_problem.sources:
+        side = source.fixed_source.side
+        for field_term in expand(source.field):
+            if side is None:
+                pieces = stretches.split(field_term.dg_coefficients)
+            else:
+                cells = space.mesh.side_cells(side)
+                pieces = stretches.split_faces(field_term.dg_coefficients, side.axis, cells)
+            for stretch, dg_coefficients in pieces:
+                index, factor = distinct.find(multiply(field_term.theta, source.theta, stretch))
+                summands[index].append((factor, source.load(space, dg_coefficients)))
+    return distinct.thetas, [Load.sum(loads) for loads in summands.values()]

@@ -1,17 +1,28 @@
 """Split angular fluxes into the zones of `reduction.protocol`.
 
-A flux is its part in the span of the channels, plus the rest. On the rest, and on each order of
-harmonics or each beam, most terms are a multiple of the identity in a site. Those pieces on which
-every varying term has the same multiple form a zone. A term that is not so simple has a column of
-its own wherever it acts; in the tables here, its multiple is infinite.
+Training must factorise the images A_q f of every snapshot f under every varying term. Stored whole,
+they would take one vector for each term. Zones avoid that.
+
+A flux is its part in the span of the angular moments, plus the *rest*, which is orthogonal to them.
+Call the rest in one site, or one angular moment in one site, a *place*. In most places a collision
+is a multiple of the identity: the cross section's value in the cell, times the total (on the rest)
+or the total less what scatters back (on a harmonic). A *zone* is a set of places in which every
+varying term has the same multiple. There, all images are multiples of f's own part in the zone,
+so one column serves for all terms.
+
+A term that is no such multiple in a zone gets a column of its own there, which holds its image.
+That is so for streams, for cross sections that vary in space, and for transfer between groups or
+from beams. In the tables of this module its multiple is `_OWN_COLUMN`.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rbrte_mpi.affine.terms import AffineOperator
 from rbrte_mpi.arrays import EPSILON, Floats, Integers
@@ -22,132 +33,259 @@ from rbrte_mpi.transport.medium_kernel import gathering
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.transfer_matrix import GroupPairs, TransferMatrix
 
-_MOST_VALUES = 4  # Of a field that is told apart by zones.
+# Infinity serves as this mark because it survives the sum over a term's pieces.
+_OWN_COLUMN = np.inf
+
+# A cross section with more distinct values gets a column of its own, in place of a zone for each
+# value. Zones save memory, but each has its own factorisation.
+_MOST_VALUES = 4
+
+# Values that differ by less, relative to their size, are one: the pieces of a cell add up to the
+# same mean only to round-off.
+_SAME_VALUE = 8 * EPSILON
 
 
 @dataclass(frozen=True)
-class _Part:
+class _ZoneLayout:
+    """Where a zone's rows lie in a flux, and what its columns hold.
+
+    Ranks share a zone of the rest by directions, as they do a flux. All ranks know all angular
+    moments, so they share a zone of those by places.
+    """
+
     is_rest: bool
-    places: Integers  # Sites for the rest; else site · channels + channel, this rank's share.
-    own_terms: list[int]
+    # For the rest, all its sites. Else this rank's places, as site · angular moments + moment.
+    places: Integers
+    own_terms: list[int]  # The terms whose images are the columns after the first.
 
 
-def _values(section: CrossSection) -> Floats:
-    """In each cell."""
-    values, distinct = section.means, np.unique(section.means)
-    # Pieces of a cell add up to one value only to round-off.
-    leaders = distinct[np.diff(distinct, prepend=-np.inf) > 8 * EPSILON * np.abs(distinct)]
-    if len(section.blocks) or len(leaders) > _MOST_VALUES:
-        return np.where((values != 0) | (section.block_of >= 0), np.inf, 0)
-    return leaders[np.searchsorted(leaders, values, side="right") - 1]
+class _Column(NamedTuple):
+    """One column of a zone, which is to be filled in."""
+
+    layout: _ZoneLayout
+    values: Floats  # (the zone's rows on this rank,)
 
 
-def _multiples(space: PhaseSpace, pairs: GroupPairs, transfer_matrix: TransferMatrix) -> Floats:
-    """(groups, 1 + channels): on the rest, and on each channel."""
-    count = len(space.orders)
-    is_exact = np.array_equal(space.moment_basis[1], np.eye(space.angular_moment_count))
-    own = -transfer_matrix.transfer[pairs.own]
-    own[:, 1:] += transfer_matrix.total[:, :1]
-    table = np.hstack([transfer_matrix.total[:, :1], own, transfer_matrix.total[:, 1:]])
-    mixes = np.zeros(space.angular_moment_count, bool)
-    mixes[:count] = np.delete(transfer_matrix.transfer, pairs.own, 0).any(axis=0)
-    if space.is_reversed:
-        mixes[count:] = transfer_matrix.from_beams.any(axis=(0, 2))
-    else:
-        mixes[:count] |= transfer_matrix.from_beams.any(axis=(0, 1))
-    if not is_exact and (mixes[1:count].any() or transfer_matrix.transfer[:, 1:].any()):
-        mixes[1:count] = True
-    if mixes.any():  # Its column then serves all channels.
-        table[:, 1:] = np.where(mixes | table[:, 1:].any(axis=0), np.inf, 0)
-    return table
+class _Piece(NamedTuple):
+    """A collision or a stream. Its multiple in a place is the product of its two factors."""
+
+    position: int  # Of its term, among the varying ones.
+    by_cell: Floats  # (cells,)
+    by_angle: Floats  # (groups, 1 + angular moments): on the rest, and on each angular moment.
 
 
-def _product(values: Floats, multiples: Floats) -> Floats:
-    left, right = np.broadcast_arrays(values[:, None, None], multiples)
-    with np.errstate(invalid="ignore"):
-        return np.where(
-            (left == 0) | (right == 0), 0, np.nan_to_num(left * right, posinf=np.inf, neginf=np.inf)
-        )
+class _CellClasses(NamedTuple):
+    """The cells, in classes within which nothing tells them apart."""
+
+    class_of: Integers  # (cells,)
+    measures: Floats  # (classes,): as `Zone.measure`.
+    multiples: Floats  # (classes, groups, 1 + angular moments, varying terms)
 
 
 class Zoning:
+    """The zones of one equation: the primal one, or the adjoint one if `space` is reversed.
+
+    All ranks find the same zones in the same order. Construction is not collective.
+    """
+
     def __init__(self, space: PhaseSpace, operator: AffineOperator, stretches: Stretches) -> None:
-        self._space, self._operator = space, operator
-        self._parts: list[_Part] = []
+        self._space = space
+        self._operator = operator
+        self._varying = [index for index, term in enumerate(operator.terms) if term.theta.names]
+        self._layouts: list[_ZoneLayout] = []
         self.zones: list[Zone] = []
-        varying = [q for q, term in enumerate(operator.terms) if term.theta.names]
-        multiples = cache(partial(_multiples, space, operator.pairs))
-        pieces = []  # Each is a term, its value in each cell, and its multiples.
-        for q in varying:
-            pieces += [
-                (q, _values(x.section), multiples(x.transfer_matrix))
-                for x in operator.terms[q].shapes
-            ]
-            pieces += [
-                (q, np.where(x.cells(space.mesh), np.inf, 0), np.ones(1))
-                for x in operator.terms[q].streams
-            ]
-        measures = np.argmax([mask for _, mask in stretches.classes()], axis=0)
-        classes, class_of = np.unique(
-            np.column_stack([measures, *(x[1] for x in pieces)]), axis=0, return_inverse=True
-        )
-        table = np.zeros(
-            (len(classes), space.groups, 1 + space.angular_moment_count, 1 + len(varying))
-        )
-        table[..., 0] = classes[:, :1, None]
-        for (q, _, own), values in zip(pieces, classes.T[1:], strict=True):
-            table[..., 1 + varying.index(q)] += _product(values, own)
-        if space.angular_moment_count < len(space.all_directions):
-            self._add_zones(True, table[:, :, :1], class_of.ravel(), varying)
-        self._add_zones(False, table[:, :, 1:], class_of.ravel(), varying)
 
-    def _add_zones(
-        self, is_rest: bool, table: Floats, class_of: Integers, varying: list[int]
+        classes = _classify_cells(space, stretches, self._pieces(), len(self._varying))
+        has_rest = space.angular_moment_count < len(space.all_directions)
+        if has_rest:
+            self._add_zones(classes, is_rest=True)
+        self._add_zones(classes, is_rest=False)
+
+    def _pieces(self) -> list[_Piece]:
+        """The collisions and the streams of all varying terms."""
+        space = self._space
+        angular_multiples = cache(partial(_angular_multiples, space, self._operator.pairs))
+        on_all_angles = np.ones((space.groups, 1 + space.angular_moment_count))
+        pieces = []
+        for position, index in enumerate(self._varying):
+            term = self._operator.terms[index]
+            for collision in term.collisions:
+                by_angle = angular_multiples(collision.transfer_matrix)
+                pieces.append(_Piece(position, _cell_values(collision.section), by_angle))
+            for stream in term.streams:
+                by_cell = np.where(stream.cells(space.mesh), _OWN_COLUMN, 0)
+                pieces.append(_Piece(position, by_cell, on_all_angles))
+        return pieces
+
+    def _add_zones(self, classes: _CellClasses, is_rest: bool) -> None:
+        """Add the zones of the rest, or else those of the angular moments.
+
+        The *signature* of a place is its measure, followed by each varying term's multiple. There
+        is one zone for each distinct signature.
+        """
+        multiples = classes.multiples[:, :, :1] if is_rest else classes.multiples[:, :, 1:]
+        table_shape = multiples.shape[:-1]  # (classes, groups, places in a site)
+        measures = np.broadcast_to(classes.measures[:, None, None], table_shape)
+        table = np.concatenate([measures[..., None], multiples], axis=-1)
+        signatures, zone_of_entry = np.unique(
+            table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True
+        )
+
+        zone_by_cell = zone_of_entry.reshape(table_shape)[classes.class_of]
+        zone_of_place = zone_by_cell.swapaxes(0, 1).ravel()  # Sites go group by group.
+        places_in_zone_order = np.argsort(zone_of_place, kind="stable")
+        zone_ends = np.cumsum(np.bincount(zone_of_place))
+        places_by_zone = np.split(places_in_zone_order, zone_ends[:-1])
+        for (measure, *term_multiples), places in zip(signatures, places_by_zone, strict=True):
+            self._add_zone(is_rest, places, int(measure), term_multiples)
+
+    def _add_zone(
+        self, is_rest: bool, places: Integers, measure: int, multiples: list[float]
     ) -> None:
+        """Add the zone of these places, in which the varying terms have these multiples."""
         space = self._space
-        rows, labels = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
-        labels = labels.reshape(table.shape[:-1])[class_of].swapaxes(0, 1).ravel()
-        order = np.argsort(labels, kind="stable")
-        for (measure, *values), places in zip(
-            rows, np.split(order, np.cumsum(np.bincount(labels))[:-1]), strict=True
-        ):
-            own = [q for q, value in zip(varying, values, strict=True) if value == np.inf]
-            mix = np.zeros((len(self._operator.terms), 1 + len(own)))
-            mix[varying, 0], mix[own, 1 + np.arange(len(own))] = np.nan_to_num(values, posinf=0), 1
-            places = places if is_rest else places[space.communicator.share(len(places))]
-            self._parts.append(_Part(is_rest, places, own))
-            self.zones.append(
-                Zone(
-                    len(places) * space.mesh.basis_size * (space.shape[0] if is_rest else 1),
-                    mix,
-                    int(measure),
-                )
-            )
+        multiple_of = dict(zip(self._varying, multiples, strict=True))
+        own_terms = [term for term, multiple in multiple_of.items() if multiple == _OWN_COLUMN]
+        mix = np.zeros((len(self._operator.terms), 1 + len(own_terms)))
+        for term, multiple in multiple_of.items():
+            if multiple != _OWN_COLUMN:
+                mix[term, 0] = multiple
+        for column, term in enumerate(own_terms, start=1):
+            mix[term, column] = 1
 
-    def _fill(self, vector: Floats, columns: list[tuple[_Part, Floats]]) -> None:
-        space = self._space
-        flux = vector.reshape(self._space.shape)
-        functions = self._space.moment_basis[0].T
-        angular_moments, shares = space.project(functions, flux), functions[0, space.rows].copy()
-        if space.angular_moment_count > 1 and any(part.is_rest for part, _ in columns):
-            flux, shares = flux.copy(), 0 * shares
-            space.add_projection(flux, -functions, angular_moments)
-        mean = np.ascontiguousarray(angular_moments[..., 0])
-        by_place = angular_moments.swapaxes(1, 2).reshape(-1, space.mesh.basis_size)
-        for part, column in columns:
-            if part.is_rest:
-                values = column.reshape(len(flux), len(part.places), space.mesh.basis_size)
-                gathering(space.mesh.basis_size)(part.places, flux, shares, mean, values)
-            else:
-                column[:] = by_place[part.places].ravel()
+        if is_rest:
+            rows = len(space.directions) * len(places) * space.mesh.basis_size
+        else:
+            places = places[space.communicator.share(len(places))]
+            rows = len(places) * space.mesh.basis_size
+        self._layouts.append(_ZoneLayout(is_rest, places, own_terms))
+        self.zones.append(Zone(rows, mix, measure))
 
     def split(self, vector: Floats, columns: Sequence[Floats]) -> None:
-        """As `Equation.split`."""
-        by_term: dict[int, list[tuple[_Part, Floats]]] = defaultdict(list)
-        for part, own in zip(self._parts, columns, strict=True):
-            for term, column in zip([-1, *part.own_terms], own, strict=False):
-                by_term[term].append((part, column))
-        for term, wanted in sorted(by_term.items()):
-            self._fill(
-                vector if term < 0 else self._operator.apply(self._space, term, vector), wanted
-            )
+        """Fill in the first few columns of each zone from a flat flux. Collective.
+
+        `columns` has a (count, rows) array for each zone. Column 0 gets the vector's own part in
+        the zone, and each further one that of its image under one of the zone's own terms.
+        """
+        of_vector = []
+        of_images: dict[int, list[_Column]] = defaultdict(list)
+        for layout, zone_columns in zip(self._layouts, columns, strict=True):
+            of_vector.append(_Column(layout, zone_columns[0]))
+            for term, values in zip(layout.own_terms, zone_columns[1:], strict=False):
+                of_images[term].append(_Column(layout, values))
+
+        self._fill(vector, of_vector)
+        for term in sorted(of_images):  # One image at a time, as each is a whole vector.
+            self._fill(self._operator.apply(self._space, term, vector), of_images[term])
+
+    def _fill(self, vector: Floats, columns: list[_Column]) -> None:
+        """Write the vector's part in each column's zone into that column. Collective."""
+        space = self._space
+        basis_size = space.mesh.basis_size
+        flux = vector.reshape(space.shape)
+        functions = space.moment_basis[0].T  # (angular moments, all directions), orthonormal.
+        angular_moments = space.project(functions, flux)  # (sites, basis, angular moments)
+
+        # The kernel that gathers the rest subtracts shares[direction] · mean on its way. If the
+        # mean is the only angular moment, that is the whole projection, and saves a copy.
+        mean = np.ascontiguousarray(angular_moments[..., 0])
+        shares = functions[0, space.rows].copy()
+        needs_rest = any(column.layout.is_rest for column in columns)
+        if needs_rest and space.angular_moment_count > 1:
+            flux = flux.copy()
+            space.add_projection(flux, -functions, angular_moments)
+            shares = np.zeros_like(shares)
+
+        by_place = angular_moments.swapaxes(1, 2).reshape(-1, basis_size)
+        for layout, values in columns:
+            if layout.is_rest:
+                by_direction = values.reshape(len(flux), len(layout.places), basis_size)
+                gathering(basis_size)(layout.places, flux, shares, mean, by_direction)
+            else:
+                values[:] = by_place[layout.places].ravel()
+
+
+def _cell_values(section: CrossSection) -> Floats:
+    """(cells,): the cross section's value, if it is constant in each cell and takes few values.
+
+    Otherwise the result is `_OWN_COLUMN` in all cells in which it is not zero.
+    """
+    distinct = np.unique(section.means)
+    gaps = np.diff(distinct, prepend=-np.inf)
+    levels = distinct[gaps > _SAME_VALUE * np.abs(distinct)]  # The least of each cluster.
+    if len(section.blocks) or len(levels) > _MOST_VALUES:
+        values = np.zeros(len(section.means))
+        values[section.support] = _OWN_COLUMN
+        return values
+    return levels[np.searchsorted(levels, section.means, side="right") - 1]
+
+
+def _angular_multiples(
+    space: PhaseSpace, pairs: GroupPairs, transfer_matrix: TransferMatrix
+) -> Floats:
+    """(groups, 1 + angular moments): a transfer matrix's multiple on the rest, and on each moment.
+
+    If the matrix couples any angular moment to another, the term needs a column of its own there.
+    That column then serves all moments on which the matrix acts, which makes for fewer zones.
+    """
+    on_rest = transfer_matrix.total[:, :1]
+    on_beams = transfer_matrix.total[:, 1:]
+    on_harmonics = -transfer_matrix.transfer[pairs.own]
+    on_harmonics[:, 1:] += on_rest  # The table's harmonic 0 includes the total already.
+    on_moments = np.hstack([on_harmonics, on_beams])
+
+    receives = _receives_from_others(space, pairs, transfer_matrix)
+    if receives.any():
+        is_acted_on = receives | on_moments.any(axis=0)
+        on_moments[:] = np.where(is_acted_on, _OWN_COLUMN, 0)
+    return np.hstack([on_rest, on_moments])
+
+
+def _receives_from_others(
+    space: PhaseSpace, pairs: GroupPairs, transfer_matrix: TransferMatrix
+) -> NDArray[np.bool_]:
+    """(angular moments,): whether the image in it depends on another moment or another group."""
+    harmonics = len(space.orders)
+    receives = np.zeros(space.angular_moment_count, bool)
+    between_groups = np.delete(transfer_matrix.transfer, pairs.own, axis=0)
+    receives[:harmonics] = between_groups.any(axis=0)
+    if space.is_reversed:  # In the transpose it is the beams that receive.
+        receives[harmonics:] = transfer_matrix.from_beams.any(axis=(0, 2))
+    else:
+        receives[:harmonics] |= transfer_matrix.from_beams.any(axis=(0, 1))
+
+    # A quadrature that is too coarse for the harmonics leaves them not orthonormal. Anisotropic
+    # scattering is then not diagonal in their orthonormal basis.
+    _, triangle = space.moment_basis
+    is_orthonormal = np.array_equal(triangle, np.eye(space.angular_moment_count))
+    is_anisotropic = receives[1:harmonics].any() or transfer_matrix.transfer[:, 1:].any()
+    if is_anisotropic and not is_orthonormal:
+        receives[1:harmonics] = True
+    return receives
+
+
+def _classify_cells(
+    space: PhaseSpace, stretches: Stretches, pieces: list[_Piece], varying_terms: int
+) -> _CellClasses:
+    """Join the cells that have the same stretch and the same value of every piece.
+
+    The table of multiples then has a row for each class, and does not grow with the mesh.
+    """
+    measure_of_cell = np.argmax([is_in_class for _, is_in_class in stretches.classes()], axis=0)
+    by_cell = np.column_stack([measure_of_cell, *(piece.by_cell for piece in pieces)])
+    by_class, class_of = np.unique(by_cell, axis=0, return_inverse=True)
+    measures, *values_by_piece = by_class.T
+
+    shape = (len(by_class), space.groups, 1 + space.angular_moment_count, varying_terms)
+    multiples = np.zeros(shape)
+    for piece, values in zip(pieces, values_by_piece, strict=True):
+        multiples[..., piece.position] += _multiply(values[:, None, None], piece.by_angle)
+    return _CellClasses(class_of.ravel(), measures, multiples)
+
+
+def _multiply(left: Floats, right: Floats) -> Floats:
+    """A product of multiples: `_OWN_COLUMN` times 0 is 0, and times anything else is itself."""
+    with np.errstate(invalid="ignore"):
+        product = left * right
+    product[np.isinf(product)] = _OWN_COLUMN  # Also if the other factor is negative.
+    return np.where((left == 0) | (right == 0), 0, product)

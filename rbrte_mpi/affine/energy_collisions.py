@@ -1,0 +1,148 @@
+"""The collisions' parts of the energy form, and the coercivity that they give.
+
+A part is P = s(x) C, a non-negative shape times a positive semidefinite transfer matrix, as
+assumption 2 of docs/error-bound.md asks. Nothing is assumed of the signs in the data: C is checked
+by its eigenvalues, and s is made non-negative by `nonnegative_parts`. What a transfer matrix
+scatters out of beams is not symmetric, and is left to `energy_beams`.
+
+All of this is for one group, and nothing here is collective.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rbrte_mpi.affine.nonnegative_parts import Weight, nonnegative_parts
+from rbrte_mpi.affine.terms import AffineOperator, TermCollision
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization.fields import FieldTerm
+from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.transport.cross_section import CrossSection
+from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
+
+# Every prediction multiplies by the table of coercivity, so it may not grow with the mesh. More
+# rows would make the bound a little sharper where cross sections vary in space.
+_MOST_COERCIVITY_ROWS = 256
+
+# An eigenvalue this small against the largest counts as 0. Scattering conserves particles, so one
+# of its eigenvalues is 0 but for round-off.
+_EIGENVALUE_ROUND_OFF = 1e-13
+
+
+@dataclass(frozen=True)
+class CollisionPart:
+    """A positive semidefinite part w(μ) s(x) C of the operator."""
+
+    weight: Weight  # Its `term` is an operator term.
+    section: CrossSection  # s
+    transfer_matrix: TransferMatrix  # C, without the scattering out of beams.
+    least_losses: Floats  # (1 + beams,): C's least eigenvalue on diffuse flux, and on each beam.
+
+
+class NumberedCollision(NamedTuple):
+    term: int  # The operator term that it belongs to.
+    collision: TermCollision
+
+
+def collisions_by_transfer_matrix(
+    operator: AffineOperator,
+) -> dict[TransferMatrix, list[NumberedCollision]]:
+    """The collisions of all terms. Those with one transfer matrix add up to one cross section."""
+    collisions = defaultdict(list)
+    for index, term in enumerate(operator.terms):
+        for collision in term.collisions:
+            collisions[collision.transfer_matrix].append(NumberedCollision(index, collision))
+    return collisions
+
+
+def collision_parts(operator: AffineOperator, box: ParameterBox) -> list[CollisionPart] | None:
+    """All collisions as semidefinite parts with non-negative weights, or None if that fails.
+
+    It fails with fission, with a transfer matrix that gives more than it takes of some angular
+    distribution, and with a cross section for which `nonnegative_parts` finds no form.
+    """
+    mesh = operator.space.mesh
+    parts = []
+    for whole, members in collisions_by_transfer_matrix(operator).items():
+        if whole.fission.any():
+            return None
+        symmetric = replace(whole, from_beams=np.zeros_like(whole.from_beams))
+        if symmetric.is_zero:
+            continue
+
+        field_terms = [
+            FieldTerm(operator.terms[term].theta, collision.dg_coefficients)
+            for term, collision in members
+        ]
+        least_losses = _least_losses(operator, symmetric)
+        shapes = nonnegative_parts(mesh, box, field_terms)
+        if least_losses is None or shapes is None:
+            return None
+
+        for dg_coefficients, weight in shapes:
+            operator_weight = weight._replace(term=members[weight.term].term)
+            section = CrossSection.of(mesh, dg_coefficients)
+            parts.append(CollisionPart(operator_weight, section, symmetric, least_losses))
+    return parts
+
+
+def _least_losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> Floats | None:
+    """The least eigenvalue on the diffuse directions, and then that on each beam.
+
+    It returns None if one is negative, so that the transfer matrix is not semidefinite.
+    """
+    space = operator.space
+    harmonics = len(space.orders)
+    on_moments = transfer_matrix.on_angular_moments(space, operator.pairs)
+    eigenvalues = np.linalg.eigvalsh(on_moments[:harmonics, :harmonics])
+    diffuse_total = transfer_matrix.total[0, 0]
+    beam_totals = transfer_matrix.total[0, 1:]
+
+    least_diffuse = eigenvalues[0]
+    diffuse_directions = space.first_beam
+    if harmonics < diffuse_directions:
+        # A flux that is orthogonal to all harmonics gets nothing back, and loses the total.
+        least_diffuse = min(least_diffuse, diffuse_total)
+    least = np.append(least_diffuse, beam_totals)
+
+    largest = max(np.abs(eigenvalues).max(), np.abs(transfer_matrix.total).max())
+    noise = _EIGENVALUE_ROUND_OFF * largest
+    if least.min() < -noise:
+        return None
+    return np.where(least > noise, least, 0)
+
+
+def coercivity_table(space: PhaseSpace, parts: list[CollisionPart]) -> Floats:
+    """A (rows, parts) table such that σ*(μ) = min(table @ w) has Σ w_p (P_p v, v) ≥ σ* ‖v‖².
+
+    See docs/error-bound.md, "Coercivity". The parts couple neither cells, nor beams to other
+    directions. So the full table has a row for each cell, for the diffuse flux and for each beam,
+    with the least eigenvalue of each part there. It is then cut down to a few rows.
+    """
+    if not parts:
+        return np.zeros((1, 0))
+    columns = np.empty((len(parts), (1 + space.beams) * space.mesh.cell_count))
+    for column, part in zip(columns, parts, strict=True):
+        least_in_cells, _ = part.section.extremes()
+        column[:] = np.outer(part.least_losses, least_in_cells).ravel()
+    return _few_lower_rows(np.maximum(columns.T, 0))
+
+
+def _few_lower_rows(table: Floats) -> Floats:
+    """A few rows, such that each row of `table` is at least one of them in every column."""
+    rows = np.unique(table, axis=0)
+    # These are sorted, so neighbours are alike, and little is lost by taking their least entries.
+    run_length = 1 + len(rows) // _MOST_COERCIVITY_ROWS
+    rows = np.minimum.reduceat(rows, np.arange(0, len(rows), run_length))
+    rows = np.unique(rows, axis=0)
+
+    # With non-negative weights, a row that lies above another never gives the minimum.
+    lowest = []
+    for row in rows:
+        rows_not_above = np.count_nonzero((rows <= row).all(axis=1))
+        if rows_not_above == 1:  # Only itself.
+            lowest.append(row)
+    return np.array(lowest)
