@@ -1,95 +1,179 @@
-"""Upper bounds on ‖A(μ)⁻¹‖ at a cost independent of the full model. See docs/error-bound.md."""
+"""Upper bounds on ‖A(μ)⁻¹‖, at a cost that does not depend on the full model.
+
+The error of a prediction is at most ‖A(μ)⁻¹‖ times its residual. Training computes a few norms
+of the inverse Ā⁻¹ at some *anchors*, and the formulas here carry those over to any other θ's. Each
+is proved in docs/error-bound.md, whose sections the docstrings name.
+
+A *factor* is such a bound. Methods take the operator's θ's as (count, operator terms), and give
+(count,) factors.
+"""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from rbrte_mpi.arrays import EPSILON, Floats
 
+# A weight this small against its summands counts as 0. It allows for a few roundings in each θ.
 _ROUND_OFF = 16 * EPSILON
 
 
 def part_weights(weights: Floats, thetas: Floats) -> Floats:
-    """w(μ), (count, parts), exactly 0 where it is 0 but for round-off."""
+    """The parts' weights w(μ), (count, parts), from their (parts, operator terms) table.
+
+    A weight that is 0 but for round-off is made exactly 0. Else it might come out negative at the
+    end of a range, and leave that point without a bound.
+    """
     values = thetas @ weights.T
-    return np.where(np.abs(values) <= _ROUND_OFF * (np.abs(thetas) @ np.abs(weights).T), 0, values)
+    noise = _ROUND_OFF * (np.abs(thetas) @ np.abs(weights).T)
+    return np.where(np.abs(values) <= noise, 0, values)
+
+
+class EnergyAnchor(NamedTuple):
+    """An anchor of the energy bound, with its constants."""
+
+    weights: Floats  # (parts,): w̄
+    inverse_norm: float  # C₀ ≥ ‖Ā⁻¹‖
+    part_constants: Floats  # (parts,): C_p ≥ ‖Ā⁻¹ L_p‖
+
+    @classmethod
+    def from_rows(cls, anchor: Floats, constants: Floats) -> "EnergyAnchor":
+        """From a row of `EnergyBound.anchors`, and one of `EnergyBound.constants`."""
+        return cls(anchor, inverse_norm=constants[0], part_constants=constants[1:])
+
+    def factors(self, weights: Floats, is_pooled: bool) -> Floats:
+        """The bound on ‖A₀⁻¹‖ at each row of (count, parts) weights. See "Proof".
+
+        It is ¼ (K + √(K² + 4 C₀))², with K² = Σ_p (w_p - w̄_p)² C_p² / w_p. If the C_p come from
+        one pooled constant, the largest summand stands in for the sum. The bound is infinite where
+        a weight is 0, unless the anchor's is too.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            numerators = ((weights - self.weights) * self.part_constants) ** 2
+            summands = np.where(numerators > 0, numerators / weights, 0)
+            k_squared = summands.max(axis=1, initial=0) if is_pooled else summands.sum(axis=1)
+            return (np.sqrt(k_squared) + np.sqrt(k_squared + 4 * self.inverse_norm)) ** 2 / 4
 
 
 def anchored_factors(values: Floats, anchor: Floats, constants: Floats, is_pooled: bool) -> Floats:
-    """¼ (K + √(K² + 4 C₀))² at each row of weights `values`; infinite where one has fallen to 0."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        change = ((values - anchor) * constants[1:]) ** 2
-        terms = np.where(change > 0, change / values, 0)
-        k_squared = terms.max(axis=1, initial=0) if is_pooled else terms.sum(axis=1)
-        return (np.sqrt(k_squared) + np.sqrt(k_squared + 4 * constants[0])) ** 2 / 4
+    """`EnergyAnchor.factors` at the weights `values`, for an anchor that is given by its rows."""
+    return EnergyAnchor.from_rows(anchor, constants).factors(values, is_pooled)
 
 
 @dataclass(frozen=True)
 class EnergyBound:
-    """For symmetric terms of one sign. Its `factors` are infinite where it does not hold."""
+    """The bound for an operator A = A₀ + N in the form of `reduction.protocol.EnergyForm`.
 
-    weights: Floats  # As in `EnergyForm`, with `coercivity`.
-    coercivity: Floats
-    anchors: Floats  # (anchors, parts): w at each anchor.
-    constants: Floats  # (anchors, 1 + parts): C₀ and the C_p, with their margins.
-    is_pooled: bool = False  # The C_p come from one constant for all parts.
-    one_way_norms: Floats | None = None
-    one_way_parts: Floats | None = None
+    That class describes the tables of the same names. The one-way tables are None if N = 0, and
+    `one_way_parts` is also None if it would have an infinite entry.
+    """
 
-    def _passed(self, sizes: Floats, values: Floats, factors: Floats) -> Floats:
-        """At least ‖N A₀⁻¹‖, from |θ|, the weights and the bounds on ‖A₀⁻¹‖."""
-        assert self.one_way_norms is not None
-        if self.one_way_parts is None:
-            return factors * (sizes @ self.one_way_norms)
-        squares = (sizes @ self.one_way_parts.T) ** 2
-        ratios = np.where(
-            squares > 0, squares / np.pad(values, ((0, 0), (1, 0)), constant_values=1), 0
-        )
-        return np.fmin(
-            factors * (sizes @ self.one_way_norms), np.sqrt(factors * ratios.sum(axis=1))
-        )
+    weights: Floats  # (parts, operator terms)
+    coercivity: Floats  # (rows, parts)
+    anchors: Floats  # (anchors, parts): the weights at each anchor.
+    constants: Floats  # (anchors, 1 + parts): the constants of each `EnergyAnchor`.
+    is_pooled: bool = False  # Whether the C_p come from one constant for all parts.
+    one_way_norms: Floats | None = None  # (operator terms,)
+    one_way_parts: Floats | None = None  # (1 + parts, operator terms)
+
+    @cached_property
+    def _anchors(self) -> list[EnergyAnchor]:
+        rows = zip(self.anchors, self.constants, strict=True)
+        return [EnergyAnchor.from_rows(anchor, constants) for anchor, constants in rows]
 
     def factors(self, thetas: Floats) -> Floats:
-        values = part_weights(self.weights, thetas)
+        """The least bound from the coercivity and all anchors. It is infinite where none holds."""
+        weights = part_weights(self.weights, thetas)
+
+        # "Coercivity": ‖A₀⁻¹‖ ≤ 1 / σ*. The magnitude keeps a σ* of -0 from giving -∞.
+        least_loss = (weights @ self.coercivity.T).min(axis=1)
         with np.errstate(divide="ignore"):
-            factors = 1 / np.abs((values @ self.coercivity.T).min(axis=1))
-        for anchor, constants in zip(self.anchors, self.constants, strict=True):
-            factors = np.fmin(factors, anchored_factors(values, anchor, constants, self.is_pooled))
-        if self.one_way_norms is not None:  # A⁻¹ = A₀⁻¹ - A₀⁻¹ N A₀⁻¹
+            factors = 1 / np.abs(least_loss)
+        for anchor in self._anchors:
+            factors = np.fmin(factors, anchor.factors(weights, self.is_pooled))
+
+        if self.one_way_norms is not None:
+            # "Beams": A⁻¹ = A₀⁻¹ (I - N A₀⁻¹). `fmax` drops the NaN of an infinite factor times 0.
             with np.errstate(divide="ignore", invalid="ignore"):
-                factors = factors * np.fmax(1, 1 + self._passed(np.abs(thetas), values, factors))
-        return np.where((values >= 0).all(axis=1), factors, np.inf)
+                passed_on = self._one_way_bound(np.abs(thetas), weights, factors)
+                factors = factors * np.fmax(1, 1 + passed_on)
+
+        # Every step of the proof needs assumption 3.
+        has_no_negative_weight = (weights >= 0).all(axis=1)
+        return np.where(has_no_negative_weight, factors, np.inf)
+
+    def _one_way_bound(self, theta_sizes: Floats, weights: Floats, factors: Floats) -> Floats:
+        """At least ‖N A₀⁻¹‖, from |θ|, the weights w and the factors a ≥ ‖A₀⁻¹‖. See "Beams".
+
+        It is the less of a ‖N‖ and √(a Σ_p n_p² / w_p), where ‖N v‖ ≤ Σ_p n_p ‖R_p v‖.
+        """
+        assert self.one_way_norms is not None
+        by_norm = factors * (theta_sizes @ self.one_way_norms)
+        if self.one_way_parts is None:
+            return by_norm
+        numerators = (theta_sizes @ self.one_way_parts.T) ** 2
+        # The table's first row is for the beams' outflow, a loss whose weight is 1.
+        all_weights = np.pad(weights, ((0, 0), (1, 0)), constant_values=1)
+        summands = np.where(numerators > 0, numerators / all_weights, 0)
+        by_losses = np.sqrt(factors * summands.sum(axis=1))
+        return np.fmin(by_norm, by_losses)
+
+
+class BoxConstants(NamedTuple):
+    """Upper bounds on four norms at the anchor of a box, in the order in which they are stored."""
+
+    inverse_norm: float  # ‖Ā⁻¹‖
+    left_norm: float  # ‖Ā⁻¹ W_L^½‖
+    right_norm: float  # ‖W_R^½ Ā⁻¹‖
+    gamma: float  # Γ = ‖W_R^½ Ā⁻¹ W_L^½‖
 
 
 @dataclass(frozen=True)
 class BoxBound:
-    """For any local terms, in boxes of θ around anchors. Like `EnergyBound`."""
+    """The bound for terms of any sign, in boxes of θ's around anchors. See "Any local terms"."""
 
-    anchors: Floats  # (boxes, terms): θ
-    spreads: Floats  # (boxes, terms): Δ
-    constants: Floats  # (boxes, 4): ‖Ā⁻¹‖, ‖Ā⁻¹ L‖, ‖R Ā⁻¹‖ and Γ, with their margins.
+    anchors: Floats  # (boxes, operator terms): θ̄
+    spreads: Floats  # (boxes, operator terms): Δ, the half-widths.
+    constants: Floats  # (boxes, 4): the members of `BoxConstants`.
+
+    @cached_property
+    def _constants(self) -> list[BoxConstants]:
+        return [BoxConstants(*row) for row in self.constants]
 
     def factors(self, thetas: Floats) -> Floats:
+        """The least bound from all boxes. It is infinite where none holds.
+
+        With δ = max_q |θ_q - θ̄_q| / Δ_q, a box gives ‖Ā⁻¹‖ + left · right · δ / (1 - Γ δ)
+        wherever Γ δ < 1. That reaches beyond the box itself, in which δ ≤ 1.
+        """
         factors = np.full(len(thetas), np.inf)
-        for anchor, spread, (own, left, right, gamma) in zip(
-            self.anchors, self.spreads, self.constants, strict=True
-        ):
-            with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for anchor, spreads, box in zip(
+                self.anchors, self.spreads, self._constants, strict=True
+            ):
                 offsets = np.abs(thetas - anchor)
-                delta = np.where(offsets == 0, 0, offsets / spread).max(axis=1)
-                bound = own + left * right * delta / (1 - gamma * delta)
-                factors = np.fmin(factors, np.where(gamma * delta < 1, bound, np.inf))
+                # A constant θ has neither an offset nor a spread, and must not give 0 / 0.
+                delta = np.where(offsets == 0, 0, offsets / spreads).max(axis=1)
+                contraction = box.gamma * delta
+                growth = box.left_norm * box.right_norm * delta / (1 - contraction)
+                bound = np.where(contraction < 1, box.inverse_norm + growth, np.inf)
+                factors = np.fmin(factors, bound)
         return factors
 
 
 @dataclass(frozen=True)
 class Certificate:
+    """The bounds that a model has. Boxes cover what the energy bound does not."""
+
     energy: EnergyBound | None = None
     boxes: BoxBound | None = None
 
     def stability(self, thetas: Floats) -> Floats:
-        """The least bound on ‖A⁻¹‖ at each row of operator θ's, and NaN where none holds."""
-        bounds = (bound.factors(thetas) for bound in (self.energy, self.boxes) if bound)
-        factors = reduce(np.fmin, bounds, np.full(len(thetas), np.inf))
+        """The least bound on ‖A⁻¹‖ at each row of the operator's θ's, and NaN where none holds."""
+        factors = np.full(len(thetas), np.inf)
+        for bound in (self.energy, self.boxes):
+            if bound is not None:
+                factors = np.fmin(factors, bound.factors(thetas))
         return np.where(np.isfinite(factors), factors, np.nan)

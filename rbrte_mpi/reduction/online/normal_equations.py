@@ -1,111 +1,193 @@
 """Many least-squares problems by preconditioned normal equations, with iterative refinement.
 
-Let R be the triangular factor of Y at the centre of the ranges. Y(μ) R⁻¹ is then well conditioned,
-so its normal equations lose little. Where they may lose more, refinement with the true residual
-wins that back. Their matrix is a sum over only those pairs of matrices that share a block.
+A QR factorisation of Y(μ) at every point costs rows · dimension². The matrix of the normal
+equations is instead a sum of a few stored ones, and its Cholesky factor costs dimension³ / 3. But
+normal equations square the condition number, which two things make up for:
+
+- Let R be the triangular factor of Y at the centre of the ranges. The unknowns are x = R c, whose
+  matrix Y(μ) R⁻¹ is orthonormal at the centre, and usually well conditioned elsewhere.
+- Where it is not, iterative refinement with the true residual wins the digits back. A point at
+  which even that fails is reported, and the caller solves it by QR.
+
+This module lays the blocks out for the kernels of `normal_kernel`, once for each system. The shapes
+of the arguments are as in `affine_system`.
 """
 
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.lanes import WIDTH
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.normal_kernel import (
-    ACCURATE,
+    ACCURATE_SQUARE,
     PANEL,
     residual_squares,
     solve_normal_equations,
     workspace,
 )
 
-Blocks = Sequence[tuple[Floats, Floats, Floats]]  # The members of each `Block`.
-
 
 def _panels(matrix: Floats) -> Floats:
-    """Flat, with PANEL rows at a time side by side, as the kernel's products read them."""
-    padded = np.pad(matrix, ((0, -len(matrix) % PANEL), (0, 0)))
+    """A matrix as the kernels' products read it: flat, in panels of `PANEL` rows.
+
+    Each panel is stored column after column, and the last is filled up with zeros.
+    """
+    missing_rows = -len(matrix) % PANEL
+    padded = np.pad(matrix, ((0, missing_rows), (0, 0)))
     return padded.reshape(len(padded) // PANEL, PANEL, -1).transpose(0, 2, 1).ravel()
 
 
-class Residuals:
-    """Their norms, straight from the blocks. A square may overflow or underflow."""
+class ResidualNorms:
+    """‖b - Y c‖ for many points, straight from the blocks. Its squares may overflow or underflow.
 
-    def __init__(self, blocks: Blocks) -> None:
-        self._mix = np.vstack([mix for mix, _, _ in blocks])
-        wholes = (np.hstack([loads.T, *matrices]) for _, matrices, loads in blocks)
-        factors = [np.asarray(np.linalg.qr(whole, mode="r")) for whole in wholes]
-        self._shapes = np.array([(len(x[0]), len(y)) for x, y in zip(blocks, factors, strict=True)])
-        self._panels = np.concatenate(list(map(_panels, factors)))
+    Each block's [loads, matrices] is replaced by its triangular factor. That leaves the norms as
+    they are, and the kernel skips the zeros.
+    """
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        self._mix = np.vstack([block.mix for block in blocks])
+        self._slots = np.arange(len(self._mix))
+        panels = []
+        block_shapes = []
+        for block in blocks:
+            whole = np.hstack([block.loads.T, *block.matrices])
+            triangle = np.asarray(np.linalg.qr(whole, mode="r"))
+            panels.append(_panels(triangle))
+            block_shapes.append((len(block.mix), len(triangle)))
+        self._panels = np.concatenate(panels)
+        self._block_shapes = np.array(block_shapes)
 
     def norms(self, thetas: Floats, load_thetas: Floats, solutions: Floats) -> Floats:
         """(count, loads)."""
-        (count, loads, size), slots = solutions.shape, np.arange(len(self._mix))
-        work = workspace(size, len(slots), load_thetas.shape[2], 0, self._shapes)
-        weights, squares = thetas @ self._mix.T, np.empty((loads, count + WIDTH))
-        for which, result in enumerate(squares):
-            own = (np.ascontiguousarray(x[:, which]) for x in (load_thetas, solutions))
-            residual_squares(self._panels, slots, self._shapes, weights, *own, result, work)
+        count, loads, dimension = solutions.shape
+        work = workspace(
+            dimension,
+            slots=len(self._slots),
+            load_terms=load_thetas.shape[2],
+            pairs=0,
+            block_shapes=self._block_shapes,
+        )
+        slot_weights = thetas @ self._mix.T
+        squares = np.empty((loads, count + WIDTH))  # The kernel stores whole vectors.
+        for load in range(loads):
+            residual_squares(
+                self._panels,
+                self._slots,
+                self._block_shapes,
+                slot_weights,
+                np.ascontiguousarray(load_thetas[:, load]),
+                np.ascontiguousarray(solutions[:, load]),
+                squares[load],
+                work,
+            )
         return np.sqrt(squares[:, :count].T)
 
 
 class NormalEquations:
-    def __init__(self, blocks: Blocks, typical: Floats) -> None:
-        """`typical` is one Y."""
-        self._dimension = dimension = typical.shape[1]
-        with np.errstate(all="ignore"):
-            inverse = blas.dtrsm(1.0, np.linalg.qr(typical, mode="r"), np.eye(dimension))
-        lower = np.tril_indices(dimension)
-        # Slots with the same weight are one, such as the constant one of each block.
-        self._mix, slot_of = np.unique(
-            np.vstack([b[0] for b in blocks]), axis=0, return_inverse=True
-        )
-        self._slots = slot_of.ravel()
-        grams: dict[tuple[int, ...], Any] = defaultdict(float)
-        crossed = np.zeros((dimension, len(self._mix), len(blocks[0][2])))
-        panels, shapes, first = [], [], 0
-        for mix, matrices, loads in blocks:
-            scaled, slots = matrices @ inverse, self._slots[first : first + len(mix)].tolist()
-            for a, b in itertools.product(range(len(mix)), repeat=2):
-                grams[tuple(sorted((slots[a], slots[b])))] += (scaled[a].T @ scaled[b])[lower]
-            np.add.at(crossed.swapaxes(0, 1), slots, scaled.swapaxes(1, 2) @ loads.T)
-            images = np.hstack(list(scaled))
-            panels += [_panels(np.hstack([loads.T, images])), _panels(images.T)]
-            shapes.append((len(mix), len(images)))
-            first += len(mix)
-        self._pairs, self._shapes = np.array(list(grams)), np.array(shapes)
-        self._sizes = np.array([grams[slot, slot].max() for slot in range(len(self._mix))])
-        self._matrices = (
-            _panels(np.transpose(list(grams.values()))),
-            _panels(crossed.reshape(dimension, -1)),
-            np.concatenate(panels),
-            _panels(inverse),
-        )
+    """The normal equations of a stack of blocks, preconditioned by one `typical` matrix Y.
 
-    def solve(self, thetas: Floats, load_thetas: Floats) -> tuple[Floats, Any]:
-        """The solutions, and the points whose condition was too bad for them to be trusted."""
-        solutions = np.empty((*load_thetas.shape[:2], self._dimension))
-        errors = np.zeros(len(thetas))
+    Let N_s = M_s R⁻¹ be the preconditioned matrix of slot s, and φ_s its weight. The equations are
+
+        (Σ φ_s φ_t N_sᵀ N_t) x = Σ φ_s θ_p N_sᵀ b_p,
+
+    in which only slots that share a block have a product.
+    """
+
+    def __init__(self, blocks: Sequence[Block], typical: Floats) -> None:
+        dimension = typical.shape[1]
+        self._dimension = dimension
+        with np.errstate(all="ignore"):  # If R is singular, `solve` reports every point.
+            inverse = blas.dtrsm(1.0, np.linalg.qr(typical, mode="r"), np.eye(dimension))
+        scaled = [Block(block.mix, block.matrices @ inverse, block.loads) for block in blocks]
+
+        # Slots with the same weight count as one, such as the constant slots of all blocks.
+        all_mixes = np.vstack([block.mix for block in blocks])
+        self._mix, slots = np.unique(all_mixes, axis=0, return_inverse=True)
+        self._slots = slots.ravel()
+        block_ends = np.cumsum([len(block.mix) for block in blocks])
+        slots_by_block = [own.tolist() for own in np.split(self._slots, block_ends[:-1])]
+
+        grams = _gram_matrices(scaled, slots_by_block)
+        self._pairs = np.array(list(grams))
+        self._slot_sizes = np.array([grams[slot, slot].max() for slot in range(len(self._mix))])
+        self._gram_panels = _panels(np.transpose(list(grams.values())))
+
+        tested_loads = _tested_loads(scaled, slots_by_block, len(self._mix))
+        self._load_panels = _panels(tested_loads.reshape(dimension, -1))
+        self._block_panels = _refinement_panels(scaled)
+        self._block_shapes = np.array([block.matrices.shape[:2] for block in blocks])
+        self._inverse_panels = _panels(inverse)
+
+    def solve(self, thetas: Floats, load_thetas: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+        """The solutions, and for each point whether its condition was too bad to trust them."""
+        count, loads, load_terms = load_thetas.shape
+        solutions = np.empty((count, loads, self._dimension))
+        error_squares = np.zeros(count)
+        work = workspace(
+            self._dimension,
+            slots=len(self._mix),
+            load_terms=load_terms,
+            pairs=len(self._pairs),
+            block_shapes=self._block_shapes,
+        )
         solve_normal_equations(
-            *self._matrices,
+            self._gram_panels,
+            self._load_panels,
+            self._block_panels,
+            self._inverse_panels,
             self._pairs,
             self._slots,
-            self._shapes,
-            self._sizes,
+            self._block_shapes,
+            self._slot_sizes,
             thetas @ self._mix.T,
             np.ascontiguousarray(load_thetas.swapaxes(0, 1)),
             solutions,
-            errors,
-            workspace(
-                self._dimension,
-                len(self._mix),
-                load_thetas.shape[2],
-                len(self._pairs),
-                self._shapes,
-            ),
+            error_squares,
+            work,
         )
-        return solutions, ~(errors <= ACCURATE)
+        is_accurate = error_squares <= ACCURATE_SQUARE  # False for the NaN of a failed factor.
+        return solutions, ~is_accurate
+
+
+def _gram_matrices(
+    blocks: list[Block], slots_by_block: list[list[int]]
+) -> dict[tuple[int, int], Floats]:
+    """For each pair of slots s ≤ t that share a block, the matrix that φ_s φ_t multiplies.
+
+    It is symmetric, as it has both N_sᵀ N_t and N_tᵀ N_s. So only its lower triangle is kept,
+    packed by rows.
+    """
+    lower = np.tril_indices(blocks[0].matrices.shape[2])
+    grams: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(len(lower[0])))
+    for block, slots in zip(blocks, slots_by_block, strict=True):
+        for left, right in itertools.product(range(len(slots)), repeat=2):
+            pair = min(slots[left], slots[right]), max(slots[left], slots[right])
+            grams[pair] += (block.matrices[left].T @ block.matrices[right])[lower]
+    return grams
+
+
+def _tested_loads(blocks: list[Block], slots_by_block: list[list[int]], slot_count: int) -> Floats:
+    """N_sᵀ b_p, summed over the blocks: (dimension, slots, load terms)."""
+    dimension = blocks[0].matrices.shape[2]
+    tested = np.zeros((dimension, slot_count, len(blocks[0].loads)))
+    for block, slots in zip(blocks, slots_by_block, strict=True):
+        products = block.matrices.swapaxes(1, 2) @ block.loads.T
+        for slot, product in zip(slots, products, strict=True):
+            tested[:, slot] += product
+    return tested
+
+
+def _refinement_panels(blocks: list[Block]) -> Floats:
+    """For each block, [loads, matrices] to form the residual, and then the matrices' transpose."""
+    panels = []
+    for block in blocks:
+        side_by_side = np.hstack(list(block.matrices))  # (rows, slots · dimension)
+        panels.append(_panels(np.hstack([block.loads.T, side_by_side])))
+        panels.append(_panels(side_by_side.T))
+    return np.concatenate(panels)
