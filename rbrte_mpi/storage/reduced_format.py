@@ -1,4 +1,11 @@
-"""A reduced model as a tree. Nearly every name in it is that of a dataclass's field."""
+"""A reduced model as the tree of arrays and texts under `reduced/` in a model file.
+
+Every stored name is spelled out here, once for writing and once for reading. So a field of a class
+may be renamed without any change to the files. The names and the shapes are those of file format 2,
+and must stay. A value of None is left out of the file, and so is read with `get`.
+
+Expressions are stored as their text, and parsed again.
+"""
 
 from collections.abc import Collection, Iterable
 
@@ -7,35 +14,62 @@ import numpy as np
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.certificate import BoxBound, Certificate, EnergyBound
 from rbrte_mpi.reduction.online.correction import Correction
 from rbrte_mpi.reduction.online.estimator import Estimator
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.reduction.online.space import ReducedSpace
 from rbrte_mpi.reduction.protocol import OutputTerms
-from rbrte_mpi.storage.sealed import Tree, members
-
-_OPTIONAL_PARTS = ("galerkin", "certificate", "correction", "estimator")
+from rbrte_mpi.storage.sealed import Tree
 
 
-def _system_tree(system: AffineSystem) -> Tree:
-    blocks = {str(index): members(block) for index, block in enumerate(system.blocks)}
-    return members(system, blocks=blocks)
+def reduced_tree(model: ReducedModel) -> Tree:
+    """All of the model but its ranges, which the file has with the problem."""
+    return {
+        "parameters": list(model.parameters),
+        "operator_thetas": _texts(model.operator_thetas),
+        "load_thetas": _texts(model.load_thetas),
+        "output_terms": _output_terms_tree(model.output_terms),
+        "operator_norms": model.operator_norms,
+        "solver_error": model.solver_error,
+        "output_error": model.output_error,
+        "space": _space_tree(model.space),
+        "output_matrix": model.output_matrix,
+        "output_sizes": model.output_sizes,
+        "norm_factor": model.norm_factor,
+        "galerkin": _system_tree(model.galerkin),
+        "certificate": _certificate_tree(model.certificate),
+        "correction": _correction_tree(model.correction),
+        "estimator": _estimator_tree(model.estimator),
+        "measure_thetas": _texts(model.measure_thetas) or None,
+        "measure_factors": model.measure_factors,
+    }
 
 
-def _system_from(tree: Tree) -> AffineSystem:
-    blocks = [Block(**tree["blocks"][str(index)]) for index in range(len(tree["blocks"]))]
-    return AffineSystem(blocks, tree.get("typical_thetas"), int(tree["penalties"]))
-
-
-def _space_tree(space: ReducedSpace) -> Tree:
-    return members(space, system=space.system and _system_tree(space.system))
-
-
-def _space_from(tree: Tree) -> ReducedSpace:
-    return ReducedSpace(
-        tree["triangle"], _system_from(tree["system"]), tree["lengths"], tree["slacks"]
+def reduced_from(tree: Tree, box: ParameterBox) -> ReducedModel:
+    """The model that `reduced_tree` stored, with the ranges of `box`."""
+    parameters = tuple(tree["parameters"])
+    return ReducedModel(
+        parameters=parameters,
+        operator_thetas=parse_thetas(tree["operator_thetas"], parameters),
+        load_thetas=parse_thetas(tree["load_thetas"], parameters),
+        output_terms=_output_terms_from(tree["output_terms"], parameters),
+        operator_norms=tree["operator_norms"],
+        solver_error=tree["solver_error"],
+        output_error=tree["output_error"],
+        space=_space_from(tree["space"]),
+        output_matrix=tree["output_matrix"],
+        output_sizes=tree["output_sizes"],
+        norm_factor=tree["norm_factor"],
+        galerkin=_system_from(tree.get("galerkin")),
+        certificate=_certificate_from(tree.get("certificate")),
+        correction=_correction_from(tree.get("correction")),
+        estimator=_estimator_from(tree.get("estimator")),
+        measure_thetas=parse_thetas(tree.get("measure_thetas", ()), parameters),
+        measure_factors=tree.get("measure_factors"),
+        ranges=np.array([box.lower, box.upper]),
     )
 
 
@@ -44,51 +78,171 @@ def _texts(thetas: Iterable[Expression]) -> list[str]:
 
 
 def parse_thetas(texts: Iterable[str], parameters: Collection[str]) -> list[Expression]:
+    """Stored expressions. Training derived them, so they may be larger than a user's may be."""
     return [parse(text, parameters, limited=False) for text in texts]
 
 
-def reduced_tree(model: ReducedModel) -> Tree:
-    terms, certificate, correction = model.output_terms, model.certificate, model.correction
-    return members(
-        model,
-        parameters=list(model.parameters),
-        operator_thetas=_texts(model.operator_thetas),
-        load_thetas=_texts(model.load_thetas),
-        measure_thetas=_texts(model.measure_thetas) or None,
-        output_terms=members(
-            terms,
-            names=list(terms.names),
-            thetas=_texts(terms.thetas),
-            offsets=_texts(terms.offsets) or None,
-        ),
-        ranges=None,  # The problem has them.
-        space=_space_tree(model.space),
-        galerkin=model.galerkin and _system_tree(model.galerkin),
-        certificate=certificate and {k: x and members(x) for k, x in members(certificate).items()},
-        correction=correction and members(correction, space=_space_tree(correction.space)),
-        estimator=model.estimator and members(model.estimator),
+def _output_terms_tree(terms: OutputTerms) -> Tree:
+    return {
+        "names": list(terms.names),
+        "owners": terms.owners,
+        "thetas": _texts(terms.thetas),
+        "norms": terms.norms,
+        "is_exact": terms.is_exact,
+        "offsets": _texts(terms.offsets) or None,
+    }
+
+
+def _output_terms_from(tree: Tree, parameters: Collection[str]) -> OutputTerms:
+    return OutputTerms(
+        names=tuple(tree["names"]),
+        owners=tree["owners"],
+        thetas=parse_thetas(tree["thetas"], parameters),
+        norms=tree["norms"],
+        is_exact=tree["is_exact"],
+        offsets=parse_thetas(tree.get("offsets", ()), parameters),
     )
 
 
-def reduced_from(tree: Tree, box: ParameterBox) -> ReducedModel:
-    names, terms = tuple(tree["parameters"]), tree["output_terms"]
-    terms |= {"names": tuple(terms["names"]), "thetas": parse_thetas(terms["thetas"], names)}
-    terms["offsets"] = parse_thetas(terms.get("offsets", ()), names)
-    galerkin, certificate, correction, estimator = map(tree.get, _OPTIONAL_PARTS)
-    bounds: Tree = {"energy": EnergyBound, "boxes": BoxBound}
-    parts: Tree = {
-        "parameters": names,
-        "ranges": np.array([box.lower, box.upper]),
-        "operator_thetas": parse_thetas(tree["operator_thetas"], names),
-        "load_thetas": parse_thetas(tree["load_thetas"], names),
-        "measure_thetas": parse_thetas(tree.get("measure_thetas", ()), names),
-        "output_terms": OutputTerms(**terms),
-        "space": _space_from(tree["space"]),
-        "galerkin": galerkin and _system_from(galerkin),
-        "certificate": certificate
-        and Certificate(**{k: bounds[k](**x) for k, x in certificate.items()}),
-        "correction": correction
-        and Correction(**correction | {"space": _space_from(correction["space"])}),
-        "estimator": estimator and Estimator(**estimator),
+def _space_tree(space: ReducedSpace) -> Tree:
+    return {
+        "triangle": space.triangle,
+        "system": _system_tree(space.system),
+        "lengths": space.lengths,
+        "slacks": space.slacks,  # The snapshot residuals.
     }
-    return ReducedModel(**tree | parts)
+
+
+def _space_from(tree: Tree) -> ReducedSpace:
+    return ReducedSpace(
+        triangle=tree["triangle"],
+        system=_system_from(tree["system"]),
+        lengths=tree["lengths"],
+        slacks=tree["slacks"],
+    )
+
+
+def _system_tree(system: AffineSystem | None) -> Tree | None:
+    """Its blocks are groups with the names "0", "1" and so on."""
+    if system is None:
+        return None
+    blocks = {}
+    for index, block in enumerate(system.blocks):
+        blocks[str(index)] = {"mix": block.mix, "matrices": block.matrices, "loads": block.loads}
+    return {
+        "blocks": blocks,
+        "typical_thetas": system.typical_thetas,
+        "penalties": system.penalties,
+    }
+
+
+def _system_from(tree: Tree | None) -> AffineSystem | None:
+    if tree is None:
+        return None
+    blocks = []
+    for index in range(len(tree["blocks"])):  # HDF5 would list "10" before "2".
+        block = tree["blocks"][str(index)]
+        blocks.append(Block(mix=block["mix"], matrices=block["matrices"], loads=block["loads"]))
+    return AffineSystem(
+        blocks=blocks,
+        typical_thetas=tree.get("typical_thetas"),
+        penalties=int(tree["penalties"]),
+    )
+
+
+def _certificate_tree(certificate: Certificate | None) -> Tree | None:
+    if certificate is None:
+        return None
+    return {
+        "energy": _energy_bound_tree(certificate.energy),
+        "boxes": _box_bound_tree(certificate.boxes),
+    }
+
+
+def _certificate_from(tree: Tree | None) -> Certificate | None:
+    if tree is None:
+        return None
+    return Certificate(
+        energy=_energy_bound_from(tree.get("energy")),
+        boxes=_box_bound_from(tree.get("boxes")),
+    )
+
+
+def _energy_bound_tree(bound: EnergyBound | None) -> Tree | None:
+    if bound is None:
+        return None
+    return {
+        "weights": bound.weights,
+        "coercivity": bound.coercivity,
+        "anchors": bound.anchors,
+        "constants": bound.constants,
+        "is_pooled": bound.is_pooled,
+        "one_way_norms": bound.one_way_norms,
+        "one_way_parts": bound.one_way_parts,
+    }
+
+
+def _energy_bound_from(tree: Tree | None) -> EnergyBound | None:
+    if tree is None:
+        return None
+    return EnergyBound(
+        weights=tree["weights"],
+        coercivity=tree["coercivity"],
+        anchors=tree["anchors"],
+        constants=tree["constants"],
+        is_pooled=tree.get("is_pooled", False),
+        one_way_norms=tree.get("one_way_norms"),
+        one_way_parts=tree.get("one_way_parts"),
+    )
+
+
+def _box_bound_tree(bound: BoxBound | None) -> Tree | None:
+    if bound is None:
+        return None
+    return {"anchors": bound.anchors, "spreads": bound.spreads, "constants": bound.constants}
+
+
+def _box_bound_from(tree: Tree | None) -> BoxBound | None:
+    if tree is None:
+        return None
+    return BoxBound(anchors=tree["anchors"], spreads=tree["spreads"], constants=tree["constants"])
+
+
+def _correction_tree(correction: Correction | None) -> Tree | None:
+    if correction is None:
+        return None
+    return {
+        "outputs": correction.outputs,
+        "terms": correction.terms,
+        "space": _space_tree(correction.space),
+        "load_products": correction.load_products,
+        "products": correction.products,
+        "load_overlaps": correction.load_overlaps,
+        "overlaps": correction.overlaps,
+    }
+
+
+def _correction_from(tree: Tree | None) -> Correction | None:
+    if tree is None:
+        return None
+    return Correction(
+        outputs=tree["outputs"],
+        terms=tree["terms"],
+        space=_space_from(tree["space"]),
+        load_products=tree["load_products"],
+        products=tree["products"],
+        load_overlaps=tree["load_overlaps"],
+        overlaps=tree["overlaps"],
+    )
+
+
+def _estimator_tree(estimator: Estimator | None) -> Tree | None:
+    if estimator is None:
+        return None
+    return {"field_factors": estimator.field_factors, "output_factors": estimator.output_factors}
+
+
+def _estimator_from(tree: Tree | None) -> Estimator | None:
+    if tree is None:
+        return None
+    return Estimator(field_factors=tree["field_factors"], output_factors=tree["output_factors"])
