@@ -131,12 +131,13 @@ Word = BeforeValidator(_lower_case)
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
     alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()  # Keys that exclude each other.
+    compatible: ClassVar[tuple[tuple[str, ...], ...]] = ()  # Those that only an override displaces.
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         for keys in self.alternatives:
             given = [key for key in keys if getattr(self, key) not in (None, False)]
-            if len(given) > 1:
+            if len(given) > 1 and keys not in self.compatible:
                 raise ValueError(f"give only one of {' and '.join(given)}")
         return self
 
@@ -179,6 +180,7 @@ class AnglesTable(Table):
 
 class RegionTable(Table):
     alternatives = (("absorption", "total"), ("boxes", "where"), ("material", "total"))
+    compatible = (("absorption", "total"),)
     name: str | None = None
     boxes: Boxes | None = None
     where: Formula | None = None

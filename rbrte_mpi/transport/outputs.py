@@ -10,7 +10,7 @@ from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization.fields import Field
 from rbrte_mpi.discretization.supports import CellSupport
 from rbrte_mpi.discretization.transfer import point_weights
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
 from rbrte_mpi.problem.outputs import OutputRequest
@@ -38,13 +38,30 @@ class Output:
         for reaction in (
             x.reaction for x in discrete_problem.reactions if request.kind == "absorption"
         ):
-            absorption = sum(x.net_absorption for theta, x in reaction.law if theta == ONE)
+            absorption = sum(x.absorption for theta, x in reaction.law if theta == ONE)
             weights += [(multiply(request.support, reaction.field), absorption)] * bool(
                 np.any(absorption)
             )
         self._weights = [
             (Field(key, x, discrete_problem.box, support), groups) for x, groups in weights
         ]
+        self._warn_of_negative_absorption()
+
+    def _warn_of_negative_absorption(self) -> None:
+        is_summed = np.any(list(self._request.weights.values()), axis=0)
+        box = self._discrete_problem.box
+        for field, absorption in self._weights:
+            negative_groups = np.flatnonzero(is_summed & (absorption < 0))
+            if not len(negative_groups):
+                continue
+            if any(field.dg_coefficients(x).any() for x in (box.centre, box.lower, box.upper)):
+                warn(
+                    f"the output '{self.name}' counts a negative absorption in group "
+                    f"{negative_groups[0] + 1}, so it is no rate of captures. Where no absorption "
+                    "is stated it is the total less all scattering, which (n,2n) or photons make "
+                    "negative. State absorption beside total, or in the library"
+                )
+                return
 
     def terms(self, expand: Expansion) -> list[Term]:
         """There is at least one functional among them."""

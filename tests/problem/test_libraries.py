@@ -89,7 +89,8 @@ def test_a_path_is_relative_to_the_file_and_a_model_needs_no_library():
     ("attributes", "cause"),
     [
         ({"representation": "angle"}, "representation is 'angle'"),
-        ({"scatter_format": "histogram"}, "scatter_format is 'histogram'"),
+        ({"scatter_format": "histgram"}, "scatter_format is 'histgram'.*mean 'histogram'"),
+        ({"scatter_format": "tabular"}, "its order is 1, but tabular data need at least 2"),
         ({"order": 2}, "dataset /fuel/294K/scatter_data/scatter_matrix: has the shape"),
         ({"atomic_weight_ratio": 1.0}, "is a nuclide"),
     ],

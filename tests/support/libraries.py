@@ -79,3 +79,30 @@ def opensn_text():
 
 def write_opensn(path):
     Path(path).write_text(opensn_text())
+
+
+def write_material(path, total, scattering, datasets=None, edges=None, **attributes):
+    """An OpenMC library with the one material "m", at 294 K.
+
+    `scattering` is [from][to], or [from][to][number] for more than one number per transfer.
+    `datasets` has the others by their names, such as "absorption" and "nu-fission".
+    """
+    datasets = datasets or {}
+    groups = len(total)
+    scattering = np.reshape(scattering, (groups, groups, -1))
+    is_legendre = attributes.get("scatter_format", "legendre") == "legendre"
+    numbers = scattering.shape[2]
+    with h5py.File(path, "w") as file:
+        file.attrs.update({"filetype": np.bytes_("mgxs"), "energy_groups": groups})
+        if edges is not None:
+            file.attrs["group structure"] = edges
+        material = file.create_group("m")
+        material.attrs["fissionable"] = any("nu-fission" in name for name in datasets)
+        material.attrs["order"] = numbers - 1 if is_legendre else numbers
+        material.attrs.update(attributes)
+        data = material.create_group("294K")
+        data.update({"total": total} | datasets)
+        packed = data.create_group("scatter_data")
+        packed["g_min"] = np.full(groups, 1)
+        packed["g_max"] = np.full(groups, groups)
+        packed["scatter_matrix"] = scattering.ravel()

@@ -132,8 +132,8 @@ def test_a_certified_model_with_densities_and_fission():
         ({"total": [1, 2, 3]}, "3 values for 2 group"),
         ({"source": {3: 1}}, "'3' is not a group from 1 to 2"),
         (
-            {"total": 1, "scattering": [[0.5, 0.6], [0, 1]]},
-            "total minus scattering in group 1: is negative",
+            {"total": 1, "scattering": [[1.1, 0.1], [0, 1]]},
+            "total minus scattering within group 1: is negative",
         ),
         ({"scattering": [[1, -1], [0, 1]]}, "scattering from group 1 to 2: is negative"),
         ({"nu_fission": 0.1}, "chi: this key is required"),

@@ -1,136 +1,164 @@
-"""OpenMC's mgxs.h5."""
+"""Read OpenMC's multigroup library, mgxs.h5.
+
+The layout is that of OpenMC's writer, openmc/mgxs_library.py, and of its readers src/mgxs.cpp,
+src/xsdata.cpp and src/scattdata.cpp:
+
+    /                        attributes filetype, energy_groups and "group structure"
+    /NAME                    a material: attributes fissionable, order, scatter_format, ...
+    /NAME/294K               total, absorption, and the datasets that `openmc_fission` reads
+    /NAME/294K/scatter_data  g_min, g_max and scatter_matrix
+"""
 
 import re
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, blaming
+from rbrte_mpi.errors import InputError, blaming, suggestion
 from rbrte_mpi.files.hdf5 import open_hdf5
-from rbrte_mpi.problem.libraries.library import MOST_ENTRIES, CrossSections, Entry, fission_matrix
+from rbrte_mpi.problem.libraries.datasets import read_array, text_attribute, whole_attribute
+from rbrte_mpi.problem.libraries.fission import Fission
+from rbrte_mpi.problem.libraries.library import MOST_ENTRIES, CrossSections, Entry
+from rbrte_mpi.problem.libraries.openmc_fission import read_fission
+from rbrte_mpi.problem.libraries.scatter_formats import (
+    ScatterFormat,
+    balanced_table,
+    legendre_moments,
+)
 from rbrte_mpi.problem.schema import MOST_GROUPS
 
-
-def _text(value: Any) -> str:
-    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
-
-
-def _whole_attribute(item: h5py.Group, name: str) -> int:
-    values = np.ravel(item.attrs.get(name, []))
-    if len(values) != 1 or values.dtype.kind not in "iuf" or not float(values[0]).is_integer():
-        raise InputError(f"the attribute '{name}' is missing, or is not a whole number")
-    return int(values[0])
-
-
-def _array(group: h5py.Group, name: str, *shapes: tuple[int, ...], signed: bool = False) -> Floats:
-    with blaming(f"the dataset {group.name}/{name}"):
-        if not isinstance(dataset := group.get(name), h5py.Dataset):
-            raise InputError("is missing")
-        if dataset.shape not in shapes and (dataset.shape or (1,)) not in shapes:
-            raise InputError(f"has the shape {dataset.shape}, where {shapes[0]} is needed")
-        try:
-            values = np.atleast_1d(np.array(dataset[()], float))
-        except (OSError, TypeError, ValueError) as error:
-            raise InputError("cannot be read as numbers") from error
-        if not np.isfinite(values).all():
-            raise InputError("holds a value that is not finite")
-        if not signed and values.min(initial=0) < 0:
-            raise InputError(f"holds a negative value, {values.min():g}")
-    return values
-
-
-def _scattering(data: h5py.Group, groups: int, moments: int) -> Floats:
-    """The multiplicity is already in these values."""
-    if not isinstance(packed := data.get("scatter_data"), h5py.Group):
-        raise InputError(f"the group {data.name}/scatter_data is missing")
-    first, last = (_array(packed, name, (groups,)) for name in ("g_min", "g_max"))
-    if not ((first >= 1) & (first <= last) & (last <= groups)).all():
-        raise InputError(f"{packed.name}: g_min and g_max must be in order, from 1 to {groups}")
-    targets = np.arange(1, groups + 1)
-    pairs = np.nonzero((first[:, None] <= targets) & (targets <= last[:, None]))
-    values = _array(packed, "scatter_matrix", (len(pairs[0]) * moments,), signed=True)
-    matrices = np.zeros((moments, groups, groups))
-    matrices[:, *pairs] = values.reshape(-1, moments).T
-    return matrices
-
-
-def _production(data: h5py.Group, groups: int) -> Floats:
-    vector, matrix = (groups,), (groups, groups)
-
-    def part(yields: Floats, *spectra: str) -> Floats:
-        if yields.ndim == 2:
-            return yields
-        name = next((name for name in spectra if name in data), spectra[0])
-        return fission_matrix(yields, _array(data, name, vector))
-
-    if "nu-fission" in data or "prompt-nu-fission" not in data:
-        return part(_array(data, "nu-fission", vector, matrix), "chi", "chi-prompt")
-    total = part(_array(data, "prompt-nu-fission", vector, matrix), "chi-prompt", "chi")
-    if "delayed-nu-fission" not in data:
-        return total
-    count = (*data["delayed-nu-fission"].shape[:1], 0)[0]
-    delayed = _array(data, "delayed-nu-fission", (count, groups), (count, groups, groups))
-    if delayed.ndim == 3:
-        return total + delayed.sum(axis=0)
-    name = next((name for name in ("chi-delayed", "chi") if name in data), "chi-delayed")
-    spectra = np.broadcast_to(_array(data, name, (count, groups), vector), delayed.shape)
-    return total + sum(map(fission_matrix, delayed, spectra))
-
-
-def _cross_sections(material: h5py.Group, data: h5py.Group, groups: int) -> CrossSections:
-    if not isinstance(data, h5py.Group):
-        raise InputError(f"{data.name} must be a group of datasets")
-    moments = _whole_attribute(material, "order") + 1
-    if not 0 < moments * groups**2 <= MOST_ENTRIES:
-        raise InputError(f"its order, {moments - 1}, is negative or too large")
-    scattering = _scattering(data, groups, moments)
-    if "total" in data or "absorption" not in data:
-        total = _array(data, "total", (groups,))
-    else:
-        total = _array(data, "absorption", (groups,)) + scattering[0].sum(axis=1)
-    is_fissile = bool(np.ravel(material.attrs.get("fissionable", "nu-fission" in data))[0])
-    production = _production(data, groups) if is_fissile else np.zeros((groups, groups))
-    return CrossSections(total, scattering, production)
-
-
-def _entry(material: h5py.Group, groups: int, edges: Floats | None) -> Entry:
-    supported = {
-        "representation": ("isotropic", "cross sections that depend on the direction of flight"),
-        "scatter_format": ("legendre", "scattering that is not given as Legendre moments"),
-        "scatter_shape": ("[g][g'][order]", "another order of the axes than [G][G'][Order]"),
-    }
-    for name, (expected, what) in supported.items():
-        if (found := _text(material.attrs.get(name, expected))).lower() != expected:
-            raise InputError(f"its {name} is '{found}': there is no support for {what}")
-    names = [name for name in material if re.fullmatch(r"[0-9]{1,6}K", name)]
-    if not names:
-        raise InputError("it has no temperature, such as 294K")
-    found_at = {
-        float(name[:-1]): _cross_sections(material, material[name], groups) for name in names
-    }
-    return Entry(dict(sorted(found_at.items())), "atomic_weight_ratio" in material.attrs, edges)
+_TEMPERATURE_NAME = r"[0-9]{1,6}K"
 
 
 def read_openmc(path: Path) -> dict[str, Entry]:
+    """Each material of the file by its name. One that cannot be read has a `fault`."""
     entries = {}
     with open_hdf5(path, "library") as file:
-        if _text(file.attrs.get("filetype", "")) != "mgxs" or "energy_groups" not in file.attrs:
+        if text_attribute(file, "filetype", "") != "mgxs" or "energy_groups" not in file.attrs:
             raise InputError(
                 f"{path}: this is no multigroup library of OpenMC, as it lacks the attributes "
                 "filetype = mgxs and energy_groups"
             )
         with blaming(str(path)):
-            groups = _whole_attribute(file, "energy_groups")
-        if not 0 < groups <= MOST_GROUPS:
-            raise InputError(f"{path}: energy_groups is {groups}, outside 1 to {MOST_GROUPS}")
-        edges = file.attrs.get("group structure")
+            groups = whole_attribute(file, "energy_groups")
+            if not 0 < groups <= MOST_GROUPS:
+                raise InputError(f"energy_groups is {groups}, outside 1 to {MOST_GROUPS}")
+            edges = _read_edges(file)
         for name, material in file.items():
+            if not isinstance(material, h5py.Group):
+                continue
             try:
-                if isinstance(material, h5py.Group):
-                    entries[name] = _entry(material, groups, edges)
+                entries[name] = _read_material(material, groups, edges)
             except InputError as error:
                 entries[name] = Entry(fault=f"{path}: material '{name}': {error}")
     return entries
+
+
+def _read_edges(file: h5py.File) -> Floats | None:
+    if "group structure" not in file.attrs:
+        return None
+    edges = np.ravel(file.attrs["group structure"])
+    if edges.dtype.kind not in "iuf" or np.isnan(edges).any():
+        raise InputError("the attribute 'group structure' must hold numbers")
+    return np.sort(edges)
+
+
+def _read_material(material: h5py.Group, groups: int, edges: Floats | None) -> Entry:
+    _require_attribute(
+        material,
+        "representation",
+        supported="isotropic",
+        otherwise="cross sections that depend on the direction of flight",
+    )
+    _require_attribute(
+        material,
+        "scatter_shape",
+        supported="[g][g'][order]",
+        otherwise="another order of the axes than [G][G'][Order]",
+    )
+    by_kelvin = {}
+    for name in material:
+        if re.fullmatch(_TEMPERATURE_NAME, name):
+            kelvin = float(name.removesuffix("K"))
+            by_kelvin[kelvin] = _read_cross_sections(material, material[name], groups)
+    if not by_kelvin:
+        raise InputError("it has no temperature, such as 294K")
+    is_nuclide = "atomic_weight_ratio" in material.attrs
+    return Entry(dict(sorted(by_kelvin.items())), is_nuclide, edges)
+
+
+def _require_attribute(material: h5py.Group, name: str, supported: str, otherwise: str) -> None:
+    stated = text_attribute(material, name, default=supported)
+    if stated.lower() != supported:
+        raise InputError(f"its {name} is '{stated}': there is no support for {otherwise}")
+
+
+def _read_cross_sections(material: h5py.Group, data: h5py.Group, groups: int) -> CrossSections:
+    """Of one temperature, whose group is `data`."""
+    if not isinstance(data, h5py.Group):
+        raise InputError(f"{data.name} must be a group of datasets")
+    scatter_format = _scatter_format(material)
+    numbers = _numbers_per_transfer(material, scatter_format, groups)
+    scattering = _read_scattering(data, groups, numbers)
+
+    if "total" not in data and "absorption" in data:
+        absorption = read_array(data, "absorption", (groups,))
+        transfers = legendre_moments(scattering, scatter_format, 1)[0]
+        total = absorption + transfers.sum(axis=1)  # As OpenMC does.
+    else:
+        total = read_array(data, "total", (groups,))
+    own_absorption = None
+    if "absorption" in data:
+        own_absorption = read_array(data, "absorption", (groups,), signed=True)
+        if scatter_format is ScatterFormat.TABULAR and "total" in data:
+            scattering = balanced_table(scattering, total - own_absorption)
+
+    is_fissile = np.any(material.attrs.get("fissionable", "nu-fission" in data))
+    fission = read_fission(data, groups) if is_fissile else Fission.none(groups)
+    return CrossSections(total, scattering, fission, own_absorption, scatter_format)
+
+
+def _scatter_format(material: h5py.Group) -> ScatterFormat:
+    stated = text_attribute(material, "scatter_format", default="legendre")
+    try:
+        return ScatterFormat(stated.lower())
+    except ValueError:
+        hint = suggestion(stated, ScatterFormat)
+        raise InputError(f"its scatter_format is '{stated}', which is unknown; {hint}") from None
+
+
+def _numbers_per_transfer(material: h5py.Group, scatter_format: ScatterFormat, groups: int) -> int:
+    """`order` is the last Legendre moment, but the count of a histogram's bins or of points."""
+    order = whole_attribute(material, "order")
+    numbers = order + 1 if scatter_format is ScatterFormat.LEGENDRE else order
+    if order < 0 or numbers * groups**2 > MOST_ENTRIES:
+        raise InputError(f"its order, {order}, is negative or too large")
+    fewest = 2 if scatter_format is ScatterFormat.TABULAR else 1
+    if numbers < fewest:
+        raise InputError(f"its order is {order}, but {scatter_format} data need at least {fewest}")
+    return numbers
+
+
+def _read_scattering(data: h5py.Group, groups: int, numbers: int) -> Floats:
+    """(numbers, from, to), unpacked from the flat `scatter_matrix`.
+
+    For each source group in turn, that holds the targets from `g_min` to `g_max`, which count from
+    1, and for each target its numbers. The extra neutrons of (n,xn) are in these values already,
+    so `multiplicity_matrix` is not read.
+    """
+    packed = data.get("scatter_data")
+    if not isinstance(packed, h5py.Group):
+        raise InputError(f"the group {data.name}/scatter_data is missing")
+    first = read_array(packed, "g_min", (groups,))
+    last = read_array(packed, "g_max", (groups,))
+    if not ((first >= 1) & (first <= last) & (last <= groups)).all():
+        raise InputError(f"{packed.name}: g_min and g_max must be in order, from 1 to {groups}")
+    group_numbers = np.arange(1, groups + 1)
+    is_stored = (first[:, None] <= group_numbers) & (group_numbers <= last[:, None])
+    sources, targets = np.nonzero(is_stored)
+    values = read_array(packed, "scatter_matrix", (len(sources) * numbers,), signed=True)
+    scattering = np.zeros((numbers, groups, groups))
+    scattering[:, sources, targets] = values.reshape(-1, numbers).T
+    return scattering
