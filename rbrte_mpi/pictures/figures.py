@@ -1,37 +1,52 @@
-"""Figures without a display, and the panels that several pictures share."""
+"""Figures without a display, their titles, and the panels that show a training's progress."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rbrte_mpi.arrays import AXES, Floats
-from rbrte_mpi.discretization.mesh import Mesh
-from rbrte_mpi.discretization.transfer import evaluation
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import printable
 from rbrte_mpi.files.atomic import FilePath, replacing, suffix
 
-MOST_OUTPUTS = 12  # In one picture.
-_LOG_FROM = 50  # A field that spans more than this factor is drawn on a log scale.
+# One of Matplotlib's `Axes`. Its own annotations are too narrow for the arrays that are passed.
+Panel: TypeAlias = Any
+
+MOST_OUTPUTS = 12  # In one picture. More would leave no room for their names.
+GRID_ALPHA = 0.3  # The opacity of grid lines.
+
+_MOST_NUMBERED_PICKS = 12  # Later ones show their order by colour alone, to keep labels apart.
+_LEAST_WIDTH = 5.5  # Inches, so that a title fits above a single panel.
+_TITLE_HEIGHT = 0.3  # Inches.
 
 
 def plain(text: str) -> str:
-    """A user's text, kept from being read as mathematics."""
+    """A user's text, kept from being read as mathematics, which Matplotlib finds between $'s."""
     return printable(text).expandtabs(1).replace("$", r"\$")
 
 
 def left_out(count: int, shown: int, what: str) -> str:
-    """The end of the title of a picture that has no room for all."""
-    return f" (only the first {shown} of {count} {what})" if count > shown else ""
+    """The end of the title of a picture that has room for only `shown` of `count` things."""
+    if count <= shown:
+        return ""
+    return f" (only the first {shown} of {count} {what})"
 
 
 def caption(title: str, parameters: Mapping[str, float]) -> str:
+    """A title such as "A shield at a = 1, b = 2". Either part may be missing."""
     values = ", ".join(f"{name} = {value:.4g}" for name, value in parameters.items())
-    return " at ".join(filter(None, (title, values)))
+    if title and values:
+        return f"{title} at {values}"
+    return title or values
+
+
+def positive_part(values: Floats) -> Floats:
+    """The values with NaN for those that a log scale cannot show, which leaves gaps in a curve."""
+    return np.where(values > 0, values, np.nan)
 
 
 @contextmanager
@@ -42,119 +57,71 @@ def panels(
     columns: int = 3,
     size: tuple[float, float] = (4.4, 3.6),
     dpi: int = 110,
-) -> Iterator[list[Any]]:
-    """Axes in rows of up to `columns`. The picture is saved at the end of the block."""
+) -> Iterator[list[Panel]]:
+    """Give `count` panels in rows of up to `columns`, and save the picture when the block ends.
+
+    `size` is the width and the height of one panel, in inches. The path's suffix sets the format.
+    """
     columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Figure(
-        figsize=(max(size[0] * columns, 5.5), size[1] * rows + 0.3), layout="constrained"
-    )
+    rows = math.ceil(count / columns)
+    panel_width, panel_height = size
+    width = max(panel_width * columns, _LEAST_WIDTH)
+    height = panel_height * rows + _TITLE_HEIGHT
+    # A figure that is made without pyplot opens no window, and leaves the user's own plots alone.
+    figure = Figure(figsize=(width, height), layout="constrained")
     figure.suptitle(plain(title), wrap=True)
     yield [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     with replacing(path) as partial:
-        figure.savefig(partial, format=suffix(path)[1:], dpi=dpi)
-
-
-def _subdivided(
-    mesh: Mesh, moments: Floats, cut: tuple[int, float] | None
-) -> tuple[list[Floats], Floats]:
-    """Finer mesh lines, and the polynomials' values between them. `cut` fixes one coordinate."""
-    lines, values = [], mesh.by_axis(moments)
-    for axis, edges in enumerate(mesh.lines):
-        parts = int(np.clip(300 // mesh.shape[axis], 1, 8)) if mesh.degree else 1
-        fine = np.interp(
-            np.arange(parts * mesh.shape[axis] + 1) / parts, np.arange(len(edges)), edges
-        )
-        is_cut = cut is not None and cut[0] == axis
-        lines += [fine] * (not is_cut)
-        matrix = evaluation(
-            mesh, axis, np.array([cut[1]]) if cut and is_cut else (fine[1:] + fine[:-1]) / 2
-        )
-        values = (matrix @ values.reshape(matrix.shape[1], -1)).T  # Its axis moves to the back.
-    return lines, values.reshape([len(x) - 1 for x in lines])
-
-
-def fit_aspect(axes: Any, x: Floats, y: Floats, names: Sequence[str] = AXES) -> None:
-    is_squarish = 1 / 4 <= np.ptp(x) / np.ptp(y) <= 4
-    axes.set(xlabel=names[0], ylabel=names[1], aspect="equal" if is_squarish else "auto")
-
-
-def draw_field(
-    axes: Any,
-    lines: list[Floats],
-    values: Floats,
-    label: str,
-    names: Sequence[str] = AXES,
-    **colours: Any,
-) -> None:
-    """(nx, ny) values between mesh lines, with a colour bar as high as the plot."""
-    image = axes.pcolormesh(*lines, values.T, rasterized=True, **colours)
-    axes.figure.colorbar(image, axes.inset_axes([1.03, 0, 0.04, 1]), label=label)
-    fit_aspect(axes, lines[0], lines[1], names)
-
-
-def draw_scalar_flux(axes: Any, mesh: Mesh, moments: Floats, across: int = 2) -> None:
-    """Summed over any groups. In 3D it is the slice `across` an axis, through the largest mean."""
-    moments = moments.reshape(-1, mesh.cell_count, mesh.basis_size).sum(axis=0)
-    cut = None
-    names = list(AXES)
-    if mesh.dimension == 3:
-        index = np.unravel_index(moments[:, 0].argmax(), mesh.shape)[across]
-        cut = across, float(mesh.lines[across][index : index + 2].mean())
-        axes.set_title(f"{names.pop(across)} = {cut[1]:.4g}")
-    lines, values = _subdivided(mesh, moments, cut)
-    means, highest = moments[:, 0], values.max()
-    lowest = max(np.quantile(np.abs(means), 0.002), 1e-14 * highest)
-    is_log = (
-        highest > _LOG_FROM * np.quantile(np.abs(means), 0.02) and means.min() > -0.01 * highest
-    )
-    label = "scalar flux ρ" + " (negative values are left out)" * bool(is_log and values.min() < 0)
-    if mesh.dimension == 1:
-        shown = np.where(values > 0, values, np.nan) if is_log else values
-        axes.plot((lines[0][1:] + lines[0][:-1]) / 2, shown)
-        axes.set(xlabel="x", ylabel=label, yscale="log" if is_log else "linear")
-        axes.grid(alpha=0.3)
-        if is_log:
-            axes.set_ylim(lowest / 2, 2 * highest)
-        return
-    norm = LogNorm(lowest, highest) if is_log else None
-    shown = np.maximum(values, lowest) if is_log else values
-    draw_field(axes, lines, shown, label, names, norm=norm, cmap="inferno")
+        figure.savefig(partial, format=suffix(path).removeprefix("."), dpi=dpi)
 
 
 def draw_decay(
-    axes: Any, curves: Mapping[str, Sequence[float | None]], label: str = "", first: int = 1
+    panel: Panel, curves: Mapping[str, Sequence[float | None]], label: str = "", first: int = 1
 ) -> None:
-    """Values against the reduced dimension, on a log scale. Curves without values are left out."""
+    """Named curves against the reduced dimension, which starts at `first`, on a log scale.
+
+    A curve without any positive value is left out.
+    """
     for name, curve in curves.items():
-        values = np.array(curve, dtype=float)
+        values = np.array(curve, dtype=float)  # None becomes NaN.
         if (values > 0).any():
-            axes.semilogy(
-                first + np.arange(len(values)),
-                np.where(values > 0, values, np.nan),
-                ".-",
-                label=name,
-            )
-    axes.set(xlabel="reduced dimension m", ylabel=label)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.grid(alpha=0.3)
-    if axes.lines:
-        axes.legend(fontsize="small")
+            dimensions = first + np.arange(len(values))
+            panel.semilogy(dimensions, positive_part(values), ".-", label=name)
+    panel.set(xlabel="reduced dimension m", ylabel=label)
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.grid(alpha=GRID_ALPHA)
+    if panel.lines:
+        panel.legend(fontsize="small")
 
 
-def draw_picks(axes: Any, ranges: dict[str, tuple[float, float]], picks: Floats) -> None:
-    """The parameters of the snapshots, numbered in their order; beyond two, the first two."""
-    names, order = list(ranges), 1 + np.arange(len(picks))
-    heights = picks[:, 1] if len(names) > 1 else order
-    axes.scatter(picks[:, 0], heights, c=order, cmap="viridis", zorder=2)
-    labels: dict[tuple[float, float], list[str]] = {}
-    for number, x, y in list(zip(order, picks[:, 0], heights, strict=True))[:12]:
-        labels.setdefault((float(x), float(y)), []).append(str(number))
-    for place, numbers in labels.items():
-        axes.annotate(",".join(numbers), place, (4, 4), textcoords="offset points", fontsize=8)
-    axes.update_datalim(
-        np.transpose([ranges[names[0]], ranges[names[1]] if len(names) > 1 else (1, 1)])
-    )
-    axes.margins(0.1)
-    axes.set(xlabel=names[0], ylabel=names[1] if len(names) > 1 else "greedy step")
-    axes.grid(alpha=0.3)
+def draw_picks(panel: Panel, ranges: dict[str, tuple[float, float]], picks: Floats) -> None:
+    """The snapshots' parameters, (picks, parameters), coloured and numbered in their order.
+
+    The first two parameters are shown. A single one is drawn against the greedy step.
+    """
+    names = list(ranges)
+    steps = 1 + np.arange(len(picks))
+    x = picks[:, 0]
+    if len(names) > 1:
+        y = picks[:, 1]
+        y_label = names[1]
+        y_range = ranges[names[1]]
+    else:
+        y = steps.astype(float)
+        y_label = "greedy step"
+        y_range = (1, 1)
+    panel.scatter(x, y, c=steps, cmap="viridis", zorder=2)
+
+    # Picks that differ only in further parameters fall on one spot, and share a label.
+    steps_at: dict[tuple[float, float], list[str]] = {}
+    for index in range(min(len(picks), _MOST_NUMBERED_PICKS)):
+        spot = (float(x[index]), float(y[index]))
+        steps_at.setdefault(spot, []).append(str(steps[index]))
+    for spot, numbers in steps_at.items():
+        panel.annotate(",".join(numbers), spot, (4, 4), textcoords="offset points", fontsize=8)
+
+    # Show the whole ranges, also where no pick has gone.
+    panel.update_datalim(np.transpose([ranges[names[0]], y_range]))
+    panel.margins(0.1)
+    panel.set(xlabel=names[0], ylabel=y_label)
+    panel.grid(alpha=GRID_ALPHA)
