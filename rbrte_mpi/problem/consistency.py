@@ -1,4 +1,7 @@
-"""Rules that tie the keys of a problem file to each other."""
+"""Rules that tie the keys of a problem file to each other.
+
+The schema has checked each key by itself. These rules need no expression to be evaluated.
+"""
 
 import math
 import re
@@ -7,36 +10,28 @@ from rbrte_mpi.arrays import AXES
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions.parser import NAME, RESERVED
 from rbrte_mpi.problem.limits import digits_to_tell_apart, is_within, outside_range
-from rbrte_mpi.problem.schema import SIDES, ProblemFile
+from rbrte_mpi.problem.schema import AnglesTable, MeshTable, ProblemFile
+from rbrte_mpi.sides import Side
 
 # Columns of the tables that we write, which parameters and outputs must not shadow.
 RESULT_COLUMNS = ("norm", "flux_integral", "residual", "error_bound")
 
 
-def _require(condition: object, key: str, message: str) -> None:
-    if not condition:
-        raise InputError(f"{key}: {message}")
-
-
 def check_consistency(file: ProblemFile) -> None:
+    """Raise at the first rule that the file breaks."""
     _check_parameters(file)
-    dimension = _check_mesh(file)
-    _check_angles(file, is_slab=dimension == 1)
-    lacking = ("a slab has only the sides left and right", "back and front are sides in 3D only")
-    for side in SIDES[2 * dimension :]:
-        _require(getattr(file.boundary, side) is None, f"boundary.{side}", lacking[dimension - 1])
-    taken = {*file.parameters, *RESULT_COLUMNS}
-    for index, output in enumerate(file.output):
-        key = f"output[{index}]"
-        _require(output.name not in taken, f"{key}.name", f"the name '{output.name}' is taken")
-        is_plain = "/" not in output.name and output.name.isprintable()
-        _require(is_plain, f"{key}.name", "must be printable, and without '/'")
-        message = "must be more than dots and blanks, as it names a column and an HDF5 dataset"
-        _require(output.name.strip(". "), f"{key}.name", message)
-        taken |= {output.name, f"{output.name}_bound"}
-        if output.side not in (None, *SIDES[: 2 * dimension]):
-            raise InputError(f"{key}.side: {lacking[dimension - 1]}")
-    _check_training(file)
+    _check_mesh(file.mesh)
+    dimension = sum(1 for axis in AXES if getattr(file.mesh, axis))
+    if dimension == 1:
+        _check_slab_angles(file.angles)
+    else:
+        _check_product_angles(file.angles, dimension)
+    for side in Side:
+        if getattr(file.boundary, side.key) is not None:
+            _require_side(side, dimension, f"boundary.{side.key}")
+    _check_outputs(file, dimension)
+    _check_training_points(file)
+    _check_training_method(file)
 
 
 def _check_parameters(file: ProblemFile) -> None:
@@ -64,52 +59,107 @@ def _check_parameters(file: ProblemFile) -> None:
             raise InputError(f"{key}.default: {outside_range(name, parameter.default, low, high)}")
 
 
-def _check_mesh(file: ProblemFile) -> int:
-    """Returns the dimension."""
-    _require(file.mesh.y or not file.mesh.z, "mesh.z", "needs mesh.y too")
-    for axis, hint in zip(AXES, ("", "2D, or neither for a slab", "3D, or neither"), strict=True):
-        breaks, counts = getattr(file.mesh, axis), getattr(file.mesh, f"n{axis}")
-        if breaks is None or counts is None:
-            _require(breaks is counts, "mesh", f"give both {axis} and n{axis} for {hint}")
+def _check_mesh(mesh: MeshTable) -> None:
+    """Each axis needs break points and counts: one count, or one for each stated interval."""
+    if mesh.z and not mesh.y:
+        raise InputError("mesh.z: needs mesh.y too")
+    if (mesh.y is None) != (mesh.ny is None):
+        raise InputError("mesh: give both y and ny for 2D, or neither for a slab")
+    if (mesh.z is None) != (mesh.nz is None):
+        raise InputError("mesh: give both z and nz for 3D, or neither")
+    for axis in AXES:
+        breaks = getattr(mesh, axis)
+        if breaks is None:
             continue
-        _require(
-            len(counts) in (1, len(breaks) - 1),
-            f"mesh.n{axis}",
-            f"there are {len(counts)} counts for the {len(breaks) - 1} interval(s) of mesh.{axis}",
-        )
-    return 1 + bool(file.mesh.y) + bool(file.mesh.z)
+        intervals = len(breaks) - 1
+        counts = getattr(mesh, f"n{axis}")
+        if len(counts) not in (1, intervals):
+            raise InputError(
+                f"mesh.n{axis}: there are {len(counts)} counts for the {intervals} interval(s) of "
+                f"mesh.{axis}"
+            )
 
 
-def _check_angles(file: ProblemFile, is_slab: bool) -> None:
-    angles = file.angles
-    if is_slab:
-        _require(angles.azimuthal is None, "angles.azimuthal", "a slab has only polar directions")
-        _require(angles.polar > 1, "angles.polar", "a slab needs at least 2 directions")
-        is_split = angles.rule != "double-gauss" or angles.polar % 2 == 0
-        _require(is_split, "angles.polar", "the double-gauss rule needs an even number")
+def _check_slab_angles(angles: AnglesTable) -> None:
+    """A slab's directions are cosines to x, and some must go each way."""
+    if angles.azimuthal is not None:
+        raise InputError("angles.azimuthal: a slab has only polar directions")
+    if angles.polar < 2:
+        raise InputError("angles.polar: a slab needs at least 2 directions")
+    if angles.rule == "double-gauss" and angles.polar % 2 != 0:
+        raise InputError("angles.polar: the double-gauss rule needs an even number")
+
+
+def _check_product_angles(angles: AnglesTable, dimension: int) -> None:
+    """In 2D and 3D the directions are a product of cosines to z and angles about z."""
+    if angles.azimuthal is None:
+        raise InputError("angles.azimuthal: this key is required in 2D and 3D")
+    if dimension == 3 and angles.polar == 1:  # The one Gauss point is the cosine 0.
+        raise InputError("angles.polar: 3D needs at least 2, or nothing moves along z")
+    if angles.azimuthal % 2 != 0:  # Each direction needs its opposite.
+        raise InputError(f"angles.azimuthal: must be even, but is {angles.azimuthal}")
+    if angles.rule == "double-gauss":
+        raise InputError("angles.rule: double-gauss is for slabs only")
+
+
+def _require_side(side: Side, dimension: int, key: str) -> None:
+    """Raise if a domain of this dimension has no such side."""
+    if side.axis < dimension:
         return
-    _require(angles.azimuthal, "angles.azimuthal", "this key is required in 2D and 3D")
-    is_flat = bool(file.mesh.z) and angles.polar == 1
-    _require(not is_flat, "angles.polar", "3D needs at least 2, or nothing moves along z")
-    is_even = (angles.azimuthal or 0) % 2 == 0
-    _require(is_even, "angles.azimuthal", f"must be even, but is {angles.azimuthal}")
-    _require(angles.rule != "double-gauss", "angles.rule", "double-gauss is for slabs only")
+    if dimension == 1:
+        raise InputError(f"{key}: a slab has only the sides left and right")
+    raise InputError(f"{key}: back and front are sides in 3D only")
 
 
-def _check_training(file: ProblemFile) -> None:
-    training, count = file.training, len(file.parameters)
-    if training.points is not None:
-        message = f"there are {len(training.points)} counts for {count} parameter(s)"
-        _require(len(training.points) in (1, count), "training.points", message)
-    if training.first is not None:
-        message = f"there are {len(training.first)} values for {count} parameter(s)"
-        _require(len(training.first) == count, "training.first", message)
-        for value, (name, parameter) in zip(training.first, file.parameters.items(), strict=True):
-            low, high = parameter.range
-            message = outside_range(name, value, low, high)
-            _require(is_within(value, low, high), "training.first", message)
-    has_bound = training.certify or training.tolerance is None
-    _require(has_bound, "training.tolerance", "needs the error bound, so certify must be true")
-    has_l1 = training.candidates == 1 or training.method.endswith("l1")
-    _require(has_l1, "training.candidates", "is for the methods g-l1 and pg-l1 only")
-    _require(1 in (training.candidates, training.batch), "training.candidates", "needs batch = 1")
+def _check_outputs(file: ProblemFile, dimension: int) -> None:
+    """An output's name must serve as a column beside all others, and as an HDF5 dataset."""
+    taken = {*file.parameters, *RESULT_COLUMNS}
+    for index, output in enumerate(file.output):
+        key = f"output[{index}]"
+        name = output.name
+        if name in taken:
+            raise InputError(f"{key}.name: the name '{name}' is taken")
+        if "/" in name or not name.isprintable():
+            raise InputError(f"{key}.name: must be printable, and without '/'")
+        if not name.strip(". "):
+            raise InputError(
+                f"{key}.name: must be more than dots and blanks, as it names a column and an HDF5 "
+                "dataset"
+            )
+        taken |= {name, f"{name}_bound"}  # A table of predictions has both columns.
+        if output.side is not None:
+            _require_side(Side.named(output.side), dimension, f"{key}.side")
+
+
+def _check_training_points(file: ProblemFile) -> None:
+    """The training grid and the first point must fit the parameters."""
+    counts = file.training.points
+    parameter_count = len(file.parameters)
+    if counts is not None and len(counts) not in (1, parameter_count):
+        raise InputError(
+            f"training.points: there are {len(counts)} counts for {parameter_count} parameter(s)"
+        )
+
+    first = file.training.first
+    if first is None:
+        return
+    if len(first) != parameter_count:
+        raise InputError(
+            f"training.first: there are {len(first)} values for {parameter_count} parameter(s)"
+        )
+    for value, (name, parameter) in zip(first, file.parameters.items(), strict=True):
+        low, high = parameter.range
+        if not is_within(value, low, high):
+            raise InputError(f"training.first: {outside_range(name, value, low, high)}")
+
+
+def _check_training_method(file: ProblemFile) -> None:
+    """Refuse the settings of training that the chosen method cannot honour."""
+    training = file.training
+    if training.tolerance is not None and not training.certify:
+        raise InputError("training.tolerance: needs the error bound, so certify must be true")
+    if training.candidates > 1:
+        if not training.method.endswith("l1"):
+            raise InputError("training.candidates: is for the methods g-l1 and pg-l1 only")
+        if training.batch > 1:
+            raise InputError("training.candidates: needs batch = 1")

@@ -4,38 +4,64 @@ from dataclasses import dataclass
 
 from rbrte_mpi.arrays import AXES
 from rbrte_mpi.problem.schema import AnglesTable
-from rbrte_mpi.problem.surfaces import BeamDirection, Surface
-from rbrte_mpi.sides import Side
+from rbrte_mpi.problem.surfaces import BeamDirection, Surface, mirrored_axes
 
 
 @dataclass(frozen=True)
 class Geometry:
-    breaks: list[list[float]]  # For each axis, of the reference mesh.
-    cell_counts: list[list[int]]  # In each interval between them.
+    """All that is needed to build the mesh and the directions. No cross section is in it.
+
+    Attributes:
+        breaks: For each axis, the break points of the reference mesh.
+        cell_counts: For each axis, the number of equal cells in each interval between them.
+        degree: Of the DG polynomials, in each coordinate.
+        angles: The table [angles], as it is stated.
+        surfaces: One for each side, in the order of `Side`.
+        beams: The directions of the uncollided beams, with their mirror images.
+        groups: The number of energy groups.
+        order: The highest order of scattering that is kept.
+    """
+
+    breaks: list[list[float]]
+    cell_counts: list[list[int]]
     degree: int
     angles: AnglesTable
-    surfaces: tuple[Surface, ...]  # For each side.
+    surfaces: tuple[Surface, ...]
     beams: tuple[BeamDirection, ...] = ()
     groups: int = 1
-    order: int = 0  # Of the scattering.
+    order: int = 0
 
     @property
     def coordinates(self) -> tuple[str, ...]:
+        """The names of the axes that the domain has."""
         return AXES[: len(self.breaks)]
 
     @property
     def mirrored_axes(self) -> list[int]:
-        return sorted(
-            {side.axis for side, x in zip(Side, self.surfaces, strict=False) if x.has_images}
-        )
+        """The axes across which some side reflects as a mirror does, wholly or in part."""
+        return mirrored_axes(self.surfaces)
 
     @property
     def critical_cosines(self) -> list[float]:
-        """Below which a side reflects totally. A slab's quadrature breaks there."""
-        return sorted({(1 - x.index**-2) ** 0.5 for x in self.surfaces if x.index > 1})
+        """The cosines below which some side reflects totally, in rising order.
+
+        By Snell's law that is √(1 − 1/n²), for a relative index n above 1. The flux jumps there,
+        so a slab's quadrature breaks at each.
+        """
+        indices = [surface.index for surface in self.surfaces if surface.index > 1]
+        return sorted({(1 - index**-2) ** 0.5 for index in indices})
 
     @property
     def harmonics(self) -> int:
-        """Those up to the order that the symmetry leaves."""
-        count = self.order + 1
-        return (count, count * (count + 1) // 2, count**2)[len(self.breaks) - 1]
+        """The number of spherical harmonics up to `order` that the geometry's symmetry leaves.
+
+        Of the 2l + 1 of order l, a slab needs the one that is symmetric about x, and 2D the l + 1
+        that are even in vz.
+        """
+        orders = self.order + 1
+        dimension = len(self.breaks)
+        if dimension == 1:
+            return orders
+        if dimension == 2:
+            return orders * (orders + 1) // 2
+        return orders**2

@@ -1,7 +1,13 @@
-"""The outputs that a problem asks for, on the reference mesh."""
+"""The outputs that a problem asks for, checked and placed on the reference mesh.
+
+An output is a linear functional of the flux. This module says which one is meant, and
+`transport/outputs.py` builds it. A new kind needs its name in `schema.OutputTable`, its keys in
+`_PLACE_KEYS_OF_KIND` unless it is taken over a volume, and its terms there.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,54 +19,57 @@ from rbrte_mpi.problem.schema import OutputTable
 from rbrte_mpi.problem.scope import Scope
 from rbrte_mpi.sides import Side
 
-_KEYS_OF_KIND = {
+# The keys that say where an output is taken, and those of them that each kind may have.
+_PLACE_KEYS = ("boxes", "region", "at", "side", "plane", "sense")
+_PLACE_KEYS_OF_A_VOLUME = ("boxes", "region")
+_PLACE_KEYS_OF_KIND = {
     "point": ("at",),
     "leakage": ("side", "boxes"),
     "escape": ("side", "boxes"),
     "current": ("plane", "sense", "boxes"),
 }
 
+# A plane this near to a mesh line, in widths of a cell, lies on it. So 0.33333333 may stand for ⅓.
+_ON_LINE = 1e-6
+
+
+class MeshPlane(NamedTuple):
+    """A mesh line or plane across an axis. `line` counts from 0 at the axis's low side."""
+
+    axis: int
+    line: int
+
+
+_UNUSED_PLANE = MeshPlane(axis=0, line=0)  # For the kinds that have none.
+
 
 @dataclass(frozen=True)
 class OutputRequest:
+    """One output. Which of the attributes from `support` on are used depends on its kind.
+
+    Attributes:
+        name: Its column in results.
+        kind: As in the problem file: "mean", "point", "current" and so on.
+        weights: For each θ, a factor for each group, (groups,). The groups' weights are the sum of
+            their products.
+        support: The field that is 1 in the volume that it is taken over, and else 0.
+        boxes: Those stated, as [x0, x1, y0, y1, ...] in reference coordinates. They choose a part
+            of a side or a plane. For a volume they are in `support` already.
+        at: The reference coordinates of a point.
+        side: That of a leakage or an escape. None stands for all sides.
+        plane: That of a current.
+        sense: Of a current: "+", "-" or "net".
+    """
+
     name: str
     kind: str
-    weights: dict[Expression, Floats]  # Of the groups, each table times its θ.
+    weights: dict[Expression, Floats]
     support: Expression = ONE
     boxes: Sequence[list[float]] = ()
     at: Sequence[float] = ()
     side: Side | None = None
-    plane: tuple[int, int] = (0, 0)  # The axis, and the number of the mesh line.
+    plane: MeshPlane = _UNUSED_PLANE
     sense: str = "net"
-
-
-def _weights(table: OutputTable, key: str, scope: Scope) -> dict[Expression, Floats]:
-    chosen, count = table.groups or range(1, scope.groups + 1), scope.groups
-    if max(chosen) > count or len(set(chosen)) < len(chosen):
-        raise InputError(
-            f"{key}.groups: expected distinct groups from 1 to {count}, but got {table.groups}"
-        )
-    if len(stated := table.weights or [1.0] * count) != count:
-        raise InputError(f"{key}.weights: there are {len(stated)} values for {count} group(s)")
-    found: dict[Expression, Floats] = {}
-    for group in chosen:
-        factor, theta = ex.coefficient(scope.number(stated[group - 1], f"{key}.weights"))
-        found.setdefault(theta, np.zeros(count))[group - 1] = factor
-    return found
-
-
-def _plane(table: OutputTable, key: str, scope: Scope, counts: list[list[int]]) -> tuple[int, int]:
-    if table.plane is None or next(iter(table.plane)) not in scope.coordinates:
-        raise InputError(
-            f"{key}: expected one of {', '.join(scope.coordinates)}, as in {{ x = 2 }}"
-        )
-    ((name, value),) = table.plane.items()
-    axis = scope.coordinates.index(name)
-    place, breaks = scope.position(axis, value, key, "the plane"), scope.axes[axis].breaks
-    line = float(np.interp(place, breaks, np.cumsum([0, *counts[axis]])))
-    if abs(line - round(line)) > 1e-6:
-        raise InputError(f"{key}: {name} = {value} is not a mesh line; add it to mesh.{name}")
-    return axis, round(line)
 
 
 def read_output(
@@ -70,35 +79,90 @@ def read_output(
     counts: list[list[int]],
     region_mask: Callable[[str], Expression],
 ) -> OutputRequest:
-    for option in ("boxes", "region", "at", "side", "plane", "sense"):
-        if getattr(table, option) is not None and option not in _KEYS_OF_KIND.get(
-            table.kind, ("boxes", "region")
-        ):
-            raise InputError(f'{key}.{option}: does not go with kind = "{table.kind}"')
-    weights = _weights(table, key, scope)
-    boxes_key = f"{key}.boxes"
-    if table.boxes is not None and all(scope.is_empty(box, boxes_key) for box in table.boxes):
-        raise InputError(
-            f"{boxes_key}: the box {table.boxes[0]} is empty, and the output has no other that is "
-            f"not; its form is {scope.box_form}"
-        )
-    request = OutputRequest(
-        table.name, table.kind, weights, boxes=scope.boxes(table.boxes, f"{key}.boxes")
-    )
+    """The request that an [[output]] table states.
+
+    `counts` has the cells of each interval, for each axis. `region_mask` gives the field that is 1
+    where the region of a name shows.
+    """
+    _check_place_keys(table, key)
+    weights = _group_weights(table, key, scope)
+    boxes = _boxes(table, f"{key}.boxes", scope)
+    request = OutputRequest(table.name, table.kind, weights, boxes=boxes)
+
     if table.kind == "point":
-        if len(at := table.at or []) != len(scope.axes):
-            raise InputError(f"{key}.at: give {len(scope.axes)} coordinate(s)")
-        what = f"the point {at}"
-        return replace(
-            request, at=[scope.position(a, x, f"{key}.at", what) for a, x in enumerate(at)]
-        )
+        return replace(request, at=_point(table, f"{key}.at", scope))
     if table.kind == "current":
-        return replace(
-            request, plane=_plane(table, f"{key}.plane", scope, counts), sense=table.sense or "net"
-        )
+        plane = _plane(table, f"{key}.plane", scope, counts)
+        return replace(request, plane=plane, sense=table.sense or "net")
     if table.side is not None:
         return replace(request, side=Side.named(table.side))
     if table.region is not None:
         with blaming(f"{key}.region"):
             return replace(request, support=region_mask(table.region))
     return replace(request, support=scope.inside(table.boxes, f"{key}.boxes"))
+
+
+def _check_place_keys(table: OutputTable, key: str) -> None:
+    """Refuse a key that this kind of output would ignore."""
+    allowed = _PLACE_KEYS_OF_KIND.get(table.kind, _PLACE_KEYS_OF_A_VOLUME)
+    for place_key in _PLACE_KEYS:
+        if getattr(table, place_key) is not None and place_key not in allowed:
+            raise InputError(f'{key}.{place_key}: does not go with kind = "{table.kind}"')
+
+
+def _group_weights(table: OutputTable, key: str, scope: Scope) -> dict[Expression, Floats]:
+    """The weights of the chosen groups. Those that are multiples of one θ share an array."""
+    count = scope.groups
+    chosen = table.groups or range(1, count + 1)  # The user counts groups from 1.
+    if max(chosen) > count or len(set(chosen)) < len(chosen):
+        raise InputError(
+            f"{key}.groups: expected distinct groups from 1 to {count}, but got {table.groups}"
+        )
+    stated = table.weights or [1.0] * count
+    if len(stated) != count:
+        raise InputError(f"{key}.weights: there are {len(stated)} values for {count} group(s)")
+
+    weights: dict[Expression, Floats] = {}
+    for group in chosen:
+        weight = scope.number(stated[group - 1], f"{key}.weights")
+        factor, theta = ex.coefficient(weight)
+        if theta not in weights:
+            weights[theta] = np.zeros(count)
+        weights[theta][group - 1] = factor
+    return weights
+
+
+def _boxes(table: OutputTable, key: str, scope: Scope) -> list[list[float]]:
+    """The output's boxes in reference coordinates. Some may be empty, but not all."""
+    if table.boxes is not None and all(scope.is_empty(box, key) for box in table.boxes):
+        raise InputError(
+            f"{key}: the box {table.boxes[0]} is empty, and the output has no other that is not; "
+            f"its form is {scope.box_form}"
+        )
+    return scope.boxes(table.boxes, key)
+
+
+def _point(table: OutputTable, key: str, scope: Scope) -> list[float]:
+    """The reference coordinates of the point `at`."""
+    stated = table.at or []
+    if len(stated) != len(scope.axes):
+        raise InputError(f"{key}: give {len(scope.axes)} coordinate(s)")
+    what = f"the point {stated}"
+    return [scope.position(axis, value, key, what) for axis, value in enumerate(stated)]
+
+
+def _plane(table: OutputTable, key: str, scope: Scope, counts: list[list[int]]) -> MeshPlane:
+    """The mesh line of a `plane` such as { x = 2 }. A DG current is defined only on faces."""
+    if table.plane is None or not set(table.plane) <= set(scope.coordinates):
+        names = ", ".join(scope.coordinates)
+        raise InputError(f"{key}: expected one of {names}, as in {{ x = 2 }}")
+    name, value = next(iter(table.plane.items()))  # The schema allows just one.
+    axis = scope.coordinates.index(name)
+    coordinate = scope.position(axis, value, key, "the plane")
+
+    # The cells of an interval are equal, so the lines' numbers are linear between break points.
+    lines_at_breaks = np.cumsum([0, *counts[axis]])
+    line = float(np.interp(coordinate, scope.axes[axis].breaks, lines_at_breaks))
+    if abs(line - round(line)) > _ON_LINE:
+        raise InputError(f"{key}: {name} = {value} is not a mesh line; add it to mesh.{name}")
+    return MeshPlane(axis, round(line))

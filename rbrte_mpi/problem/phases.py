@@ -251,16 +251,29 @@ def read_phase(stated: Any, key: str, scope: Scope) -> Phase:
 
 
 def scattering_order(angles: AnglesTable, needed: float) -> int:
-    """The highest order that is kept."""
-    limit = angles.polar - 1
+    """The highest order that is kept: what the phase functions need, up to `angles.order`.
+
+    Without that key it is up to the highest order at which the directions still integrate the
+    product of two harmonics, which has twice that degree. N Gauss points are exact up to the degree
+    2N − 1, and A equally spaced angles up to A − 1.
+    """
+    highest = angles.polar - 1
     if angles.azimuthal is not None:
-        limit = min(limit, angles.azimuthal // 2 - 1)
-    if angles.order is not None and angles.order > limit:
-        counts = f"angles.polar = {max(angles.polar, angles.order + 2 - angles.order % 2)}"
-        if angles.azimuthal is not None:
-            counts += f" and angles.azimuthal = {max(angles.azimuthal, 2 * angles.order + 2)}"
+        highest = min(highest, angles.azimuthal // 2 - 1)
+    if angles.order is None:
+        return int(min(needed, highest))
+    if angles.order > highest:
         raise InputError(
-            f"angles.order: these directions carry at most order {limit}; {angles.order} needs "
-            f"{counts}"
+            f"angles.order: these directions carry at most order {highest}; {angles.order} needs "
+            f"{_counts_for_order(angles, angles.order)}"
         )
-    return int(min(needed, limit if angles.order is None else angles.order))
+    return int(min(needed, angles.order))
+
+
+def _counts_for_order(angles: AnglesTable, order: int) -> str:
+    """The settings of [angles] that carry an order, as advice."""
+    even_above_order = order + 2 - order % 2  # An odd count would have a direction with cosine 0.
+    counts = f"angles.polar = {max(angles.polar, even_above_order)}"
+    if angles.azimuthal is not None:
+        counts += f" and angles.azimuthal = {max(angles.azimuthal, 2 * order + 2)}"
+    return counts

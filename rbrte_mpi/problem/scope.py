@@ -74,7 +74,7 @@ class Scope:
         return axis
 
     def number(self, value: float | str, key: str, names: Sequence[str] = ()) -> Expression:
-        """An expression in the parameters, and in no other than these names."""
+        """An expression that may use the parameters and these further names, and no others."""
         if not isinstance(value, str):
             return number(value)
         with blaming(key):
@@ -117,40 +117,58 @@ class Scope:
             raise InputError(f"{key}: {rule}, but is {values[row]:.{digits}g} at {place}")
 
     def field(self, value: float | str, key: str, names: Sequence[str] = ()) -> Expression:
-        """An expression in the coordinates too."""
+        """A `number` that may use the coordinates too, rewritten on the reference mesh."""
         expression = self.number(value, key, (*self.coordinates, *names))
-        for axis in self.axes if expression.names else ():
-            self.advice += [f"{key}: {axis.advice(x)}" for x in axis.sliding_edges(expression)[:1]]
+        if not expression.names:
+            return expression
+        for axis in self.axes:
+            sliding_edges = axis.sliding_edges(expression)
+            if sliding_edges:
+                self.advice.append(f"{key}: {axis.advice(sliding_edges[0])}")
             expression = axis.pulled_back(expression)
         return expression
 
     def entries(self, value: Any, key: str) -> Iterator[tuple[int, Any, str]]:
-        """The group, the value and the key of each entry that is not zero."""
+        """The group (from 0), the value and the key of each entry of a value by group.
+
+        That is a table by group number (from 1), a list with an entry for each group, or one value
+        for all. A list's zeros are skipped, as a transfer matrix is mostly zeros.
+        """
+        if value is None:
+            return
         if isinstance(value, dict):
-            for group, entry in value.items():
-                if not (
-                    group.isascii()
-                    and group.isdecimal()
-                    and len(group) < 9
-                    and 1 <= int(group) <= self.groups
-                ):
-                    raise InputError(f"{key}: '{group}' is not a group from 1 to {self.groups}")
-                yield int(group) - 1, entry, f"{key}.{group}"
-        elif not isinstance(value, list):
-            yield from ((group, value, key) for group in range(self.groups) if value is not None)
-        elif len(value) != self.groups:
-            hint = "; state their number in the key groups" * (self.groups == 1)
-            raise InputError(
-                f"{key}: there are {len(value)} values for {self.groups} group(s){hint}"
-            )
+            for label, entry in value.items():
+                yield self._group_index(label, key), entry, f"{key}.{label}"
+        elif isinstance(value, list):
+            self._require_one_for_each_group(value, key)
+            for group, entry in enumerate(value):
+                if entry != 0:
+                    yield group, entry, f"{key}[{group}]"
         else:
-            yield from ((group, x, f"{key}[{group}]") for group, x in enumerate(value) if x != 0)
+            for group in range(self.groups):
+                yield group, value, key
+
+    def _group_index(self, label: str, key: str) -> int:
+        """The index from 0 of the group that a table's key counts from 1."""
+        is_integer = label.isascii() and label.isdecimal() and len(label) <= _MOST_GROUP_DIGITS
+        if not is_integer or not 1 <= int(label) <= self.groups:
+            raise InputError(f"{key}: '{label}' is not a group from 1 to {self.groups}")
+        return int(label) - 1
+
+    def _require_one_for_each_group(self, values: list[Any], key: str) -> None:
+        if len(values) == self.groups:
+            return
+        message = f"{key}: there are {len(values)} values for {self.groups} group(s)"
+        if self.groups == 1:
+            message += "; state their number in the key groups"
+        raise InputError(message)
 
     def by_group(self, value: Any, key: str, names: Sequence[str] = ()) -> list[Expression]:
-        """A `field` for each group."""
-        fields, parsed = [ZERO] * self.groups, cache(self.field)
-        for group, entry, own_key in self.entries(value, key):
-            fields[group] = parsed(entry, own_key, tuple(names))
+        """A `field` for each group, from a value in any form that `entries` takes."""
+        fields = [ZERO] * self.groups
+        read_field = cache(self.field)  # One value for all groups is parsed and advised on once.
+        for group, entry, entry_key in self.entries(value, key):
+            fields[group] = read_field(entry, entry_key, tuple(names))
         return fields
 
     def position(self, axis: int, value: float | str, key: str, what: str) -> float:
@@ -284,18 +302,27 @@ def _inside_box(limits: list[float]) -> Expression:
 
 
 def spectra(fields: Sequence[Expression]) -> dict[Expression, Floats]:
-    """A field for each group, as the fewest fields with a positive factor for each group."""
+    """A field for each group, as the fewest shapes that each have a factor for each group.
+
+    The factors, (groups,), are not negative. A shape is integrated over the cells once, however
+    many groups share it. With one group nothing can be shared, so its field stays whole.
+    """
     if len(fields) == 1:
         return {} if fields[0] == ZERO else {fields[0]: np.ones(1)}
-    found: dict[Expression, Floats] = {}
-    for group, entry in enumerate(fields):
-        if entry != ZERO:
-            size, shape = signed_shape(entry)
-            found.setdefault(shape, np.zeros(len(fields)))[group] = size
-    return found
+    factors_of_shape: dict[Expression, Floats] = {}
+    for group, field in enumerate(fields):
+        if field == ZERO:
+            continue
+        factor, shape = signed_shape(field)
+        if shape not in factors_of_shape:
+            factors_of_shape[shape] = np.zeros(len(fields))
+        factors_of_shape[shape][group] = factor
+    return factors_of_shape
 
 
 def signed_shape(expression: Expression) -> tuple[float, Expression]:
-    """A positive factor, and the rest."""
-    factor, rest = ex.coefficient(expression)
-    return abs(factor), rest if factor > 0 else multiply(number(-1), rest)
+    """Split an expression into a positive number times a shape, which carries any minus sign."""
+    factor, shape = ex.coefficient(expression)
+    if factor > 0:
+        return factor, shape
+    return abs(factor), multiply(number(-1), shape)

@@ -12,8 +12,8 @@ An interval of no thickness is left out here, so nothing else ever sees one.
 """
 
 import itertools
-from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,12 +40,16 @@ _PROBES_OF_THE_MESH = 1024
 _BISECTIONS = 50
 
 
-def _rebuilt(node: Expression, change: Callable[[Expression], Expression | None]) -> Expression:
-    if (changed := change(node)) is not None:
-        return changed
-    if not node.tests:
-        return node
-    return build(node.operation, *(_rebuilt(operand, change) for operand in node.operands))
+# A name that no user can write. It stands for the reference coordinate while the true one is still
+# in an expression.
+_REFERENCE = ex.name("reference coordinate")
+
+
+class _Edge(NamedTuple):
+    """Where a comparison changes along an axis, as `x < 5 + t` does at 5 + t."""
+
+    place: Expression
+    slope: float  # Of its left side minus its right side, along that axis.
 
 
 def _probes_beyond_ranges(box: ParameterBox) -> Floats:
@@ -138,6 +142,7 @@ class MovingAxis:
         return place in self._stand_ins or place in self._stand_ins.values()
 
     def _at(self, points: Floats) -> Floats:
+        """The true break points at (n, parameters) points, as (n, break points)."""
         return tabulate(self.stated, self._box.names, points)
 
     @cached_property
@@ -233,10 +238,14 @@ class MovingAxis:
         return None
 
     def advice(self, place: Expression) -> str:
+        """What the user can do about a place that does not move with the mesh."""
         offsets = self._at(self._probes) - tabulate([place], self._box.names, self._probes)
-        for index in np.flatnonzero((offsets.min(axis=0) < 0) & (offsets.max(axis=0) > 0))[:1]:
+        crosses = (offsets.min(axis=0) < 0) & (offsets.max(axis=0) > 0)
+        if crosses.any():
+            # It cannot be made a break point, since break points must keep their order.
+            crossing = self.stated[crosses.argmax()]
             return (
-                f"{self.name} = {place} is crossed by the break point {self.stated[index]} as the "
+                f"{self.name} = {place} is crossed by the break point {crossing} as the "
                 "parameters change. Write it in terms of the break points"
             )
         return (
@@ -244,51 +253,81 @@ class MovingAxis:
             f'break point "{place}" to mesh.{self.name}, with a count in mesh.n{self.name}'
         )
 
-    def _edge(self, node: Expression) -> tuple[Expression, float] | None:
-        """Where a comparison changes along this axis, and its slope there, if that is plain."""
-        if node.operation not in ex.COMPARISONS or node.names.difference(self._box.names) != {
-            self.name
-        }:
+    def _edge(self, node: Expression) -> _Edge | None:
+        """The edge of a comparison that has the form slope · x + f(parameters), with x this axis.
+
+        None for any other expression.
+        """
+        if node.operation not in ex.COMPARISONS:
+            return None
+        if node.names.difference(self._box.names) != {self.name}:
             return None
         difference = ex.subtract(*node.operands)
-        if (
-            not (slope := derivative(difference, self.name)).is_number
-            or not slope.value
-            or difference.tests
+        slope = derivative(difference, self.name)
+        if not slope.is_number or slope.value == 0:
+            return None
+        # A jump does not show in the derivative.
+        if difference.tests or any(
+            part.operation in ("floor", "sign") for part in difference.walk()
         ):
             return None
-        if any(x.operation in ("floor", "sign") for x in difference.walk()):
-            return None
-        place = multiply(number(-1 / slope.value), substitute(difference, {self.name: 0}))
-        return ex.add(place), slope.value
+        at_origin = substitute(difference, {self.name: 0})
+        place = multiply(number(-1 / slope.value), at_origin)
+        # `add` multiplies the factor into the sum, so that the place prints as 5 + t.
+        return _Edge(ex.add(place), slope.value)
 
     def sliding_edges(self, expression: Expression) -> list[Expression]:
+        """The places of a field's edges across this axis that do not move with the mesh."""
         if not self.moves and expression.names.isdisjoint(self._box.names):
             return []
-        edges = filter(None, map(self._edge, expression.walk()))
-        return [place for place, _ in edges if self.position(place) is None]
+        places = []
+        for node in expression.walk():
+            edge = self._edge(node)
+            if edge is not None and self.position(edge.place) is None:
+                places.append(edge.place)
+        return places
 
     def pulled_back(self, expression: Expression) -> Expression:
-        """The same field in the reference coordinate."""
+        """The same field in the reference coordinate, which keeps the axis's name.
+
+        Edges that move with the mesh are rewritten first, and so lose their parameters exactly.
+        Whatever else depends on the coordinate is then mapped interval by interval.
+        """
         if not self.moves or self.name not in expression.names:
             return expression
-        reference = ex.name("reference coordinate")
-
-        def fixed(node: Expression) -> Expression | None:
-            if (edge := self._edge(node)) is None or (place := self.position(edge[0])) is None:
-                return None
-            operands = (reference, number(place))[:: 1 if edge[1] > 0 else -1]
-            return build(node.operation, *operands)
-
-        expression, cases = _rebuilt(expression, fixed), []
-        centre = self._box.named(self._box.centre)
+        expression = self._with_fixed_edges(expression)
         if self.name in expression.names:
-            blocks = zip(self.stated, self.stretches, self.breaks, self.breaks[1:], strict=False)
-            for start, stretch, low, high in blocks:
-                place = ex.add(start, multiply(stretch, ex.subtract(reference, number(low))))
-                cases += [
-                    build("<=", reference, number(high)),
-                    cancelled(substitute(expression, {self.name: place}), centre),
-                ]
-            expression = build("where", *cases[:-2], cases[-1])
-        return substitute(expression, {reference.text: ex.name(self.name)})
+            expression = self._mapped_by_interval(expression)
+        return substitute(expression, {_REFERENCE.text: ex.name(self.name)})
+
+    def _with_fixed_edges(self, node: Expression) -> Expression:
+        """With each edge that moves with the mesh as a comparison of `_REFERENCE` and a number."""
+        edge = self._edge(node)
+        position = None if edge is None else self.position(edge.place)
+        if edge is not None and position is not None:
+            if edge.slope > 0:
+                return build(node.operation, _REFERENCE, number(position))
+            return build(node.operation, number(position), _REFERENCE)
+        if not node.tests:
+            return node
+        operands = [self._with_fixed_edges(operand) for operand in node.operands]
+        return build(node.operation, *operands)
+
+    def _mapped_by_interval(self, expression: Expression) -> Expression:
+        """A `where` over the intervals, with the true coordinate written in `_REFERENCE` in each.
+
+        `cancelled` then frees a profile that stretches with its layer, such as exp(−(x − 5) / t),
+        of its parameters.
+        """
+        centre = self._box.named(self._box.centre)
+        last = len(self.stretches) - 1
+        operands = []
+        for interval, stretch in enumerate(self.stretches):
+            low, high = self.breaks[interval : interval + 2]
+            depth = multiply(stretch, ex.subtract(_REFERENCE, number(low)))
+            true_coordinate = ex.add(self.stated[interval], depth)
+            if interval < last:  # The last is what `where` takes otherwise.
+                operands.append(build("<=", _REFERENCE, number(high)))
+            mapped = substitute(expression, {self.name: true_coordinate})
+            operands.append(cancelled(mapped, centre))
+        return build("where", *operands)

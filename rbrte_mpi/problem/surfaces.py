@@ -1,4 +1,9 @@
-"""What each side reflects and lets in, and the directions of the beams."""
+"""What each side reflects and lets in, and the directions of the beams.
+
+A side returns a stated share of what reaches it as a mirror does, and another evenly in all
+directions. On the rest act Snell's and Fresnel's laws, if it has a refractive index. Those laws are
+built as expressions, since in a slab a beam's cosine may be a parameter.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,28 +25,39 @@ from rbrte_mpi.sides import Side
 # it, 1 − cosine² rounds to 1.
 _LEAST_COSINE = 1e-8
 
-_TRANSMITTED = "where(1 - u*u < n*n, sqrt(1 - (1 - u*u) / (n*n)), 0)"
-_REFLECTED = "(((u - n*t) / (u + n*t))**2 + ((n*u - t) / (n*u + t))**2) / 2"
+# In these two, u is the cosine of incidence, t that of the refracted ray, and n the far side's
+# index over the near side's.
+# Snell's law, sin(refracted) = sin(incident) / n, solved for t. It is 0 in total reflection.
+_SNELL = "where(1 - u*u < n*n, sqrt(1 - (1 - u*u) / (n*n)), 0)"
+# The mean of Fresnel's reflectances for the two polarisations. It is 1 where t is 0.
+_FRESNEL = "(((u - n*t) / (u + n*t))**2 + ((n*u - t) / (n*u + t))**2) / 2"
 
 
 def refracted(cosine: Expression, index: float) -> Expression:
-    """The cosine beyond a surface whose far side has this relative index; 0 if there is none."""
-    return (
-        cosine if index == 1 else substitute(parse(_TRANSMITTED, "un"), {"u": cosine, "n": index})
-    )
+    """The cosine beyond a surface whose far side has this relative index; 0 if nothing passes."""
+    if index == 1:
+        return cosine
+    values = {"u": cosine, "n": index}
+    return substitute(parse(_SNELL, values), values)
 
 
 def fresnel(cosine: Expression, index: float) -> Expression:
-    """The share of unpolarised light that such a surface reflects."""
+    """The share of unpolarised light that a surface reflects, if its far side has this index."""
     if index == 1:
         return ZERO
     values = {"u": cosine, "n": index, "t": refracted(cosine, index)}
-    return substitute(parse(_REFLECTED, values), values)
+    return substitute(parse(_FRESNEL, values), values)
 
 
 @dataclass(frozen=True)
 class Surface:
-    """Of what reaches it from within, these shares return. Fresnel's law acts on the rest."""
+    """What a side does to the particles that reach it from within. The default is a vacuum.
+
+    Attributes:
+        specular: The share that returns as from a mirror.
+        diffuse: The share that returns evenly in all directions.
+        index: The medium's refractive index over the outside's.
+    """
 
     specular: Expression = ZERO
     diffuse: Expression = ZERO
@@ -49,27 +65,40 @@ class Surface:
 
     @property
     def clear(self) -> Expression:
-        """That rest."""
+        """The share 1 − specular − diffuse, which Fresnel's law reflects or lets out."""
         return ex.subtract(ONE, ex.add(self.specular, self.diffuse))
 
     @property
     def is_mirror(self) -> bool:
+        """Whether it returns everything as a mirror does, whatever the parameters are."""
         return self.specular == ONE
 
     @property
     def has_images(self) -> bool:
+        """Whether it sends any part of a direction into that direction's mirror image."""
         return self.specular != ZERO or self.index != 1
 
     @property
     def returns(self) -> bool:
+        """Whether anything at all comes back from it."""
         return self.has_images or self.diffuse != ZERO
+
+
+def mirrored_axes(surfaces: Sequence[Surface]) -> list[int]:
+    """The axes across which some side has images. `surfaces` are in the order of `Side`."""
+    axes = {side.axis for side, surface in zip(Side, surfaces, strict=False) if surface.has_images}
+    return sorted(axes)
 
 
 @dataclass(frozen=True)
 class BeamDirection:
-    """In a slab the velocity is ±1, the unknown is the beam's current, and `cosine` is its own.
+    """The direction of an uncollided beam, inside the medium.
 
-    That keeps a cosine affine. Elsewhere the velocity is the true one, and `cosine` is 1.
+    In 2D and 3D, `velocity` is the true unit vector and `cosine` is 1.
+
+    In a slab the true cosine μ may be a parameter, and the directions must not depend on those. So
+    the beam's equation μ f′ + σ f = 0 is written for its current J = μ f, as J′ + (σ / μ) J = 0.
+    Its velocity is then ±1 along x, and `cosine` is μ, which enters only through θ's.
     """
 
     velocity: tuple[float, ...]  # (3,)
@@ -78,10 +107,19 @@ class BeamDirection:
 
 @dataclass(frozen=True)
 class Beam:
+    """A collimated beam that falls on a side.
+
+    Attributes:
+        side: Where it enters.
+        direction: After refraction.
+        currents: For each group, the current that arrives from outside, as a field on the side.
+        turned_away: The share of those that the surface reflects, and which never enters.
+    """
+
     side: Side
     direction: BeamDirection
-    currents: list[Expression]  # That arrive, in each group.
-    turned_away: Expression  # The share of them.
+    currents: list[Expression]
+    turned_away: Expression
 
 
 def read_surface(table: SideTable, key: str, scope: Scope) -> Surface:
@@ -145,35 +183,43 @@ def _outside_direction(
 
 
 def read_beam(table: SideTable, side: Side, key: str, scope: Scope) -> Beam | None:
+    """The beam that a side's table states, refracted by that side's surface; None without one."""
     if table.beam is None:
         if table.cosine is not None or table.direction is not None:
             raise InputError(f"{key}: a cosine or a direction needs the key beam")
         return None
-    cosine, vector = _outside_direction(table, side, key, scope)
+
+    outside_cosine, outside_vector = _outside_direction(table, side, key, scope)
     index = table.refractive_index or 1.0
-    inside, (axis, end) = refracted(cosine, index), divmod(side, 2)
+    inside_cosine = refracted(outside_cosine, index)
     rule = "the beam is totally reflected; its cosine within must be above 0"
-    scope.require_within(inside, key, _LEAST_COSINE, 1, rule)
+    scope.require_within(inside_cosine, key, _LEAST_COSINE, 1, rule)
+
+    inward_sign = float(-side.outward_sign)
     if len(scope.axes) == 1:
-        direction = BeamDirection((1.0 - 2 * end, 0.0, 0.0), inside)
+        direction = BeamDirection((inward_sign, 0.0, 0.0), inside_cosine)
     else:
-        vector = np.where(np.arange(3) == axis, (1 - 2 * end) * inside.value, vector / index)
-        direction = BeamDirection(tuple((vector + 0.0).tolist()))
-    return Beam(side, direction, scope.by_group(table.beam, f"{key}.beam"), fresnel(cosine, index))
+        # By Snell's law, the components along the surface shrink by the index.
+        velocity = outside_vector / index
+        velocity[side.axis] = inward_sign * inside_cosine.value
+        velocity += 0.0  # This turns -0.0 into 0.0.
+        direction = BeamDirection(tuple(velocity.tolist()))
+    currents = scope.by_group(table.beam, f"{key}.beam")
+    return Beam(side, direction, currents, turned_away=fresnel(outside_cosine, index))
 
 
 def beam_directions(
     beams: Sequence[Beam], surfaces: Sequence[Surface]
 ) -> tuple[BeamDirection, ...]:
-    """Those of the beams, and all their mirror images."""
-    found = dict.fromkeys(beam.direction for beam in beams)
-    for axis in sorted(
-        {side.axis for side, surface in zip(Side, surfaces, strict=False) if surface.has_images}
-    ):
-        found |= dict.fromkeys([mirror_image(direction, axis) for direction in found])
-    return tuple(found)
+    """The distinct directions of the beams, and then all that reflections can turn them into."""
+    directions = [beam.direction for beam in beams]
+    for axis in mirrored_axes(surfaces):
+        directions += [mirror_image(direction, axis) for direction in directions]
+    return tuple(dict.fromkeys(directions))
 
 
 def mirror_image(direction: BeamDirection, axis: int) -> BeamDirection:
-    velocity = tuple(0.0 - v if a == axis else v for a, v in enumerate(direction.velocity))
-    return BeamDirection(velocity, direction.cosine)
+    """The direction after a reflection at a side across this axis."""
+    velocity = list(direction.velocity)
+    velocity[axis] = 0.0 - velocity[axis]  # Unlike a minus sign, this never gives -0.0.
+    return BeamDirection(tuple(velocity), direction.cosine)

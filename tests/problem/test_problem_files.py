@@ -1,3 +1,5 @@
+"""Reading a problem: the examples, encodings, overrides, and the message for each mistake."""
+
 from pathlib import Path
 
 import pytest
@@ -22,14 +24,17 @@ from support.problems import room, slab
     ],
 )
 def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training_points):
-    found = check(rb.load_problem(name), Communicator())
-    assert (len(found["operator_terms"]), len(found["load_terms"])) == (operator_terms, 1)
-    assert (found["unknowns"], found["training_points"]) == (unknowns, training_points)
+    report = check(rb.load_problem(name), Communicator())
+    assert len(report["operator_terms"]) == operator_terms
+    assert len(report["load_terms"]) == 1
+    assert report["unknowns"] == unknowns
+    assert report["training_points"] == training_points
 
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
+        # Unknown keys and names.
         ({"mesh.nxx": 3}, "mesh.nxx: unknown key; did you mean"),
         ({"region.0.scatering": 1}, "region[0].scatering: unknown key; did you mean 'scattering'?"),
         ({"trainig.method": "g-l1"}, "did you mean 'training'?"),
@@ -38,6 +43,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"region.block.absorption": "aa"}, "region[1].absorption: unknown name 'aa'"),
         ({"region.blok.absorption": 1}, "did you mean 'block'?"),
         ({"region.0.source": "vx"}, "unknown name 'vx'"),
+        # Coefficients that are negative or not finite somewhere.
         ({"region.1.absorption": "a - 1"}, "region[1].absorption: is negative (-0.5) at a=0.5"),
         ({"region.1.absorption": "(a - 1.234)**2 - 1e-4"}, "is negative"),
         ({"region.1.absorption": "1 / (a - 1.234)**2"}, "is not finite"),
@@ -46,6 +52,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"region.0.scattering": "log(s - 1)**2"}, "is not finite at s=1"),
         ({"region.0.source": "sqrt(x - 0.5)"}, "region[0].source: is not finite"),
         ({"region.1.total": "a"}, "region[1].total minus scattering: is negative"),
+        # The directions, the mesh and boxes.
         ({"angles.azimuthal": 7}, "angles.azimuthal: must be even"),
         ({"angles.rule": "double-gauss"}, "slabs only"),
         ({"mesh.nx": [3, 4]}, "mesh.nx: there are 2 counts for the 1 interval(s)"),
@@ -56,6 +63,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"mesh.ny": None}, "give both y and ny"),
         ({"region.1.boxes": [[0.5, 1.5, 0, 1]]}, "region[1].boxes: in x, the box"),
         ({"region.1.boxes": [[0.5, 1]]}, "must have the form [x0, x1, y0, y1]"),
+        # Parameters and outputs.
         ({"parameters.s": [4, 1]}, "parameters.s: the range runs backwards"),
         ({"parameters.s": 4}, "parameters.s: expected a range"),
         ({"parameters.x": [0, 1]}, "the name 'x' is reserved"),
@@ -66,6 +74,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"parameters.s.scal": "log"}, "parameters.s.scal: unknown key; did you mean 'scale'"),
         ({"output.3.at": [2, 0]}, "outside the domain"),
         ({"output.0.side": "left"}, 'does not go with kind = "mean"'),
+        # Training and the solver.
         ({"training.points": [3, 3, 3]}, "3 counts for 2 parameter(s)"),
         ({"training.first": [9, 1]}, "s = 9 is outside its range"),
         ({"training.method": "pod"}, "training.method: should be 'g-l1'"),
@@ -79,6 +88,7 @@ def test_mistakes_are_named(overrides, message):
 
 
 def test_values_count_only_where_their_region_shows():
+    """The first absorption is negative only under the second region, whose own is round-off."""
     regions = (
         {"absorption": "x - 0.5", "source": 1},
         {"boxes": [[0, 0.5]], "total": 0.3, "scattering": "3*0.1"},
@@ -122,7 +132,8 @@ def test_files_that_are_no_problem(room_file):
 def test_overrides_displace_alternatives_and_leave_the_source_alone():
     stated = room()
     training = rb.load_problem(stated, {"training.samples": 64}).to_dict()["training"]
-    assert training["samples"] == 64 and "points" not in training
+    assert training["samples"] == 64
+    assert "points" not in training
     assert stated == room()
 
 
