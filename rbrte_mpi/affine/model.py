@@ -1,4 +1,9 @@
-"""The transport problem as the reduction sees it: affine terms acting on flat vectors."""
+"""The transport problem as the reduction sees it: affine terms that act on flat vectors.
+
+Every field of the problem is expanded as a sum of terms θ(parameters) · shape(position): exactly
+where its expression separates, and else by empirical interpolation. The operator, the load and the
+outputs are linear in the fields, and so become sums of terms too.
+"""
 
 import math
 import warnings
@@ -21,22 +26,33 @@ from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ZERO, Expression
-from rbrte_mpi.reduction.protocol import FullModel, Inverse, Operator, OutputTerms, SolvedState
+from rbrte_mpi.reduction.protocol import Inverse, Operator, OutputTerms, SolvedState
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
+from rbrte_mpi.transport.medium import Load
 from rbrte_mpi.transport.outputs import OutputSet
 from rbrte_mpi.transport.tally import Tally
 
-_EXTREME = 1e135
-
-
 T = TypeVar("T")
+
+# Magnitudes must lie between this and its inverse. A factorisation squares its entries, down to
+# their round-off, and (1e-135 · 1e-16)² is just within the range of a double.
+_EXTREME = 1e135
+_MAGNITUDE_PROBES = 32  # Few will do, as only the order of magnitude matters.
+# Lanczos starts from uniform numbers less this. Their mean of 0.1 gives the start a part along the
+# smooth, positive mode that is usually the weakest of A, and their spread a part along all others.
+_START_SHIFT = 0.4
 
 
 class AffineTransport:
-    """Follows `reduction.protocol.FullModel`. Construction is collective.
+    """A transport problem that follows all the protocols of `reduction.protocol`.
 
-    `interpolation` reports the terms and the error of each field that had to be interpolated.
-    With a `team_pool` of several teams, `copy` is the same problem on this rank's team.
+    They describe its members. Construction is collective. With a `team_pool` of several teams,
+    `copy` is the same problem on this rank's team; `open_affine` sets both up. Beyond the protocols
+    it has:
+
+    interpolation    for each field that had to be interpolated, its "terms" and its "error"
+    operator_kinds   for each operator term, what it stands for
+    angular_loads    how many load terms have an inflow, and so depend on the direction
     """
 
     def __init__(
@@ -45,89 +61,109 @@ class AffineTransport:
         team_pool: TeamPool | None = None,
         copy: "AffineTransport | None" = None,
     ) -> None:
-        self._model, self._space, self.communicator = model, model.space, model.space.communicator
-        self._team_pool, self._copy, self.teams = (
-            team_pool,
-            copy,
-            team_pool.count if team_pool else 1,
-        )
+        """Expand the fields: first those of the equation, and then those of the outputs."""
+        self._model = model
+        self._space = model.space
+        self._team_pool = team_pool
+        self._copy = copy
+        self.communicator = model.space.communicator
+        self.teams = 1 if team_pool is None else team_pool.count
         self.size = math.prod(model.space.shape)
-        self.interpolation: dict[str, dict[str, float]] = {}
-        expand = cache(self._expand)
-        with blaming(model.problem.origin):
-            self._operator = AffineOperator(model.discrete_problem, expand)
-            thetas, self._loads = load_terms(model.discrete_problem, expand)
-        self.operator_thetas: Sequence[Expression] = [term.theta for term in self._operator.terms]
-        self.operator_kinds = [term.kind for term in self._operator.terms]
-        self.operator_norms: Floats = self._operator.norms
+        self.solver_error = model.solver.error_limit
+        self.output_error = OUTPUT_ACCURACY if self.solver_error else 0.0
         self.measure_thetas: Sequence[Expression] = [
             theta for theta, _ in model.discrete_problem.stretches.classes()
         ]
-        self.solver_error = model.solver.error_limit
-        self.output_error = OUTPUT_ACCURACY if self.solver_error else 0.0
-        self.load_thetas: Sequence[Expression] = thetas
-        self.angular_loads = sum(bool(load.inflows) for load in self._loads)
-        self._require_moderate()
-        self.inexactness = ""
-        for key in list(self.interpolation)[:1]:
-            self.inexactness = (
-                f"{key} is interpolated, as it does not separate into functions of the parameters "
-                "and of position, and that error is only sampled"
-            )
-        with blaming(model.problem.origin):
-            self._outputs = found = OutputSet(
-                model.space, [output.terms(expand) for output in model.outputs]
-            )
-        self.term_error = max((x["error"] for x in self.interpolation.values()), default=0.0)
-        names = tuple(output.name for output in model.outputs)
-        is_exact = np.array([f"output '{name}'" not in self.interpolation for name in names])
-        offsets = found.offsets if any(x != ZERO for x in found.offsets) else ()
-        self.output_terms = OutputTerms(
-            names, found.owners, found.thetas, found.readout.norms, is_exact, offsets
-        )
-        for advice in model.problem.advice[:1] if self.interpolation else ():
-            warn(f"{advice}, and the model needs no interpolation and has a bound")
 
-    def _require_moderate(self) -> None:
-        """A factorisation squares its entries, down to their round-off."""
-        box, factors = self._model.problem.box, []
-        probes = box.probes(32)
-        for load in self._loads:
-            data = [x for x in (load.source, *load.inflows.values()) if x is not None]
-            factors.append(self.communicator.max(max(np.abs(x).max(initial=0) for x in data)))
-        loads = np.nanmax(np.abs(tabulate(self.load_thetas, box.names, probes)), axis=0, initial=0)
-        terms = np.nanmax(
-            np.abs(tabulate(self.operator_thetas, box.names, probes)), axis=0, initial=0
+        self.interpolation: dict[str, dict[str, float]] = {}
+        expand = cache(self._expand)  # A field may enter the operator and an output alike.
+        with blaming(model.problem.origin):
+            self._operator = AffineOperator(model.discrete_problem, expand)
+            load_thetas, self._loads = load_terms(model.discrete_problem, expand)
+        self.operator_thetas: Sequence[Expression] = [term.theta for term in self._operator.terms]
+        self.operator_kinds = [term.kind for term in self._operator.terms]
+        self.operator_norms: Floats = self._operator.norms
+        self.load_thetas: Sequence[Expression] = load_thetas
+        self.angular_loads = sum(bool(load.inflows) for load in self._loads)
+        self._require_moderate_magnitudes()
+        # These cost the whole model its bound. An interpolated output loses only its own.
+        self._interpolated_in_equation = list(self.interpolation)
+
+        with blaming(model.problem.origin):
+            terms_by_output = [output.terms(expand) for output in model.outputs]
+            self._outputs = OutputSet(model.space, terms_by_output)
+        self.output_terms = self._output_terms()
+        self.term_error = max(
+            (report["error"] for report in self.interpolation.values()), default=0.0
         )
-        with np.errstate(all="ignore"):
-            strongest = (loads * factors).max(initial=0)
-            thickest = (terms * self.operator_norms).max()
-            sizes = np.array(
-                [*factors, strongest, strongest / thickest, *self.operator_norms, thickest]
-            )
-        for size in sizes[(sizes > _EXTREME) | ((sizes > 0) & (sizes < 1 / _EXTREME))][:1]:
-            raise InputError(
-                f"{self._model.problem.origin}: a source, flux or cross section of about "
-                f"{size:.0e} would overflow or underflow in training; use other units"
-            )
+        if self.interpolation and model.problem.advice:
+            warn(f"{model.problem.advice[0]}, and the model needs no interpolation and has a bound")
 
     def _expand(self, field: Field) -> list[FieldTerm]:
+        """The field's affine terms. If it is interpolated, that is noted in `interpolation`."""
         training = self._model.problem.file.training
-        affine = field.affine(
+        expansion = field.affine(
             self.communicator, training.interpolation_tolerance, training.max_interpolation_terms
         )
-        if affine.interpolation is not None:
-            self.interpolation[field.key] = affine.interpolation
-            count, error = affine.interpolation["terms"], affine.interpolation["error"]
-            if error > training.interpolation_tolerance:
-                is_full = count >= training.max_interpolation_terms
-                first = "Raise training.max_interpolation_terms, narrow" if is_full else "Narrow"
-                warn(
-                    f"{field.key}: interpolation with {count} terms has a relative error of "
-                    f"{error:.1e}, above training.interpolation_tolerance. {first} the ranges, or "
-                    "give a moving shape a smooth edge."
+        if expansion.interpolation is None:
+            return expansion.terms
+
+        self.interpolation[field.key] = expansion.interpolation
+        count = expansion.interpolation["terms"]
+        error = expansion.interpolation["error"]
+        if error > training.interpolation_tolerance:
+            if count >= training.max_interpolation_terms:
+                remedy = "Raise training.max_interpolation_terms, narrow the ranges"
+            else:
+                remedy = "Narrow the ranges"
+            warn(
+                f"{field.key}: interpolation with {count} terms has a relative error of "
+                f"{error:.1e}, above training.interpolation_tolerance. {remedy}, or "
+                "give a moving shape a smooth edge."
+            )
+        return expansion.terms
+
+    def _output_terms(self) -> OutputTerms:
+        outputs = self._outputs
+        names = tuple(output.name for output in self._model.outputs)
+        is_exact = np.array([f"output '{name}'" not in self.interpolation for name in names])
+        has_offsets = any(offset != ZERO for offset in outputs.offsets)
+        return OutputTerms(
+            names=names,
+            owners=outputs.owners,
+            thetas=outputs.thetas,
+            norms=outputs.readout.norms,
+            is_exact=is_exact,
+            offsets=outputs.offsets if has_offsets else (),
+        )
+
+    def _largest_entry(self, load: Load) -> float:
+        parts = [part for part in (load.source, *load.inflows.values()) if part is not None]
+        return self.communicator.max(max(np.abs(part).max(initial=0) for part in parts))
+
+    def _largest_values(self, thetas: Sequence[Expression]) -> Floats:
+        """About the largest |θ| in the ranges, for each θ."""
+        box = self._model.problem.box
+        values = tabulate(thetas, box.names, box.probes(_MAGNITUDE_PROBES))
+        return np.nanmax(np.abs(values), axis=0, initial=0)
+
+    def _require_moderate_magnitudes(self) -> None:
+        """Refuse loads, operators or solutions whose squares would leave the range of a double."""
+        load_entries = [self._largest_entry(load) for load in self._loads]
+        load_thetas = self._largest_values(self.load_thetas)
+        operator_thetas = self._largest_values(self.operator_thetas)
+        with np.errstate(all="ignore"):
+            largest_load = (load_thetas * load_entries).max(initial=0)
+            largest_term = (operator_thetas * self.operator_norms).max()
+            flux = largest_load / largest_term
+        for magnitude in (*load_entries, largest_load, flux, *self.operator_norms, largest_term):
+            if magnitude > _EXTREME or 0 < magnitude < 1 / _EXTREME:
+                raise InputError(
+                    f"{self._model.problem.origin}: a source, flux or cross section of about "
+                    f"{magnitude:.0e} would overflow or underflow in training; use other units"
                 )
-        return affine.terms
+
+    # For the snapshots and the greedy loops.
 
     @cached_property
     def primal(self) -> PrimalEquation:
@@ -137,38 +173,61 @@ class AffineTransport:
     def adjoint(self) -> AdjointEquation:
         return AdjointEquation(self._model, self._operator, self._outputs)
 
-    def share(self, jobs: Sequence[Callable[[FullModel], T]]) -> list[T]:
-        pays_alone = (
-            len(jobs) == 1
-            and self.communicator.size <= ProblemSize.of(self._model.problem).efficient_ranks
-        )
-        if self._team_pool is None or self._copy is None or pays_alone:
+    def share(self, jobs: Sequence[Callable[["AffineTransport"], T]]) -> list[T]:
+        """Run the jobs on the teams' copies; but a lone job on all ranks, if it gains from them."""
+        if self._team_pool is None or self._copy is None:
             return [job(self) for job in jobs]
+        efficient_ranks = ProblemSize.of(self._model.problem).efficient_ranks
+        if len(jobs) == 1 and self.communicator.size <= efficient_ranks:
+            return [jobs[0](self)]
         return self._team_pool.map([partial(job, self._copy) for job in jobs])
 
     def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
         readout = self._outputs.readout
         return readout.values(Tally.of(self._space, readout.planes, vector))
 
-    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
-        reading = self._model.solve_for_outputs(point)
-        return SolvedState(
-            self._model.solver.state_layout().joined(reading.solved.state)
-        ), reading.values
-
     def weigh(self, vector: Floats, power: float) -> Floats:
         return self._space.unweighted(vector, power)
 
     def profile(self, vector: Floats) -> Floats:
-        flux = self._space.by_group(vector)
-        sizes = np.sqrt(self.communicator.sum(np.einsum("dgck,dgck->c", flux, flux)))
-        return self._space.mesh.largest_around(sizes)
+        """For each cell, the vector's largest norm there or in the cells that streaming reaches."""
+        flux = self._space.by_group(vector)  # (directions, groups, cells, basis)
+        squares_by_cell = self.communicator.sum(np.einsum("dgck,dgck->c", flux, flux))
+        return self._space.mesh.largest_around(np.sqrt(squares_by_cell))
+
+    # For the checks of the estimates.
+
+    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
+        solution = self._model.solve_for_outputs(point)
+        state = self._model.solver.state_layout().joined(solution.solved.state)
+        return SolvedState(state), solution.values
+
+    # For the certificate.
+
+    @property
+    def no_bound_reason(self) -> str:
+        """Why there can be no bound, as far as that is known before any solve; else empty."""
+        if self._interpolated_in_equation:
+            return (
+                f"{self._interpolated_in_equation[0]} is interpolated, as it does not separate "
+                "into functions of the parameters and of position, and that error is only sampled"
+            )
+        if self._operator.streaming_varies:
+            # Anchors and boxes both need streaming to be fixed. That leaves the bound 1 / σ_a.
+            form = self.energy_form()
+            if form is None or not form.coercivity.any(axis=1).all():
+                return (
+                    "with sizes as parameters in 2D or 3D, a bound needs one group, and absorption "
+                    "everywhere"
+                )
+        return ""
 
     def random_vector(self) -> Floats:
+        """Each direction has a seed of its own, so it does not matter which rank holds it."""
         space = self._space
         vector = np.empty(space.shape)
         for row, direction in enumerate(range(space.rows.start, space.rows.stop)):
-            vector[row] = np.random.default_rng(direction).random(space.shape[1:]) - 0.4
+            vector[row] = np.random.default_rng(direction).random(space.shape[1:]) - _START_SHIFT
         return vector.ravel()
 
     def inverse(self, thetas: Floats) -> Inverse:
@@ -186,33 +245,24 @@ class AffineTransport:
         return Envelope(self._operator)
 
     def envelope(self, spreads: Floats) -> tuple[Operator, Operator] | None:
+        """None where streaming varies, as it couples neighbouring cells and so is not local."""
         if self._operator.streaming_varies:
             return None
-        return self._envelope.operator(spreads, False), self._envelope.operator(spreads, True)
-
-    @property
-    def no_bound_reason(self) -> str:
-        """As far as that is known before any solve."""
-        form = self.energy_form() if self._operator.streaming_varies else None
-        if self._operator.streaming_varies and (
-            form is None or not form.coercivity.any(axis=1).all()
-        ):
-            return self.inexactness or (
-                "with sizes as parameters in 2D or 3D, a bound needs one group, and absorption "
-                "everywhere"
-            )
-        return self.inexactness
+        left = self._envelope.operator(spreads, is_right=False)
+        right = self._envelope.operator(spreads, is_right=True)
+        return left, right
 
 
 @contextmanager
 def open_affine(model: TransportModel, teams: int) -> Iterator[AffineTransport]:
-    """With so many teams for its solves. Collective."""
+    """The affine model, with its solves shared among so many teams of its ranks. Collective."""
     with (
         closing(TeamPool(model.space.communicator, teams)) as team_pool,
-        open_copy(model, team_pool) as own,
+        open_copy(model, team_pool) as team_model,
     ):
         copy = None
         if teams > 1:
+            # The model on all ranks gives the same warnings, and once is enough.
             with team_pool.team.failing_together(), warnings.catch_warnings(action="ignore"):
-                copy = AffineTransport(own)
+                copy = AffineTransport(team_model)
         yield AffineTransport(model, team_pool, copy)

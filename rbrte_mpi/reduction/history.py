@@ -1,58 +1,83 @@
-"""The record of a greedy run. With the snapshots' unknowns, it is all that resuming needs."""
+"""The record of a greedy run. With the snapshots' iteration states, it is all that resuming needs.
+
+During training only `offline.state.GreedyState` writes it. `storage.history_format` stores it.
+"""
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from rbrte_mpi.arrays import Floats
 
 
 @dataclass
 class Step:
-    """Step m. The `largest` values are over the training set, with m basis vectors.
+    """The m-th primal snapshot, and how the model of dimension m did.
 
-    The `training` errors are those of the same model at the next step's parameter.
+    The names are keys of `Model.history`. NaN stands for what was not, or not yet, measured.
     """
 
     parameters: Floats
-    spectral_ratio: float
-    snapshot_error: float  # An estimate of the error that the full solve left.
+    spectral_ratio: float  # Of the first m snapshots.
+    snapshot_error: float  # An estimate of the norm of the error that the full solve left.
     sweeps: int
-    seconds: float = math.nan  # Since training began, over all its runs.
+    # Since training began, over all its runs: in total, and in full solves alone.
+    seconds: float = math.nan
     full_solve_seconds: float = math.nan
+    # Over the training set.
     largest_indicator: float = math.nan
     largest_residual: float = math.nan
     largest_relative_bound: float = math.nan
+    # At the next step's parameters, where the true solution became known.
     training_error: float = math.nan
     training_residual: float = math.nan
 
 
 @dataclass
 class AdjointStep:
+    """A snapshot of the adjoint equation of one output."""
+
     parameters: Floats
     output: int
-    snapshot_error: float
+    snapshot_error: float  # An estimate of the relative error that the full solve left.
     sweeps: int
-    dimension: int  # Of the direct basis at that time.
-    largest_excess: float = math.nan  # Before it: the largest output margin over its tolerance.
+    dimension: int  # Of the primal basis at that time.
+    # Before this step: the largest ratio of an output's error bound to what its tolerance allows.
+    largest_excess: float = math.nan
+
+
+class AdjointPick(NamedTuple):
+    """An output and a point that were picked for being far from the output's tolerance."""
+
+    output: int
+    point: list[float]
 
 
 @dataclass
 class Check:
-    """A full solve that no basis has seen, against which estimates are scaled."""
+    """A full solve that is in no basis, against which error estimates are scaled."""
 
     parameters: Floats
-    outputs: Floats
-    errors: Floats  # Of the field, for each dimension that there was.
+    outputs: Floats  # The true values.
+    errors: Floats  # Entry m − 1 is the norm of the error of the model of dimension m.
 
 
 @dataclass
 class History:
+    """What a training has tried and found, in the order in which it did."""
+
     steps: list[Step] = field(default_factory=list)
-    skipped: list[list[float]] = field(default_factory=list)  # Points that added nothing.
-    eigenvalues: dict[str, tuple[float, float]] = field(default_factory=dict)  # Of the certificate.
+    # Points whose primal snapshot added nothing. They are not picked again.
+    skipped: list[list[float]] = field(default_factory=list)
+    # The certificate's Ritz values with their residuals, by the keys of `offline.inverse_norms`.
+    eigenvalues: dict[str, tuple[float, float]] = field(default_factory=dict)
     adjoint_steps: list[AdjointStep] = field(default_factory=list)
-    corrected: list[int] = field(default_factory=list)  # Outputs.
-    served: list[list[float]] = field(default_factory=list)  # Each is an output, and then a point.
-    joined: list[list[float]] = field(default_factory=list)  # Fresh points that failed.
-    fresh_rounds: int = 0  # That had a failure.
+    # The outputs that have an adjoint snapshot, and so are corrected.
+    corrected: list[int] = field(default_factory=list)
+    # Every pick of the loop for outputs, whether or not it added a snapshot. None is made twice.
+    adjoint_picks: list[AdjointPick] = field(default_factory=list)
+    # Fresh points at which a tolerance failed, and which therefore belong to the training set.
+    enrichment_points: list[list[float]] = field(default_factory=list)
+    # How many draws of fresh points had such a failure. It seeds the next draw.
+    enrichment_rounds: int = 0
     checks: list[Check] = field(default_factory=list)

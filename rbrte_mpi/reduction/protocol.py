@@ -1,12 +1,28 @@
-"""All that the reduction asks of a full model A(μ) f = b(μ).
+"""What the reduction asks of a full model.
 
-Vectors are this rank's rows, flat, and scaled so that the Euclidean norm is the one that matters.
-Every method is collective.
+The full model is a linear system whose matrix and load (its right-hand side) are affine in scalar
+functions θ of the parameters μ:
+
+    A(μ) f = b(μ),    A(μ) = Σ_q θ_q(μ) A_q,    b(μ) = Σ_p θ_p(μ) b_p.
+
+Each part of the reduction asks for no more than it uses:
+
+    SnapshotModel      the factorisation of the snapshots, and their products
+    GreedyModel        the greedy loops
+    CertifiableModel   the certificate, which bounds ‖A(μ)⁻¹‖
+    CheckableModel     the full solves that error estimates are scaled by
+
+`affine.model.AffineTransport` follows all four, and so does the small dense model in
+tests/support/toy_model.py.
+
+A vector is flat, holds this rank's rows only, and is scaled so that its Euclidean norm is the one
+in which errors are measured. Every method is collective.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from enum import Enum
+from typing import Any, Final, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -14,122 +30,163 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.expressions.tree import Expression
 
-# (vector, relative tolerance, adjoint) to the solution.
+# A solver for one matrix. Its arguments are the load, the relative tolerance, and whether to solve
+# with the transpose.
 Inverse = Callable[[Floats, float, bool], Floats]
+# A matrix, as its action on a vector.
 Operator = Callable[[Floats], Floats]
 T = TypeVar("T")
 
 
+class Primal(Enum):
+    """The type of `PRIMAL`."""
+
+    PRIMAL = "primal"
+
+
+# A solve is either of the adjoint equation, for the output with some index, or of A f = b itself.
+PRIMAL: Final = Primal.PRIMAL
+OutputOrPrimal = int | Primal
+
+
 @dataclass(frozen=True)
 class Zone:
-    """A subspace on which each varying term maps a vector to a combination of a few *columns*.
+    """A subspace on which every varying term maps a vector to a combination of a few columns.
 
-    The zones are orthogonal, and span the whole space. Column 0 is the vector's own part in the
-    zone. Terms whose θ is constant need no columns, and have zeros in `mix`.
+    The zones are orthogonal, and together span the whole space. For a vector f, column 0 of a zone
+    is f's own part in it, and the part of A_q f in it is Σ_k mix[q, k] · (column k). Where the
+    cross sections are uniform, each A_q only multiplies f by a number, and one column is enough.
+    Terms whose θ is constant need no columns, and have zeros in `mix`.
     """
 
-    rows: int  # On this rank.
+    rows: int  # The length of a column on this rank.
     mix: Floats  # (operator terms, columns)
-    measure: int = 0  # Its place in `FullModel.measure_thetas`.
+    measure: int = 0  # Its place in `SnapshotModel.measure_thetas`.
 
 
 @dataclass(frozen=True)
 class SolvedState:
-    """What a solve leaves."""
+    """What a full solve leaves, short of the solution vector itself."""
 
-    state: Floats  # A few numbers, the same on all ranks, from which the vector follows.
-    error: float = 0.0  # An estimate, relative.
+    # The iteration state: far shorter than the vector, which follows from it by
+    # `Equation.regenerate`. It is whole, and the same, on every rank.
+    state: Floats
+    error: float = 0.0  # An estimate of the solver error, relative to the solution's norm.
     sweeps: int = 0
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A solution of the full model, with the solve that it came from."""
+
     vector: Floats
-    seed: SolvedState
+    solved: SolvedState
 
 
 class Equation(Protocol):
-    """Σ θ_q A_q f = Σ θ_p b_p, or the same with the transposes and the outputs' terms as loads.
+    """The primal equation A(μ) f = b(μ), or the adjoint equation A(μ)ᵀ z = ℓ(μ).
 
-    `output` picks the one output whose terms count. It is None for the first kind.
+    The adjoint's load terms are the terms of all outputs, and the argument `output` says whose
+    terms count. For the primal equation that argument is `PRIMAL`.
     """
 
     @property
     def zones(self) -> Sequence[Zone]: ...
 
     def split(self, vector: Floats, columns: Sequence[Floats]) -> None:
-        """Fill in the first few columns of each zone, (count, rows). The count may be 1."""
+        """Write the vector's columns into `columns`, which has a (count, rows) array for each zone.
 
-    def apply(self, term: int, vector: Floats) -> Floats: ...
+        The count is either that of all the zone's columns, or 1 for the vector's own part alone.
+        """
 
-    def load(self, term: int) -> Floats: ...
+    def apply(self, term: int, vector: Floats) -> Floats:
+        """A_q times the vector, or A_qᵀ times it in the adjoint equation."""
 
-    def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float: ...
+    def load(self, term: int) -> Floats:
+        """One term of the load, as a vector."""
 
-    def solve(self, point: Floats, output: int | None, start: Floats | None) -> SolvedState:
-        """`start` is a guess of the unknowns, which are linear in the vector."""
+    def residual_norm(self, thetas: Floats, load_thetas: Floats, vector: Floats) -> float:
+        """‖Σ θ_p b_p − Σ θ_q A_q vector‖."""
 
-    def regenerate(self, point: Floats, output: int | None, unknowns: Floats) -> Floats:
-        """The vector of an earlier `solve`, at a small part of its cost."""
+    def solve(self, point: Floats, output: OutputOrPrimal, start: Floats | None) -> SolvedState:
+        """Solve at a parameter point, from a guess of the iteration state if there is one."""
+
+    def regenerate(self, point: Floats, output: OutputOrPrimal, state: Floats) -> Floats:
+        """The solution vector of an earlier `solve`, at a small part of its cost."""
 
 
 class EnergyForm(Protocol):
-    """A(μ) = A₀ + N, where A₀ = D + Σ w_p(μ) L_p R_p and (A₀ v, v) ≥ Σ w_p ‖R_p v‖².
+    """The operator in the form that the bound by energy needs; see docs/error-bound.md.
 
-    A semidefinite part has L = R. N passes one way only, so that (A₀⁻¹ N)² = 0.
+        A(μ) = A₀ + N,    A₀ = D + Σ_p w_p(μ) L_p R_p,    (A₀ v, v) ≥ Σ_p w_p ‖R_p v‖².
+
+    The L_p R_p are called parts, and the w_p their weights. A semidefinite part has L_p = R_pᵀ.
+    N passes one way only, as from a beam to the scattered flux, so that (A₀⁻¹ N)² = 0.
     """
 
     weights: Floats  # (parts, operator terms): w = weights @ θ. It is non-negative in the box.
-    part_norms: Floats  # At least ‖L_p‖².
+    part_norms: Floats  # (parts,): at least ‖L_p‖².
     coercivity: Floats  # (rows, parts): (A₀ v, v) ≥ min(coercivity @ w) ‖v‖².
-    one_way_norms: Floats  # ‖N‖ ≤ |θ| @ one_way_norms.
+    one_way_norms: Floats  # (operator terms,): ‖N‖ ≤ |θ| @ one_way_norms.
     # (1 + parts, operator terms): ‖N v‖ ≤ Σ_p (|θ| @ row p) ‖R_p v‖, with a first part of weight 1.
     one_way_parts: Floats
-    has_fixed_rest: bool  # If D varies too, only the coercivity is of use.
+    has_fixed_rest: bool  # Whether D is constant. If it is not, only the coercivity is of use.
 
     def combination(self, factors: Floats) -> Operator:
-        """Σ factor_p L_p L_pᵀ, or more."""
+        """Σ_p factors[p] L_p L_pᵀ, or a semidefinite operator that is at least that."""
 
     def inverse(self, weights: Floats) -> Inverse:
-        """The solver of A₀ for these w, until another is asked for or anything is solved."""
+        """The solver of A₀ for these w, good until another is asked for or anything is solved."""
 
 
 @dataclass(frozen=True)
 class OutputTerms:
-    """Each output is a sum of terms θ ℓ(f)."""
+    """The outputs, each of which is a sum of terms θ(μ) ℓᵀf, and perhaps an offset."""
 
     names: tuple[str, ...]
-    owners: Integers  # The output that each term belongs to, in rising order.
-    thetas: Sequence[Expression]
-    norms: Floats  # ‖ℓ‖ of each term.
-    is_exact: Any  # For each output, whether its terms are, so that it can be bounded.
+    owners: Integers  # For each term, the output that it belongs to; in rising order.
+    thetas: Sequence[Expression]  # For each term.
+    norms: Floats  # For each term, ‖ℓ‖.
+    is_exact: Any  # For each output, whether its terms are exact, so that it can be bounded.
     offsets: Sequence[Expression] = ()  # For each output, if any has one: a part without f.
 
     def add_up(self, by_term: Floats) -> Floats:
-        """From terms to outputs, along the last axis."""
+        """Sum each output's terms along the last axis, from (..., terms) to (..., outputs)."""
         if len(self.owners) == len(self.names):
             return by_term
-        return np.add.reduceat(by_term, np.flatnonzero(np.diff(self.owners, prepend=-1)), axis=-1)
+        first_terms = np.flatnonzero(np.diff(self.owners, prepend=-1))
+        return np.add.reduceat(by_term, first_terms, axis=-1)
 
 
-class FullModel(Protocol):
-    """Operator term 0 has θ = 1."""
+class HasOperatorTerms(Protocol):
+    """The terms of A(μ). Term 0 has θ = 1."""
 
     communicator: Communicator
-    teams: int  # How many jobs `share` runs at once.
-    size: int  # This rank's rows.
     operator_thetas: Sequence[Expression]
-    load_thetas: Sequence[Expression]
-    measure_thetas: Sequence[Expression]  # The true norm's square weighs each zone's by one.
-    output_terms: OutputTerms
-    operator_norms: Floats  # At least ‖A_q‖.
-    term_error: float  # Relative, of the terms against the true problem's; 0 if they are exact.
-    solver_error: float  # What a solve may leave, relative to the norm.
-    output_error: float  # What it may leave of an output, relative to that output.
+    operator_norms: Floats  # For each term, at least ‖A_q‖.
 
-    @property
-    def no_bound_reason(self) -> str:
-        """Why there can be none, such as terms that are not those of the true problem; or empty."""
+
+class SharesJobs(Protocol):
+    """A model that can run independent solves side by side, on teams of its ranks."""
+
+    teams: int  # How many jobs `share` runs at once.
+
+    def share(self, jobs: Sequence[Callable[[Self], T]]) -> list[T]:
+        """Run the jobs, and give every rank all their results.
+
+        A job is called with this model, or with a copy of it on one team. So it must use only the
+        model that it is given for anything collective, and must not return a distributed vector.
+        """
+
+
+class SnapshotModel(HasOperatorTerms, Protocol):
+    """What the factorisation of the snapshots, and their products, need."""
+
+    size: int  # The length of a vector on this rank.
+    load_thetas: Sequence[Expression]
+    # Where sizes are parameters, vectors live on the reference mesh. The square of the true norm is
+    # then a sum over the zones, each weighted with the θ that its `Zone.measure` names.
+    measure_thetas: Sequence[Expression]
 
     @property
     def primal(self) -> Equation: ...
@@ -137,28 +194,56 @@ class FullModel(Protocol):
     @property
     def adjoint(self) -> Equation: ...
 
-    def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
-        """ℓ(vector) of each term, and its size if nothing in it cancelled."""
-
-    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
-        """A solution of the true problem, and each of its outputs, right to its own size."""
-
-    def share(self, jobs: Sequence[Callable[["FullModel"], T]]) -> list[T]:
-        """Each job's small result. A job may be given a copy of this model on fewer ranks."""
-
     def weigh(self, vector: Floats, power: float) -> Floats:
-        """Times a power of the matrix of the inner product that is called "euclidean"."""
+        """Mᵖᵒʷᵉʳ times the vector, where uᵀ M v is the inner product called "euclidean"."""
 
     def profile(self, vector: Floats) -> Floats:
-        """A few local sizes, such that |u|ᵀ |A_q| |v| ≤ ‖A_q‖ profile(u) · profile(v)."""
+        """A few local magnitudes, such that |u|ᵀ |A_q| |v| ≤ ‖A_q‖ profile(u) · profile(v).
+
+        They are the same on all ranks, and serve to bound the round-off in uᵀ A_q v.
+        """
+
+
+class GreedyModel(SnapshotModel, SharesJobs, Protocol):
+    """What the greedy loops need besides: the outputs, and how far the full model can be off."""
+
+    output_terms: OutputTerms
+    term_error: float  # Relative, of the terms against the true problem's; 0 if they are exact.
+    solver_error: float  # What a solve may leave, relative to the solution's norm.
+    output_error: float  # What a solve may leave in an output, relative to that output.
+
+    def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
+        """For each output term, ℓᵀ vector, and its magnitude if nothing in that sum cancelled."""
+
+
+class CertifiableModel(HasOperatorTerms, SharesJobs, Protocol):
+    """What the certificate needs: solves with any θ, and the structure of the terms."""
+
+    @property
+    def no_bound_reason(self) -> str:
+        """Why there can be no bound, such as interpolated terms; empty if there may be one."""
 
     def random_vector(self) -> Floats:
-        """The same on any number of ranks."""
+        """A start for Lanczos that is the same on any number of ranks."""
 
     def inverse(self, thetas: Floats) -> Inverse:
-        """Like `EnergyForm.inverse`."""
+        """The solver of Σ θ_q A_q, good until another is asked for or anything is solved."""
 
-    def energy_form(self) -> EnergyForm | None: ...
+    def energy_form(self) -> EnergyForm | None:
+        """None if the operator has no such form."""
 
     def envelope(self, spreads: Floats) -> tuple[Operator, Operator] | None:
-        """L Lᵀ and RᵀR, where Σ t_q A_q = L K R with ‖K‖ ≤ 1 if all |t_q| ≤ spread_q."""
+        """L Lᵀ and RᵀR, such that Σ t_q A_q = L K R with ‖K‖ ≤ 1 whenever all |t_q| ≤ spreads[q].
+
+        None if some varying term has no such factors.
+        """
+
+
+class CheckableModel(SharesJobs, Protocol):
+    """What the checks of the error estimates need: solutions that owe nothing to the terms."""
+
+    @property
+    def primal(self) -> Equation: ...
+
+    def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
+        """A solve of the true problem, and its outputs, each accurate relative to its own value."""

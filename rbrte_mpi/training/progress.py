@@ -1,6 +1,11 @@
-"""How far a training has come, and its last step in words."""
+"""How far a training has come, and its last step in words.
+
+The greedy loops converge about geometrically. So progress towards a tolerance is counted in
+decades: the share of those between the start and the goal that lie behind.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,29 +13,54 @@ from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.reduction.history import History
 
 
-def describe_step(problem: Problem, history: History) -> tuple[float, str]:
-    """How far a training has come towards the nearest of its goals, and its last step in words."""
-    settings, step, dimension = problem.file.training, history.steps[-1], len(history.steps)
-    goals = (
-        (step.spectral_ratio, settings.spectral_ratio),
-        (step.largest_relative_bound, settings.tolerance or 0),
-    )
-    decades = [math.log(value, goal) for value, goal in goals if value > 0 and 0 < goal < 1]
+class StepReport(NamedTuple):
+    fraction: float  # From 0 to 1.
+    detail: str
+
+
+def describe_step(problem: Problem, history: History) -> StepReport:
+    """After a round of the loop for the field, whose nearest goal gives the fraction."""
+    settings = problem.file.training
+    step = history.steps[-1]
+    dimension = len(history.steps)
+
+    fractions = [dimension / settings.max_dimension]
+    values_and_goals = [(step.spectral_ratio, settings.spectral_ratio)]
+    if settings.tolerance is not None:
+        values_and_goals.append((step.largest_relative_bound, settings.tolerance))
+    for value, goal in values_and_goals:
+        if value > 0 and 0 < goal < 1:
+            fractions.append(math.log(value, goal))  # Both start at about 1.
+
     figures = {
         "ratio": step.spectral_ratio,
         "residual": step.largest_residual,
         "bound/norm": step.largest_relative_bound,
     }
-    detail = "".join(f"  {name} {x:.1e}" for name, x in figures.items() if not math.isnan(x))
-    fraction = min(1, max([dimension / settings.max_dimension, *decades]))
-    return fraction, f"m = {dimension:2}{detail}  at {problem.box.describe(step.parameters)}"
+    parts = [f"m = {dimension:2}"]
+    for name, figure in figures.items():
+        if not math.isnan(figure):
+            parts.append(f"{name} {figure:.1e}")
+    parts.append(f"at {problem.box.describe(step.parameters)}")
+    return StepReport(min(1, max(fractions)), "  ".join(parts))
 
 
-def describe_output_step(problem: Problem, history: History, excess: float) -> tuple[float, str]:
-    """`excess` is the picked output's margin over its tolerance, before the step."""
-    output, *point = history.served[-1]
-    name, where = problem.output_names[int(output) - 1], problem.box.describe(np.array(point))
-    first = max([excess, *(step.largest_excess for step in history.adjoint_steps)])
-    fraction = 1 - math.log(excess, first) if 1 < excess < first < math.inf else 0.0
-    sizes = f"m = {len(history.steps):2}  adjoint {len(history.adjoint_steps):2}"
-    return fraction, f"{sizes}  {name} was {excess:.1e} times its tolerance  at {where}"
+def describe_output_step(problem: Problem, history: History, excess: float) -> StepReport:
+    """After a round of the loop for outputs, whose goal is an excess of 1.
+
+    `excess` is the largest ratio of an error bound to what its tolerance allows, before the round.
+    """
+    starting_excess = max([excess, *(step.largest_excess for step in history.adjoint_steps)])
+    fraction = 0.0
+    if 1 < excess < starting_excess < math.inf:
+        fraction = 1 - math.log(excess, starting_excess)
+
+    pick = history.adjoint_picks[-1]
+    name = problem.output_names[pick.output - 1]  # Output 0 is `flux_integral`, which is not named.
+    parts = [
+        f"m = {len(history.steps):2}",
+        f"adjoint {len(history.adjoint_steps):2}",
+        f"{name} was {excess:.1e} times its tolerance",
+        f"at {problem.box.describe(np.array(pick.point))}",
+    ]
+    return StepReport(fraction, "  ".join(parts))

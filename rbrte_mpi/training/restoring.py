@@ -10,12 +10,12 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.progress import Progress
-from rbrte_mpi.reduction.protocol import Equation, Snapshot, SolvedState
+from rbrte_mpi.reduction.protocol import PRIMAL, Equation, OutputOrPrimal, Snapshot, SolvedState
 from rbrte_mpi.training.checkpoint import Checkpoint
 
 
 class Restorer:
-    """Call it as `Builder.restore` does. Collective."""
+    """Call it as `GreedyState.restore` does. Collective."""
 
     def __init__(
         self,
@@ -38,14 +38,16 @@ class Restorer:
         self._old_unknowns.append(unknowns.joined(unknowns.from_flux(medium, vector)))
         return triangle[: index + 1, index] @ self._old_unknowns
 
-    def __call__(self, index: int, output: int | None) -> Snapshot:
-        saved, is_adjoint = self._checkpoint.saved, output is not None
+    def __call__(self, index: int, output: OutputOrPrimal) -> Snapshot:
+        saved, is_adjoint = self._checkpoint.saved, output is not PRIMAL
         steps: Sequence[Any] = saved.history.adjoint_steps if is_adjoint else saved.history.steps
         equation: Equation = self._full.adjoint if is_adjoint else self._full.primal
         name, point = f"{'adjoint ' * is_adjoint}snapshot {index + 1}", steps[index].parameters
         self._progress("resuming", (index + 1) / len(steps), name)
         if saved.old_triangle is not None:
-            seed = equation.solve(point, None, self._guess_from_format_1(index, saved.old_triangle))
+            seed = equation.solve(
+                point, PRIMAL, self._guess_from_format_1(index, saved.old_triangle)
+            )
         elif (unknowns := self._checkpoint.unknowns(index, is_adjoint)) is None:
             warn(f"saved {name} is damaged, so it is solved again")
             seed = equation.solve(point, output, None)

@@ -1,4 +1,14 @@
-"""One training run: the greedy loops, with their certificate, checkpoints and early stops."""
+"""One run of a training: its stages in order, with checkpoints and early stops between them.
+
+1. A first snapshot, so that a stop at any later time leaves a usable model.
+2. The certificate, which gives the model its error bounds.
+3. The greedy loop for the field, unless the goal is "outputs".
+4. Full solves to scale the error estimates by, if a bound is missing.
+5. The greedy loop for the outputs, if any has a tolerance.
+6. With the goal "outputs", the loop for the field, if it has a tolerance.
+
+A resumed run goes through the same stages, and each skips what the history already holds.
+"""
 
 import math
 import uuid
@@ -16,31 +26,41 @@ from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.progress import Progress
 from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.offline.builder import Builder
-from rbrte_mpi.reduction.offline.checks import CHECKS
-from rbrte_mpi.reduction.offline.greedy import Greedy
+from rbrte_mpi.reduction.offline.builder import Room
+from rbrte_mpi.reduction.offline.checks import EstimateChecker
+from rbrte_mpi.reduction.offline.estimate_scaling import CHECK_COUNT
+from rbrte_mpi.reduction.offline.greedy import FieldGreedy
+from rbrte_mpi.reduction.offline.inverse_norms import Eigenvalues, InverseNorms
+from rbrte_mpi.reduction.offline.output_goals import OutputGoals
 from rbrte_mpi.reduction.offline.output_greedy import OutputGreedy
-from rbrte_mpi.reduction.offline.search import TrainingSet
-from rbrte_mpi.reduction.offline.stability import StabilityAnalysis
-from rbrte_mpi.reduction.online.certificate import Certificate
+from rbrte_mpi.reduction.offline.stability import certify
+from rbrte_mpi.reduction.offline.state import GreedyState
+from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.reduction.tolerance_report import ToleranceReport
 from rbrte_mpi.storage.model_file import HeldBasis, ModelRecord
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory, room_for
 from rbrte_mpi.training.plan import output_points, output_tolerances
-from rbrte_mpi.training.progress import describe_output_step, describe_step
+from rbrte_mpi.training.progress import StepReport, describe_output_step, describe_step
 from rbrte_mpi.training.restoring import Restorer
 from rbrte_mpi.training.stopping import StopEarly, StopRule
 from rbrte_mpi.transport.phase_space import direction_table
 
 _PHASES = ("full_solves", "factorization", "search", "certificate", "checkpoint")
-_MOST_BOXES, _MOST_SLAB_BOXES = 128, 512  # That the certificate tries.
-_CHECK_SEED = 2**31  # Not one that users would give to `validate`.
+# How many boxes the certificate may try. Each costs up to four eigenvalues, so these limit its
+# time, at the risk of leaving a part of the ranges without a bound. A slab's solves are cheap.
+_MOST_BOXES = 128
+_MOST_SLAB_BOXES = 512
+# Not a seed that users would give to `validate`, whose points must be new to the estimates.
+_CHECK_SEED = 2**31
 
 
 class TrainingRun:
-    """Construction takes up the `history`, and `finish` goes on from it. Both are collective."""
+    """Construction takes up the `history`, and `finish` goes on from it. Both are collective.
+
+    After `finish`, `tolerance_reports` says how each named output stands.
+    """
 
     def __init__(
         self,
@@ -52,183 +72,226 @@ class TrainingRun:
         stop_rule: StopRule,
         progress: Progress,
     ) -> None:
-        self._began, self._transport = clock(), transport
-        self._problem, self._communicator = problem, communicator = (
-            transport.problem,
-            transport.space.communicator,
-        )
-        self._checkpoint, self._stop_rule, self._progress = checkpoint, stop_rule, progress
+        """`points` are the training set. A history with steps needs its checkpoint."""
+        self._began = clock()
+        self._transport = transport
+        self._full = full
+        self._problem = transport.problem
+        self._settings = settings = transport.problem.file.training
+        self._communicator = transport.space.communicator
+        self._checkpoint = checkpoint
+        self._stop_rule = stop_rule
+        self._progress = progress
         diagnose_ranges(transport)
         require_subcritical_corners(transport)
-        self._full = full
-        settings, footprint = problem.file.training, Footprint.of(full, problem.file.training)
-        least = max(
-            field_dimension(problem, len(points)), len(history.steps), len(history.adjoint_steps)
+
+        room = self._require_room(len(points), history)
+        self._state = GreedyState(full, self._problem.box, settings, room, points)
+        relative, absolute = output_tolerances(self._problem)
+        self._has_output_goals = bool(relative.any())
+        self._field_loop = FieldGreedy(self._state, settings)
+        self._output_loop = OutputGreedy(
+            self._state,
+            OutputGoals(relative, absolute),
+            settings.max_output_dimension,
+            settings.batch,
         )
-        require_training_memory(problem, communicator, footprint, least)
-        room = room_for(problem, communicator.size, rank_memory(communicator), footprint, least)
-        self._builder = builder = Builder(full, problem.box, settings, room)
-        self._set = training_set = TrainingSet(
-            communicator, problem.box, np.vstack([points, *history.joined])
-        )
-        self._tolerances = output_tolerances(problem)
-        self._field = Greedy(builder, training_set, settings)
-        self._outputs = OutputGreedy(
-            builder, training_set, *self._tolerances, settings.max_output_dimension, settings.batch
-        )
-        self._earlier_solve_seconds = self._saving_seconds = 0.0
+
+        self._earlier_solve_seconds = 0.0  # In full solves, by the runs before this one.
+        self._saving_seconds = 0.0  # What writing the model is expected to take.
         self._no_bound_reason = "training stopped before its constants were computed; resume it"
         self.tolerance_reports: dict[str, ToleranceReport] = {}
         if history.steps and checkpoint is not None:
-            builder.restore(history, Restorer(transport, full, checkpoint, progress))
+            self._state.restore(history, Restorer(transport, full, checkpoint, progress))
             self._began -= history.steps[-1].seconds
             self._earlier_solve_seconds = history.steps[-1].full_solve_seconds
 
+    def _require_room(self, point_count: int, history: History) -> Room:
+        """The room for snapshots, or an error if the field's stage or the history would not fit."""
+        problem = self._problem
+        communicator = self._communicator
+        footprint = Footprint.of(self._full, self._settings)
+        least = max(
+            field_dimension(problem, point_count), len(history.steps), len(history.adjoint_steps)
+        )
+        require_training_memory(problem, communicator, footprint, least)
+        return room_for(problem, communicator.size, rank_memory(communicator), footprint, least)
+
     @property
     def seconds(self) -> dict[str, float]:
-        return {name: self._builder.stopwatch.seconds[name] for name in _PHASES}
+        """This run's time in each phase."""
+        return {name: self._state.stopwatch.seconds[name] for name in _PHASES}
 
     @property
     def is_short_of_memory(self) -> bool:
-        return self._builder.room.snapshots < self._problem.file.training.max_output_dimension
-
-    @property
-    def _unknowns(self) -> tuple[list[Floats], list[Floats]]:
-        builder = self._builder
-        return (
-            builder.primal.unknowns,
-            builder.adjoint.unknowns if builder.history.corrected else [],
-        )
+        """Whether memory, and not the settings, limits the bases in training for the outputs."""
+        return self._state.room.snapshots < self._settings.max_output_dimension
 
     def finish(self, fingerprint: str) -> tuple[ModelRecord, HeldBasis]:
+        """Train until a rule stops it. Returns the model, and its snapshots' iteration states."""
+        state = self._state
         try:
-            reason = self._iterate()
+            reason = self._run_stages()
         except StopEarly as stop:
-            reason = stop.args[0]
-        picks = [step.parameters for step in self._builder.history.steps]
-        diagnose_snapshots(self._transport, zip(picks, self._unknowns[0], strict=True))
-        if names := self._problem.output_names:
-            self.tolerance_reports = dict(
-                zip(names, self._outputs.tolerance_reports()[1:], strict=True)
-            )
-        outputs = {
-            name: {"tolerance": x.tolerance, "reached": number_or_none(x.reached), "met": x.met}
-            for name, x in self.tolerance_reports.items()
-        }
-        if reason == "output_tolerance" and not all(x.met for x in self.tolerance_reports.values()):
-            reason = "dependent_snapshot"
-        record = ModelRecord(
-            self._communicator.from_root(lambda: uuid.uuid4().hex),
-            reason,
+            reason = stop.reason
+
+        picks = [step.parameters for step in state.history.steps]
+        diagnose_snapshots(self._transport, zip(picks, state.primal_states, strict=True))
+        names = self._problem.output_names
+        if names:
+            _flux_integral, *reports = self._output_loop.tolerance_reports()
+            self.tolerance_reports = dict(zip(names, reports, strict=True))
+        # The loop also runs out of picks when what is left is at its floor, or was tried in vain.
+        all_are_met = all(report.met for report in self.tolerance_reports.values())
+        if reason is StopReason.OUTPUT_TOLERANCE and not all_are_met:
+            reason = StopReason.DEPENDENT_SNAPSHOT
+
+        record = self._model_record(reason, fingerprint)
+        return record, HeldBasis(np.array(state.primal_states), np.array(state.adjoint_states))
+
+    def _model_record(self, reason: StopReason, fingerprint: str) -> ModelRecord:
+        problem = self._problem
+        transport = self._transport
+        identity = self._communicator.from_root(lambda: uuid.uuid4().hex)
+        beam_cosines = transport.discrete_problem.cosines(problem.box.centre)
+        outputs = {}
+        for name, report in self.tolerance_reports.items():
+            outputs[name] = {
+                "tolerance": report.tolerance,
+                "reached": number_or_none(report.reached),
+                "met": report.met,
+            }
+        return ModelRecord(
+            identity,
+            reason.value,
             fingerprint,
             self._no_bound_reason,
-            self._problem.to_dict(),
-            self._problem.box,
-            self._transport.space.mesh,
-            direction_table(
-                self._transport.space,
-                self._transport.discrete_problem.cosines(self._problem.box.centre),
-            ),
-            self._builder.final_model(),
-            self._builder.history,
+            problem.to_dict(),
+            problem.box,
+            transport.space.mesh,
+            direction_table(transport.space, beam_cosines),
+            self._state.final_model(),
+            self._state.history,
             self._full.interpolation,
             outputs,
         )
-        return record, HeldBasis(*map(np.array, self._unknowns))
 
-    def _iterate(self) -> str:
-        settings, history = self._problem.file.training, self._builder.history
-        # One snapshot comes first, so that a stop during the certificate leaves a usable model.
-        if not history.steps:
+    def _run_stages(self) -> StopReason:
+        if not self._state.history.steps:
             with blaming(self._problem.origin):
-                self._field.begin()
-            self._after_step(*describe_step(self._problem, history))
+                self._field_loop.begin()
+            self._finish_round(describe_step(self._problem, self._state.history))
         self._certify()
-        has_goals, reason = self._tolerances[0].any(), None
-        if settings.goal == "field" or not has_goals:
-            reason = self._train_field()
+        self._field_loop.survey()
+        if self._has_output_goals and self._settings.goal == "outputs":
+            return self._train_outputs_first()
+        return self._train_field_first()
+
+    def _train_field_first(self) -> StopReason:
+        field_reason = self._train_field()
         self._check_estimates()
-        if has_goals and reason != "non_finite_indicator":
-            last = self._train_outputs()
-            reason = last if history.corrected or last != "output_tolerance" else reason or last
-        if settings.goal == "outputs" and has_goals and settings.tolerance is not None:
-            self._field.survey()
-            reason = last if (field := self._train_field()) == "tolerance" else field
-        assert reason is not None
-        return reason
+        if not self._has_output_goals or field_reason is StopReason.NON_FINITE_INDICATOR:
+            return field_reason
+        output_reason = self._train_outputs()
+        if output_reason is StopReason.OUTPUT_TOLERANCE and not self._state.history.corrected:
+            return field_reason  # The field's basis was enough, so its rule ended the training.
+        return output_reason
 
-    def _train_field(self) -> str:
-        while (reason := self._field.goal_reached()) is None:
+    def _train_outputs_first(self) -> StopReason:
+        self._check_estimates()
+        output_reason = self._train_outputs()
+        if self._settings.tolerance is None:
+            return output_reason
+        self._field_loop.survey()  # The training set may have changed.
+        field_reason = self._train_field()
+        # A goal that was missed must not be hidden by one that was reached.
+        return output_reason if field_reason is StopReason.TOLERANCE else field_reason
+
+    def _train_field(self) -> StopReason:
+        while True:
+            reason = self._field_loop.goal_reached()
+            if reason is not None:
+                return reason
             self._stop_rule.check(self._saving_seconds)
-            if reason := self._field.advance():
-                break
-            self._after_step(*describe_step(self._problem, self._builder.history))
-        return reason
+            reason = self._field_loop.advance()
+            if reason is not None:
+                return reason
+            self._finish_round(describe_step(self._problem, self._state.history))
 
-    def _train_outputs(self) -> str:
-        history = self._builder.history
-        if (points := output_points(self._problem)) is not None:
-            self._set.assign(np.vstack([points, *history.joined]))
+    def _train_outputs(self) -> StopReason:
+        points = output_points(self._problem)
+        if points is not None:
+            self._state.use_points(points)
         while True:
             self._stop_rule.check(self._saving_seconds)
-            if reason := self._outputs.advance(self._field.survey):
+            # The field's survey fills in each new step of the history.
+            reason = self._output_loop.advance(after_primal=self._field_loop.survey)
+            if reason is not None:
                 return reason
-            self._after_step(
-                *describe_output_step(self._problem, history, self._outputs.largest_excess)
-            )
+            excess = self._output_loop.largest_excess
+            self._finish_round(describe_output_step(self._problem, self._state.history, excess))
 
     def _certify(self) -> None:
-        builder = self._builder
-        found: Certificate | str = "the model was trained with certify = false"
-        if self._problem.file.training.certify:
-            known = builder.history.eigenvalues
+        """Give the model a certificate, or note why it has none."""
+        if not self._settings.certify:
+            self._no_bound_reason = "the model was trained with certify = false"
+            return
+        state = self._state
+        norms = InverseNorms(
+            self._full,
+            known=state.history.eigenvalues,
+            before_step=partial(self._stop_rule.check, self._saving_seconds),
+            record=self._save_eigenvalues,
+        )
+        is_slab = self._transport.space.mesh.dimension == 1
+        most_boxes = _MOST_SLAB_BOXES if is_slab else _MOST_BOXES
+        with state.stopwatch.phase("certificate"), blaming(self._problem.origin):
+            certification = certify(self._full, self._problem.box, norms, most_boxes)
+        self._no_bound_reason = certification.no_bound_reason
+        if certification.certificate is not None:
+            state.use_certificate(certification.certificate)
 
-            def after_constant() -> None:
-                self._save(
-                    "certifying", len(known) / (len(known) + 1), f"stability constant {len(known)}"
-                )
+    def _save_eigenvalues(self, eigenvalues: Eigenvalues) -> None:
+        self._state.record_eigenvalues(eigenvalues)
+        count = len(self._state.history.eigenvalues)
+        # How many there will be is not known, so the fraction only creeps towards 1.
+        self._save("certifying", count / (count + 1), f"stability constant {count}")
 
-            is_slab = self._transport.space.mesh.dimension == 1
-            before_step = partial(self._stop_rule.check, self._saving_seconds)
-            with builder.stopwatch.phase("certificate"), blaming(self._problem.origin):
-                found = StabilityAnalysis(
-                    self._full, self._problem.box, known, before_step, after_constant
-                ).certificate(_MOST_SLAB_BOXES if is_slab else _MOST_BOXES)
-        self._no_bound_reason = found if isinstance(found, str) else ""
-        if isinstance(found, Certificate):
-            builder.certify(found)
-        self._field.survey()
+    def _needs_estimates(self) -> bool:
+        """Whether a bound is missing, for the field or an output, where one would be used."""
+        if not self._settings.certify and not self._problem.file.output:
+            return False
+        last_step = self._state.history.steps[-1]
+        if math.isnan(last_step.largest_indicator):
+            return False  # The model is singular somewhere, and training is about to end.
+        field_lacks_bound = math.isnan(last_step.largest_relative_bound)
+        return field_lacks_bound or not self._full.output_terms.is_exact.all()
 
     def _check_estimates(self) -> None:
-        """Where a bound is missing, make the full solves that estimates are scaled by."""
-        builder, problem = self._builder, self._problem
-        lacks_bound = math.isnan(builder.history.steps[-1].largest_relative_bound)
-        is_wanted = problem.file.training.certify or bool(problem.file.output)
-        is_finite = not math.isnan(builder.history.steps[-1].largest_indicator)
-        if not (
-            is_wanted and is_finite and (lacks_bound or not self._full.output_terms.is_exact.all())
-        ):
+        """Make the full solves that the estimates are scaled by, as far as they are missing."""
+        if not self._needs_estimates():
             return
-        points = problem.box.random(CHECKS, _CHECK_SEED)[len(builder.history.checks) :]
+        history = self._state.history
+        checker = EstimateChecker(self._full, self._state)
+        points = self._problem.box.random(CHECK_COUNT, _CHECK_SEED)[len(history.checks) :]
         for batch in batches(len(points), self._full.teams):
             self._stop_rule.check(self._saving_seconds)
-            builder.check(points[batch])
-            count = len(builder.history.checks)
-            self._save("checking", count / CHECKS, f"full solve {count} of {CHECKS}")
+            checker.check(points[batch])
+            count = len(history.checks)
+            self._save("checking", count / CHECK_COUNT, f"full solve {count} of {CHECK_COUNT}")
 
-    def _after_step(self, fraction: float, detail: str) -> None:
-        solving = self._earlier_solve_seconds + self._builder.stopwatch.seconds["full_solves"]
-        steps = self._builder.history.steps
-        for step in (x for x in steps if x is steps[-1] or math.isnan(x.seconds)):
-            step.seconds, step.full_solve_seconds = clock() - self._began, solving
-        self._save("training", fraction, detail)
+    def _finish_round(self, report: StepReport) -> None:
+        solve_seconds = self._earlier_solve_seconds + self._state.stopwatch.seconds["full_solves"]
+        self._state.record_time(clock() - self._began, solve_seconds)
+        self._save("training", report.fraction, report.detail)
 
     def _save(self, task: str, fraction: float, detail: str) -> None:
         """Keep a finished piece of work, and report it."""
+        state = self._state
         if self._checkpoint is not None:
-            stopwatch = self._builder.stopwatch
-            with stopwatch.phase("checkpoint"):
-                self._checkpoint.save(self._builder.history, self._unknowns)
-            self._saving_seconds = 2 * stopwatch.seconds["checkpoint"]  # The model holds no more.
+            with state.stopwatch.phase("checkpoint"):
+                self._checkpoint.save(state.history, (state.primal_states, state.adjoint_states))
+            # The model file holds about what all the checkpoints did. Twice their time is ample.
+            self._saving_seconds = 2 * state.stopwatch.seconds["checkpoint"]
         self._stop_rule.has_progressed = True
         self._progress(task, fraction, detail)

@@ -1,23 +1,29 @@
-"""The computations behind the paper's tables and figures. All are collective, and return JSON."""
+"""The computations behind the paper's tables and figures. All are collective, and return JSON.
 
+Each takes the name of an example, and settings that change it as `--set` would.
+"""
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.transfer import transfer
-from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.full_order.model import TransportModel, open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.offline import variants
-from rbrte_mpi.reduction.offline.builder import Builder, Room
-from rbrte_mpi.reduction.offline.greedy import Greedy
-from rbrte_mpi.reduction.offline.search import TrainingSet
+from rbrte_mpi.reduction.offline.builder import Room
+from rbrte_mpi.reduction.offline.greedy import FieldGreedy
+from rbrte_mpi.reduction.offline.state import GreedyState
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.training.plan import training_points
 
 from experiments.measurements import Settings, best_time
 
+# Each curve's label, with its method and its formula for the residual.
 RESIDUAL_FORMULAS = {
     "PG-Res": ("pg-res", variants.factorised),
     "PG-Res, difference of squares": ("pg-res", variants.difference_of_squares),
@@ -26,37 +32,60 @@ RESIDUAL_FORMULAS = {
     "G-Res, Gram matrix": ("g-res", variants.gram_matrix),
 }
 _PAPERS_SOLVER = {"solver.method": "source-iteration", "solver.dsa": "consistent"}
-_SEED = 0
+_SEED = 0  # Of the test points.
+_BASIS_FUNCTIONS_SHOWN = 5
+# A time is the best of so many repeats. A prediction is far shorter, and so needs more of them.
+_SOLVE_REPEATS = 5
+_PREDICTION_REPEATS = 500
 
 
 def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     """A training, its errors at `count` random points and, in a slab, its first basis functions."""
     model = rb.train(rb.load_problem(name, settings))
-    found = {"ranges": model.parameters, "stopped_by": model.stopped_by, "training": model.history}
-    if len(edges := model._record.mesh.lines) == 1:
-        found["x"] = ((edges[0][1:] + edges[0][:-1]) / 2).tolist()
-        weights = model._record.reduced.space.weights(np.eye(model.dimension)[:5])
-        found["basis"] = [
-            model._snapshot_fields.scalar_flux(x, np.zeros(len(model.parameters)))[:, 0].tolist()
-            for x in weights
-        ]
-    return found | {"test": rb.validate(model, count, _SEED)}
+    result: dict[str, Any] = {
+        "ranges": model.parameters,
+        "stopped_by": model.stopped_by,
+        "training": model.history,
+    }
+    edges_by_axis = model._record.mesh.lines
+    if len(edges_by_axis) == 1:
+        edges = edges_by_axis[0]
+        result["x"] = ((edges[1:] + edges[:-1]) / 2).tolist()
+        result["basis"] = _first_basis_functions(model)
+    result["test"] = rb.validate(model, count, _SEED)
+    return result
+
+
+def _first_basis_functions(model: rb.Model) -> list[list[float]]:
+    """The cell means of the scalar flux of each."""
+    unit_coefficients = np.eye(model.dimension)[:_BASIS_FUNCTIONS_SHOWN]
+    any_point = np.zeros(len(model.parameters))  # It would matter only with beams.
+    functions = []
+    for weights in model._record.reduced.space.weights(unit_coefficients):
+        dg_coefficients = model._snapshot_fields.scalar_flux(weights, any_point)
+        functions.append(dg_coefficients[:, 0].tolist())
+    return functions
 
 
 def variant_residuals(name: str, settings: Settings, count: int, label: str) -> list[float]:
     """The largest test residual at each dimension, with one formula for the picks and the test."""
-    (method, formula), communicator = RESIDUAL_FORMULAS[label], Communicator.of(None)
+    method, formula = RESIDUAL_FORMULAS[label]
+    communicator = Communicator.of(None)
     problem = rb.load_problem(name, settings | {"training.method": method})
-    training, box, residuals = problem.file.training, problem.box, []
-    points, tests = training_points(problem, communicator), box.random(count, _SEED)
+    training = problem.file.training
+    points = training_points(problem, communicator)
+    test_points = problem.box.random(count, _SEED)
+
+    residuals = []
     with open_transport(problem, communicator) as transport:
         full = AffineTransport(transport)
-        builder = Builder(full, box, training, Room(training.max_dimension))
-        greedy = Greedy(builder, TrainingSet(communicator, box, points), training, formula)
+        state = GreedyState(full, problem.box, training, Room(training.max_dimension), points)
+        greedy = FieldGreedy(state, training, formula)
         greedy.begin()
         while True:
-            residuals.append(float(formula(builder.model, Evaluation(builder.model, tests)).max()))
-            if greedy.goal_reached() or greedy.advance():
+            at_tests = Evaluation(state.model, test_points)
+            residuals.append(float(formula(state.model, at_tests).max()))
+            if greedy.goal_reached() is not None or greedy.advance() is not None:
                 return residuals
 
 
@@ -71,57 +100,72 @@ def online_times(
     problem = rb.load_problem(name, settings)
     rows = []
     for point in points:
-        runs = [rb.solve(problem, point).seconds["total"] for _ in range(5)]
-        rows.append({"parameters": problem.box.describe(np.array(point)), "full": min(runs)})
+        seconds = [rb.solve(problem, point).seconds["total"] for _ in range(_SOLVE_REPEATS)]
+        rows.append({"parameters": problem.box.describe(np.array(point)), "full": min(seconds)})
     for label, method in methods.items():
         model = rb.train(rb.load_problem(name, settings | method))
         for row, point in zip(rows, points, strict=True):
-            row[label] = best_time(lambda: model.predict(point), 500)  # noqa: B023
+            row[label] = best_time(partial(model.predict, point), _PREDICTION_REPEATS)
     return rows
 
 
 def mean_sweeps(
     name: str, settings: Settings, count: int, guesses: dict[str, Settings], dimensions: list[int]
 ) -> dict[str, Any]:
-    """Of the paper's iteration, from zero and from reduced models with these other settings.
+    """The mean sweeps of the paper's iteration at `count` random points, from various starts.
 
-    Its diffusion solve is a serial LU, so here the ranks share the points, not the directions.
+    "zero" is from no guess. "guessed" is from the prediction of a model, with a row for each of the
+    `dimensions` and a column for each of the `guesses`, which are that model's further settings.
+    "ratios" has those models' spectral ratios.
+
+    The iteration's diffusion solve is a serial LU, so the ranks share the points, not the
+    directions.
     """
-    communicator, problem = Communicator.of(None), rb.load_problem(name, settings | _PAPERS_SOLVER)
-    points, models = problem.box.random(count, _SEED), {}
-    for label, changes in guesses.items():
-        models[label] = rb.train(rb.load_problem(name, settings | changes))
-    totals = np.zeros(1 + len(models) * len(dimensions))
+    communicator = Communicator.of(None)
+    problem = rb.load_problem(name, settings | _PAPERS_SOLVER)
+    points = problem.box.random(count, _SEED)
+    models = [rb.train(rb.load_problem(name, settings | changes)) for changes in guesses.values()]
+
+    from_zero = 0
+    from_guesses = np.zeros((len(dimensions), len(models)))
     with communicator.failing_together(), open_transport(problem, Communicator()) as transport:
-        solver, mesh = transport.solver, transport.space.mesh
+        solver = transport.solver
         for point in points[communicator.share(count)]:
             medium, load = transport.data(point)
             solver.prepare(medium)
-            fluxes = [
-                transfer(model.predict(point, m).scalar_flux_moments(), model._record.mesh, mesh)
-                for model in models.values()
-                for m in dimensions
-            ]
-            starts = [
-                None,
-                *(solver.state_layout().from_scalar_flux(medium, x[None]) for x in fluxes),
-            ]
-            totals += [solver.solve(load, start).sweeps for start in starts]
-    zero, *guessed = (communicator.sum(totals) / count).tolist()
+            from_zero += solver.solve(load, None).sweeps
+            for column, model in enumerate(models):
+                for row, dimension in enumerate(dimensions):
+                    flux = _predicted_flux(model, point, dimension, transport)
+                    start = solver.state_layout().from_scalar_flux(medium, flux[None])
+                    from_guesses[row, column] += solver.solve(load, start).sweeps
+
+    ratios = []
+    for dimension in dimensions:
+        ratios.append([model.history[dimension - 1]["spectral_ratio"] for model in models])
     return {
-        "zero": zero,
-        "guessed": np.reshape(guessed, (len(models), len(dimensions))).T.tolist(),
-        "ratios": [
-            [model.history[m - 1]["spectral_ratio"] for model in models.values()]
-            for m in dimensions
-        ],
+        "zero": float(communicator.sum(from_zero)) / count,
+        "guessed": (communicator.sum(from_guesses) / count).tolist(),
+        "ratios": ratios,
     }
 
 
+def _predicted_flux(
+    model: rb.Model, point: Floats, dimension: int, transport: TransportModel
+) -> Floats:
+    """The DG coefficients of a model's scalar flux, on the mesh of `transport`."""
+    flux = model.predict(point, dimension).scalar_flux_moments()
+    return transfer(flux, model._record.mesh, transport.space.mesh)
+
+
 def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
-    """‖f − f_coarse‖ at the centre of the ranges."""
-    fine, coarse = (rb.solve(rb.load_problem(name, settings | x)) for x in ({}, coarser))
-    mesh, other = fine._record.mesh, coarse._record.mesh
-    difference = fine.angular_flux - [transfer(f, other, mesh) for f in coarse.angular_flux]
-    square = fine.directions[:, 2] @ (difference**2).sum(axis=2) @ mesh.volumes
+    """‖f − f_coarse‖ at the centre of the ranges, in the L2 norm over space and angle."""
+    fine = rb.solve(rb.load_problem(name, settings))
+    coarse = rb.solve(rb.load_problem(name, settings | coarser))
+    fine_mesh = fine._record.mesh
+    coarse_mesh = coarse._record.mesh
+    refined = [transfer(flux, coarse_mesh, fine_mesh) for flux in coarse.angular_flux]
+    difference = fine.angular_flux - refined  # (this rank's directions, cells, basis)
+    direction_weights = fine.directions[:, 2]
+    square = direction_weights @ (difference**2).sum(axis=2) @ fine_mesh.volumes
     return float(Communicator.of(None).sum(square)) ** 0.5

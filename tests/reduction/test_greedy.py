@@ -102,7 +102,7 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
         np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
         exact, last_pick = (
-            full.primal.regenerate(x, None, full.primal.solve(x, None, None).unknowns)
+            full.primal.regenerate(x, None, full.primal.solve(x, None, None).state)
             for x in np.array([point, picks(model)[-1]])
         )
     for m in (1, 4, 9):

@@ -36,8 +36,8 @@ def check_adjoint(problem):
         if full.output_terms.offsets:
             values = values - model.discrete_problem.values(full.output_terms.offsets, point)
         for output in (0, 1, len(values) - 2, len(values) - 1):
-            seed = full.adjoint.solve(point, output, None)
-            adjoint = full.adjoint.regenerate(point, output, seed.state)
+            solved = full.adjoint.solve(point, output, None)
+            adjoint = full.adjoint.regenerate(point, output, solved.state)
             assert communicator.dot(adjoint, load) == pytest.approx(
                 values[output], rel=1e-8, abs=1e-11
             )

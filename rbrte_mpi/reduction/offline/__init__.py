@@ -1,1 +1,17 @@
-"""Building a reduced model: the greedy loops, the snapshots' factorisation, the constants."""
+"""Build a reduced model from solutions of the full one, which are called snapshots.
+
+The modules, in the order in which they are best read:
+
+    greedy, output_greedy    the two loops, which choose where to solve next
+    state                    what the loops have built so far, and the only writer of `History`
+    search, fresh_points     where the current model is worst, on and off the training set
+    output_goals             how far each output is from its tolerance
+    solves                   the full solves at the chosen points
+    builder                  from the accepted snapshots to a `ReducedModel`
+    snapshots, zone_factor   the factorisation of one equation's snapshots
+    snapshot_products        the products of primal and adjoint snapshots, for corrected outputs
+    stability                the certificate, which bounds ‖A(μ)⁻¹‖; by `energy_anchors` and
+                             `box_anchors`, whose constants come from `inverse_norms` and `lanczos`
+    checks, estimate_scaling error estimates, for a model that has no bound
+    variants                 the paper's other formulas for the residual, for comparison
+"""

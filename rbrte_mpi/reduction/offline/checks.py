@@ -1,41 +1,48 @@
-"""Scale a model's estimates to the full solves that it was checked against."""
+"""Check a reduced model against full solves that are in no basis, for its error estimates."""
 
-from collections.abc import Iterable
+from functools import cached_property, partial
 
 import numpy as np
 
-from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.online.estimator import Estimator, field_factor, output_factors
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.reduction.history import Check
+from rbrte_mpi.reduction.offline.state import GreedyState
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
-
-CHECKS = 32
-_RECENT_PICKS = 8  # Whose errors scale the field's estimate, beyond the checked dimensions.
+from rbrte_mpi.reduction.protocol import PRIMAL, CheckableModel, SolvedState
 
 
-def scaled_estimator(
-    history: History, models: Iterable[ReducedModel], term_error: float
-) -> Estimator | None:
-    """With a row for each model; None until all the checks are made."""
-    if len(checks := history.checks) < CHECKS:
-        return None
-    points = np.array([x.parameters for x in checks])
-    outputs = np.array([x.outputs for x in checks])
-    checked, rows = min(len(x.errors) for x in checks), []
-    for model in models:
-        found, m = Evaluation(model, points), model.dimension
-        pairs = [(x.training_error, x.training_residual) for x in history.steps[:m]]
-        errors, residuals = np.transpose(pairs[-_RECENT_PICKS:])
-        if m <= checked:
-            errors = np.array([x.errors[m - 1] for x in checks])
-            residuals = found.residual_bounds
-        else:
-            residuals = residuals + np.median(found.residual_bounds - found.residuals)
-        factors = output_factors(
-            np.abs(found.outputs - outputs),
-            found.output_indicators,
-            np.abs(outputs),
-            term_error,
-        )
-        rows.append((field_factor(errors, residuals), factors))
-    return Estimator(*map(np.array, zip(*rows, strict=True)))
+def _true_solve(point: Floats, full: CheckableModel) -> tuple[SolvedState, Floats]:
+    return full.true_outputs(point)
+
+
+class EstimateChecker:
+    """Records `Check`s in a state, whose bases must not change while this is in use."""
+
+    def __init__(self, full: CheckableModel, state: GreedyState) -> None:
+        self._full = full
+        self._state = state
+
+    @cached_property
+    def _nested_models(self) -> list[ReducedModel]:
+        """The models of the first 1, 2, ... snapshots."""
+        model = self._state.model
+        return [model.truncated(dimension) for dimension in range(1, model.dimension + 1)]
+
+    def check(self, points: Floats) -> None:
+        """Solve the true problem at the points, and record every dimension's error. Collective."""
+        state = self._state
+        with state.stopwatch.phase("full_solves"):
+            results = self._full.share([partial(_true_solve, point) for point in points])
+        for point, (solved, outputs) in zip(points, results, strict=True):
+            state.record_check(Check(point, outputs, self._field_errors(point, solved)))
+
+    def _field_errors(self, point: Floats, solved: SolvedState) -> Floats:
+        """The distance of each nested model's solution from the full one, (dimension,)."""
+        state = self._state
+        with state.stopwatch.phase("full_solves"):
+            vector = self._full.primal.regenerate(point, PRIMAL, solved.state)
+        weights = np.zeros((state.dimension, state.dimension))
+        for row, model in enumerate(self._nested_models):
+            weights[row, : model.dimension] = Evaluation(model, point[None]).weights[0]
+        return state.distances_from(vector, weights)

@@ -1,7 +1,20 @@
-"""The greedy loop: add the solution that the current reduced model gets most wrong."""
+"""The greedy loop for the field: add the solution that the current model gets most wrong.
+
+This is the paper's offline stage. From a first snapshot, repeat:
+
+1. Solve the reduced model at every point of the training set, and evaluate an error indicator.
+2. Pick the point with the largest indicator, among those that were not tried before.
+3. Solve the full model there, and add that snapshot to the basis.
+
+The indicator is the norm of the residual for the methods "g-res" and "pg-res". For "g-l1" and
+"pg-l1" it is Σ |λ_i|, where the reduced solution is Σ λ_i f_i in the snapshots f_i.
+
+One pass is called a round. With `candidates` = k, a round solves at the k best points and keeps
+the one with the largest true error: the paper's enhanced k-point indicator. With `batch` = k, it
+solves at k points and may keep them all.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,146 +22,199 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.schema import TrainingTable
-from rbrte_mpi.reduction.offline.builder import Builder
-from rbrte_mpi.reduction.offline.search import TrainingSet, largest
+from rbrte_mpi.reduction.offline.search import RULED_OUT, SAME_POINT, largest
+from rbrte_mpi.reduction.offline.solves import SolveRequest, solve_snapshots
+from rbrte_mpi.reduction.offline.state import GreedyState
 from rbrte_mpi.reduction.offline.variants import factorised
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
+from rbrte_mpi.reduction.protocol import PRIMAL, Snapshot
+from rbrte_mpi.reduction.stop_reason import StopReason
 
+# The norm of the residual at each point of an evaluation. See `variants` for the choices.
 ResidualFormula = Callable[[ReducedModel, Evaluation], Floats]
 
 _NO_SOURCE = "there is no source or inflow at any training point, so every solution is zero"
+# How often a round with the L1 indicator tries to add something: this, plus once for each
+# parameter. Each try costs a full solve, and too few would end a training that could go on.
+_L1_TRIES = 3
 
 
-def _relative_bounds(found: Evaluation) -> Floats:
-    return np.where(found.error_bounds == 0, 0, found.error_bounds / found.norms)
+def _relative_bounds(evaluation: Evaluation) -> Floats:
+    """The error bound over the solution's norm; 0 where the solution is exactly zero."""
+    bounds = evaluation.error_bounds
+    return np.where(bounds == 0, 0, bounds / evaluation.norms)
 
 
-class Greedy:
+class FieldGreedy:
     """Call `begin`, and then `advance` until it or `goal_reached` gives a reason to stop.
 
-    All methods are collective.
+    For a state that was restored, call `survey` in place of `begin`. All methods are collective.
     """
 
     def __init__(
         self,
-        builder: Builder,
-        training_set: TrainingSet,
+        state: GreedyState,
         settings: TrainingTable,
-        formula: ResidualFormula = factorised,
+        residual_formula: ResidualFormula = factorised,
     ) -> None:
-        self._builder = builder
-        self._set = training_set
+        self._state = state
         self._settings = settings
-        self._formula = formula
-        self._communicator, self._uses_l1 = (
-            builder.full.communicator,
-            settings.method.endswith("l1"),
-        )
+        self._residual_formula = residual_formula
+        self._uses_l1 = settings.method.endswith("l1")
+        self._indicators = np.zeros(0)  # At this rank's training points, from the last survey.
 
     def begin(self) -> None:
-        """Add the first round. If its solutions are zero, start where the load is largest."""
-        builder, full = self._builder, self._builder.full
-        if not full.load_thetas:
+        """Add the first round. If its solutions are all zero, start where the load is largest."""
+        if not self._state.full.load_thetas:
             raise InputError(_NO_SOURCE)
-        points = [np.array(self._settings.first or builder.box.centre)]
-        while len(points) < self._room() and (
-            far := self._best(self._set.distances(points), tried=points)
-        ):
-            points += far
-        if self._try(points):
+        if self._add_snapshots(self._first_points()):
             return
-        terms = range(len(full.load_thetas))
-        gram = full.communicator.sum(
-            [[full.primal.load(p) @ full.primal.load(q) for q in terms] for p in terms]
-        )
-        thetas = tabulate(full.load_thetas, builder.box.names, self._set.own)
-        points = self._best(np.einsum("np,pq,nq->n", thetas, gram, thetas))
-        if not (points and self._try(points)):
+        points = self._best_untried(self._squared_load_norms())
+        if not points or not self._add_snapshots(points):
             raise InputError(_NO_SOURCE)
 
-    def advance(self) -> str | None:
-        """Add one round of vectors, or give the reason why none can be added."""
-        points = self._best(self._indicators, max(self._room(), self._settings.candidates))
-        if not points:
-            return "training_set"
-        # No residual is larger than the pick's. The L1 indicator says less: it can pick a multiple
-        # of a snapshot while much is still missing, so then a few distant points are tried too.
-        for _ in range(3 + len(self._builder.box) if self._uses_l1 else 1):
-            if points and self._try(points):
-                return None
-            points = self._best(self._distances())
-        return "dependent_snapshot"
+    def _first_points(self) -> list[Floats]:
+        """The user's first point or the centre; for a batch, then the furthest from those taken."""
+        points = [np.array(self._settings.first or self._state.box.centre)]
+        while len(points) < self._round_size():
+            distances = self._state.training_set.distances(points)
+            furthest = self._best_untried(distances, also_tried=points)
+            if not furthest:
+                break
+            points += furthest
+        return points
 
-    def goal_reached(self) -> str | None:
+    def _squared_load_norms(self) -> Floats:
+        """‖b(μ)‖² = Σ θ_p θ_q b_pᵀb_q, at this rank's training points."""
+        state = self._state
+        load = state.full.primal.load
+        terms = range(len(state.full.load_thetas))
+        gram = state.communicator.sum([[load(p) @ load(q) for q in terms] for p in terms])
+        thetas = tabulate(state.full.load_thetas, state.box.names, state.training_set.own_points)
+        return np.einsum("np,pq,nq->n", thetas, gram, thetas)
+
+    def advance(self) -> StopReason | None:
+        """Add one round of snapshots, or give the reason why none can be added."""
+        count = max(self._round_size(), self._settings.candidates)
+        points = self._best_untried(self._indicators, count)
+        if not points:
+            return StopReason.TRAINING_SET
+        # If the point with the largest residual adds nothing, no other will. The L1 indicator says
+        # less: it can pick a mere multiple of a snapshot while much is still missing. So then the
+        # points that are furthest from all earlier ones are tried too.
+        tries = _L1_TRIES + len(self._state.box) if self._uses_l1 else 1
+        for _ in range(tries):
+            if points and self._add_snapshots(points):
+                return None
+            points = self._best_untried(self._distances_from_tried())
+        return StopReason.DEPENDENT_SNAPSHOT
+
+    def goal_reached(self) -> StopReason | None:
         """The reason to stop without trying another snapshot, if there is one."""
-        settings, steps = self._settings, self._builder.history.steps
+        last_step = self._state.history.steps[-1]
         if self._meets_tolerance():
-            return "tolerance"
-        if steps[-1].spectral_ratio <= settings.spectral_ratio:
-            return "spectral_ratio"
-        if self._room() <= 0:
-            return "max_dimension"
-        return "non_finite_indicator" if np.isnan(steps[-1].largest_indicator) else None
+            return StopReason.TOLERANCE
+        if last_step.spectral_ratio <= self._settings.spectral_ratio:
+            return StopReason.SPECTRAL_RATIO
+        if self._round_size() <= 0:
+            return StopReason.MAX_DIMENSION
+        if np.isnan(last_step.largest_indicator):
+            return StopReason.NON_FINITE_INDICATOR
+        return None
 
     def survey(self) -> None:
-        """Evaluate the model on the training set, and note the largest values in the last step."""
-        model, step = self._builder.model, self._builder.history.steps[-1]
+        """Evaluate the model on the training set, for the next picks and for the history.
 
-        def measure(found: Evaluation) -> Floats:
-            residuals = self._formula(model, found)
-            indicators = np.abs(found.weights).sum(axis=1) if self._uses_l1 else residuals
-            bounds = _relative_bounds(found) if model.certificate else np.nan * residuals
+        Call it whenever the primal basis, the certificate or the training set has changed.
+        """
+        state = self._state
+        model = state.model
+
+        def measure(evaluation: Evaluation) -> Floats:
+            residuals = self._residual_formula(model, evaluation)
+            indicators = np.abs(evaluation.weights).sum(axis=1) if self._uses_l1 else residuals
+            if model.certificate is None:
+                bounds = np.full_like(residuals, np.nan)
+            else:
+                bounds = _relative_bounds(evaluation)
             return np.column_stack([indicators, residuals, bounds])
 
-        with self._builder.stopwatch.phase("search"):
-            self._indicators, *_ = columns = self._set.measure(model, measure).T
-        found = [largest(self._communicator, column) for column in columns]
-        step.largest_indicator, step.largest_residual, step.largest_relative_bound = found
-
-    def _meets_tolerance(self) -> bool:
-        """On the training set, and at fresh points too. Those that fail join the set."""
-        builder, tolerance = self._builder, self._settings.tolerance
-        if tolerance is None or not builder.history.steps[-1].largest_relative_bound <= tolerance:
-            return False
-        with builder.stopwatch.phase("search"):
-            fails = self._set.admits_failures(
-                builder.model, lambda found: _relative_bounds(found) / tolerance, builder.history
-            )
-        if fails:
-            self.survey()
-        return not fails
-
-    def _room(self) -> int:
-        """For the next round."""
-        limit = min(self._settings.max_dimension, self._builder.room.snapshots)
-        return min(self._settings.batch, limit - len(self._builder.history.steps))
-
-    def _distances(self, tried: Sequence[Floats] = ()) -> Floats:
-        history = self._builder.history
-        return self._set.distances(
-            [*history.skipped, *(step.parameters for step in history.steps), *tried]
+        with state.stopwatch.phase("search"):
+            indicators, residuals, bounds = state.training_set.measure(model, measure).T
+        self._indicators = indicators
+        state.record_survey(
+            indicator=largest(state.communicator, indicators),
+            residual=largest(state.communicator, residuals),
+            relative_bound=largest(state.communicator, bounds),
         )
 
-    def _best(self, values: Floats, count: int = 1, tried: Sequence[Floats] = ()) -> list[Floats]:
-        """Of the points that have not been tried."""
-        with self._builder.stopwatch.phase("search"):
-            values = np.where(self._distances(tried) > 1e-12, values, -np.inf)[:, None]
-            if self._settings.batch == 1 or count == 1:
-                return [point for point, _ in self._set.best(values, count)]
-            return [point for point, _ in self._set.best_batch(self._builder.model, values, count)]
+    def _meets_tolerance(self) -> bool:
+        """Whether it holds on the training set and at fresh points, which join the set if not."""
+        state = self._state
+        tolerance = self._settings.tolerance
+        if tolerance is None:
+            return False
+        largest_bound = state.history.steps[-1].largest_relative_bound
+        if np.isnan(largest_bound) or largest_bound > tolerance:
+            return False
+        with state.stopwatch.phase("search"):
+            has_grown = state.enrich(lambda evaluation: _relative_bounds(evaluation) / tolerance)
+        if has_grown:
+            self.survey()
+        return not has_grown
 
-    def _try(self, points: list[Floats]) -> bool:
-        """Add the solutions at a batch, or that candidate's which the model gets most wrong."""
-        builder, added = self._builder, 0
-        solved: Iterable[Any] = zip(points, builder.solve([(x, None) for x in points]), strict=True)
+    def _round_size(self) -> int:
+        """How many snapshots the next round may add."""
+        limit = min(self._settings.max_dimension, self._state.room.snapshots)
+        return min(self._settings.batch, limit - self._state.dimension)
+
+    def _distances_from_tried(self, also_tried: Sequence[Floats] = ()) -> Floats:
+        """From each of this rank's training points to the nearest that was solved at."""
+        history = self._state.history
+        accepted = [step.parameters for step in history.steps]
+        return self._state.training_set.distances([*history.skipped, *accepted, *also_tried])
+
+    def _best_untried(
+        self, values: Floats, count: int = 1, also_tried: Sequence[Floats] = ()
+    ) -> list[Floats]:
+        """Up to `count` untried training points with large `values`, which are this rank's."""
+        state = self._state
+        with state.stopwatch.phase("search"):
+            is_untried = self._distances_from_tried(also_tried) > SAME_POINT
+            table = np.where(is_untried, values, RULED_OUT)[:, None]
+            if self._settings.batch == 1 or count == 1:
+                picks = state.training_set.best(table, count)
+            else:
+                picks = state.training_set.best_batch(state.model, table, count)
+        return [pick.point for pick in picks]
+
+    def _add_snapshots(self, points: list[Floats]) -> bool:
+        """Solve at a batch or at candidates, worst point first. Says whether the basis grew."""
+        state = self._state
+        snapshots = solve_snapshots(state, [SolveRequest(point, PRIMAL) for point in points])
+        solved: Iterable[tuple[Floats, Snapshot]] = zip(points, snapshots, strict=True)
         if self._settings.candidates > 1 and len(points) > 1:
-            solved = [max(solved, key=lambda pair: builder.error_of_model(*pair))]
+            solved = [max(solved, key=lambda candidate: self._true_error(*candidate))]
+
+        has_grown = False
         for point, snapshot in solved:
-            # Only a round's worst point can show that the spectral ratio is reached.
-            if builder.add_direct(point, snapshot, self._settings.spectral_ratio if added else -1):
-                added += 1
+            if has_grown:
+                # Only a round's worst point can show that the spectral ratio is reached. A later
+                # one that would end training is left out, and may be picked again.
+                least_ratio = self._settings.spectral_ratio
+                is_added = state.add_primal(point, snapshot, least_ratio=least_ratio)
+            else:
+                is_added = state.add_primal(point, snapshot)
+            if is_added:
+                has_grown = True
                 self.survey()
-            elif not added:
-                builder.history.skipped.append(point.tolist())
-        return added > 0
+            elif not has_grown:
+                state.record_skipped(point)
+        return has_grown
+
+    def _true_error(self, point: Floats, snapshot: Snapshot) -> float:
+        """The distance of the reduced solution at a point from the full one."""
+        state = self._state
+        weights = Evaluation(state.model, point[None]).weights
+        return state.communicator.max(state.distances_from(snapshot.vector, weights)[0])

@@ -1,4 +1,15 @@
-"""The greedy loop for outputs: solve both problems where one is furthest from its tolerance."""
+"""The greedy loop for outputs: solve both equations where an output is furthest from its tolerance.
+
+An output s = ℓᵀf is corrected with a reduced solution of its adjoint equation Aᵀz = ℓ. Its error is
+then at most ‖A⁻¹‖ ‖r‖ ‖r*‖, with the primal residual r and the adjoint residual r*; see
+docs/error-bound.md. A snapshot of each equation at one point lowers both factors there. A round is:
+
+1. Evaluate each output's excess, its error bound over what is allowed, on the training set.
+2. Pick the pair of a point and an output with the largest excess above 1, or a batch of such pairs.
+3. If there is none, look at fresh points. Those that fail join the set, and 2 is repeated. If none
+   fails, every tolerance is met.
+4. Solve the primal equation and that output's adjoint equation at the point, and add the snapshots.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,155 +17,135 @@ from collections.abc import Callable
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.reduction.offline.builder import Builder
-from rbrte_mpi.reduction.offline.search import TrainingSet, measured
-from rbrte_mpi.reduction.online.evaluation import Evaluation
-from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, ToleranceReport
+from rbrte_mpi.reduction.history import AdjointPick
+from rbrte_mpi.reduction.offline.fresh_points import fresh_points
+from rbrte_mpi.reduction.offline.output_goals import OutputGoals, OutputTable
+from rbrte_mpi.reduction.offline.search import RULED_OUT, SAME_POINT, Pick, measure_at
+from rbrte_mpi.reduction.offline.solves import SolveRequest, solve_snapshots
+from rbrte_mpi.reduction.offline.state import GreedyState
+from rbrte_mpi.reduction.protocol import PRIMAL
+from rbrte_mpi.reduction.stop_reason import StopReason
+from rbrte_mpi.reduction.tolerance_report import ToleranceReport
 
-_NEAR_FLOOR = 8.0  # A margin within this factor of its floor is not worth another snapshot.
-_NEAR_ZERO = 1e-3  # Of an output that changes sign, against its largest size.
-_MOST_FAILURES = 3  # Picks in a row that add nothing.
+# Training ends after so many picks in a row that add nothing. One such pick may be an output at its
+# floor while others can still gain, but each costs up to two full solves.
+_MOST_FRUITLESS_PICKS = 3
 
 
 class OutputGreedy:
-    """Like `Greedy`. The tolerances have an entry for each output; 0 asks for nothing."""
+    """Call `advance` until it gives a reason to stop. All methods are collective.
+
+    The state must have a primal snapshot already. `max_dimension` limits each basis on its own.
+    """
 
     def __init__(
-        self,
-        builder: Builder,
-        training_set: TrainingSet,
-        relative: Floats,
-        absolute: Floats,
-        max_dimension: int,
-        batch: int = 1,
+        self, state: GreedyState, goals: OutputGoals, max_dimension: int, batch: int = 1
     ) -> None:
-        self._builder, self._set, self._communicator = (
-            builder,
-            training_set,
-            builder.full.communicator,
-        )
-        self._relative, self._absolute, self._batch = relative, absolute, batch
-        self._limit = min(max_dimension, builder.room.snapshots)
-        self._least_sizes, self.largest_excess = 0 * relative, math.nan
+        self._state = state
+        self._goals = goals  # Each survey renews their least magnitudes.
+        self._max_dimension = min(max_dimension, state.room.snapshots)
+        self._batch = batch
+        self.largest_excess = math.nan  # Over the training set, when the last picks were made.
 
-    def _sizes(self, values: Floats) -> Floats:
-        return np.maximum(np.abs(values), self._least_sizes)
+    def advance(self, after_primal: Callable[[], None]) -> StopReason | None:
+        """Add a round of snapshots, or give the reason why none is added.
 
-    def _excess(self, values: Floats, margins: Floats, floors: Floats) -> Floats:
-        """Each margin over what is asked, or over what can be had."""
-        asked = np.maximum(self._relative * self._sizes(values), self._absolute)
-        with np.errstate(all="ignore"):
-            excess = margins / np.maximum(
-                asked, np.where(floors > asked / 2, _NEAR_FLOOR * floors, 0)
+        `after_primal` is called whenever the primal basis has grown.
+        """
+        state = self._state
+        for _ in range(_MOST_FRUITLESS_PICKS):
+            picks = self._next_picks()
+            if not picks:
+                return StopReason.OUTPUT_TOLERANCE
+            primal_room = max(self._max_dimension - len(state.history.steps), 0)
+            adjoint_room = max(self._max_dimension - len(state.history.adjoint_steps), 0)
+            if primal_room == 0 and adjoint_room == 0:
+                return StopReason.MAX_DIMENSION
+
+            taken = picks[: max(primal_room, adjoint_room)]
+            state.record_adjoint_picks(
+                [AdjointPick(output=pick.column, point=pick.point.tolist()) for pick in taken]
             )
-        return np.where((self._relative > 0) & (margins > 0), excess, 0)
+            primal_requests = [
+                SolveRequest(pick.point, PRIMAL)
+                for pick in picks
+                if not self._has_primal_snapshot(pick.point)
+            ]
+            adjoint_requests = [SolveRequest(pick.point, pick.column) for pick in picks]
+            requests = primal_requests[:primal_room] + adjoint_requests[:adjoint_room]
+            if self._add_snapshots(requests, after_primal):
+                return None
 
-    def _table(self, found: Evaluation) -> Floats:
-        """A floor does not count if a snapshot there, with no cancelling weights, would do."""
-        asked = np.maximum(self._relative * np.abs(found.outputs), self._absolute)
-        floors = found.output_floors
-        if (floors > asked / 2)[:, self._relative > 0].any():
-            floors = np.where(floors / found.cancellations < asked / _NEAR_FLOOR, 0, floors)
-        return np.stack([found.outputs, found.output_margins, floors], axis=1)
+        if primal_room == 0 or adjoint_room == 0:
+            return StopReason.MAX_DIMENSION  # The full basis may be the one that had to grow.
+        return StopReason.DEPENDENT_SNAPSHOT
 
-    def _score(self, found: Evaluation) -> Floats:
-        return self._excess(*self._table(found).swapaxes(0, 1)).max(axis=1)
+    def _has_primal_snapshot(self, point: Floats) -> bool:
+        return any((step.parameters == point).all() for step in self._state.history.steps)
 
-    def _survey(self) -> Floats:
-        """(3, own points, outputs)."""
-        values, margins, _ = table = self._set.measure(self._builder.model, self._table).swapaxes(
-            0, 1
-        )
-        # Where an output is sure to pass through zero, no bound can be small against its value.
-        sure = np.where(np.abs(values) > margins, values, 0)
-        extremes = np.array([sure.max(axis=0, initial=0), -sure.min(axis=0, initial=0)])
-        above, below = np.max(self._communicator.gather_objects(extremes), axis=0)
-        self._least_sizes = _NEAR_ZERO * np.maximum(above, below) * (above > 0) * (below > 0)
-        self._least_sizes *= self._absolute == 0
-        return table
+    def _add_snapshots(
+        self, requests: list[SolveRequest], after_primal: Callable[[], None]
+    ) -> bool:
+        """Solve, and hand the snapshots to the state. Says whether either basis grew."""
+        state = self._state
+        has_grown = False
+        snapshots = solve_snapshots(state, requests)
+        for (point, output), snapshot in zip(requests, snapshots, strict=True):
+            if output is PRIMAL:
+                if state.add_primal(point, snapshot, for_outputs=True):
+                    has_grown = True
+                    after_primal()
+            elif state.add_adjoint(point, output, snapshot, self.largest_excess):
+                has_grown = True
+        return has_grown
 
-    def _open_excesses(self) -> Floats:
-        """(own points, outputs), with -inf where nothing is to be done."""
-        excesses, history = self._excess(*self._survey()), self._builder.history
-        for output in {int(row[0]) for row in history.served}:
-            tried = [row[1:] for row in history.served if row[0] == output]
-            excesses[self._set.distances(tried) <= 1e-12, output] = 0
-        self.largest_excess = self._communicator.max(excesses.max(initial=0))
-        return np.where(excesses > 1, excesses, -np.inf)
-
-    def _picks(self) -> list[tuple[Floats, int]]:
-        builder = self._builder
-        with builder.stopwatch.phase("search"):
-            picks = self._set.best_batch(builder.model, self._open_excesses(), self._batch)
-            if not picks and self._set.admits_failures(builder.model, self._score, builder.history):
-                picks = self._set.best_batch(builder.model, self._open_excesses(), self._batch)
+    def _next_picks(self) -> list[Pick]:
+        """The picks of a round, whose columns are outputs. None if every tolerance is met."""
+        with self._state.stopwatch.phase("search"):
+            picks = self._picks_in_training_set()
+            if not picks and self._state.enrich(self._goals.worst_excesses):
+                picks = self._picks_in_training_set()
         return picks
 
-    def advance(self, after_direct: Callable[[], None]) -> str | None:
-        """Add a round of vectors of both kinds, or give the reason why none is added."""
-        builder, history = self._builder, self._builder.history
-        for _ in range(_MOST_FAILURES):
-            if not (picks := self._picks()):
-                return "output_tolerance"
-            rooms = [
-                max(self._limit - len(steps), 0) for steps in (history.steps, history.adjoint_steps)
-            ]
-            if not any(rooms):
-                return "max_dimension"
-            history.served += [[output, *point.tolist()] for point, output in picks[: max(rooms)]]
-            new = [
-                (x, None)
-                for x, _ in picks
-                if not any((step.parameters == x).all() for step in history.steps)
-            ]
-            requests, gains = [*new[: rooms[0]], *picks[: rooms[1]]], False
-            for (point, output), snapshot in zip(requests, builder.solve(requests), strict=True):
-                if output is not None:
-                    gains |= builder.add_adjoint(point, output, snapshot, self.largest_excess)
-                elif builder.add_direct(point, snapshot, for_outputs=True):
-                    gains = True
-                    after_direct()
-            if gains:
-                return None
-        return "dependent_snapshot" if all(rooms) else "max_dimension"
+    def _picks_in_training_set(self) -> list[Pick]:
+        """The largest excesses above 1, leaving out the pairs that were picked before."""
+        state = self._state
+        table = self._survey()
+        excesses = self._goals.excesses(table)
+
+        earlier_picks = state.history.adjoint_picks
+        for output in {pick.output for pick in earlier_picks}:
+            tried = [pick.point for pick in earlier_picks if pick.output == output]
+            was_tried = state.training_set.distances(tried) <= SAME_POINT
+            excesses[was_tried, output] = 0
+        self.largest_excess = state.communicator.max(excesses.max(initial=0))
+
+        open_excesses = np.where(excesses > 1, excesses, RULED_OUT)
+        return state.training_set.best_batch(state.model, open_excesses, self._batch)
+
+    def _survey(self) -> OutputTable:
+        """The outputs at this rank's training points. They also show which outputs change sign."""
+        state = self._state
+        table = OutputTable.unstack(state.training_set.measure(state.model, self._goals.measure))
+        self._goals = self._goals.allowing_for_sign_changes(state.communicator, table)
+        return table
 
     def tolerance_reports(self) -> list[ToleranceReport]:
-        model, communicator = self._builder.model, self._communicator
-        with self._builder.stopwatch.phase("search"):
-            table = self._survey()
-            fresh, _ = self._set.fresh(model, self._score, self._builder.history.fresh_rounds)
-            fresh = fresh[communicator.share(len(fresh))]
-            more = measured(model, fresh, self._table).swapaxes(0, 1)
-        points = np.vstack([self._set.own, fresh])
-        values, margins, floors = np.concatenate([table, more], axis=1)
-        with np.errstate(all="ignore"):
-            sizes = np.maximum(
-                self._sizes(values), np.nan_to_num(self._absolute / self._relative, posinf=0)
+        """How each output stands, over the training set and the latest draw of fresh points."""
+        state = self._state
+        with state.stopwatch.phase("search"):
+            training_table = self._survey()
+            fresh = fresh_points(
+                state.communicator,
+                state.box,
+                state.model,
+                self._goals.worst_excesses,
+                state.history.enrichment_rounds,
             )
-            ratios = np.where(margins == 0, 0, margins / sizes)
-        misses = (ratios > self._relative) & (self._relative > 0)
-        flags = [
-            np.ones_like(misses),
-            misses,
-            misses & (self._excess(values, margins, floors) <= 1),
-        ]
-        flags.append(margins > np.maximum(UNRESOLVED * self._sizes(values), self._absolute))
-        counts = communicator.sum(np.sum(flags, axis=1)).astype(int).T.tolist()
-        ranked = np.vstack(
-            [np.zeros(ratios.shape[1]), np.nan_to_num(ratios, nan=np.inf, posinf=1e300)]
-        )
-        worst = np.vstack([self._builder.box.centre, points])[ranked.argmax(axis=0)]
-        tops, places = map(
-            np.array, zip(*communicator.gather_objects((ranked.max(axis=0), worst)), strict=True)
-        )
-        return [
-            ToleranceReport(
-                float(tolerance),
-                float(top.max()) if top.max() < np.inf else math.nan,
-                place[top.argmax()].tolist(),
-                *count,
+            own_fresh = fresh.points[state.communicator.share(len(fresh.points))]
+            fresh_table = OutputTable.unstack(
+                measure_at(state.model, own_fresh, self._goals.measure)
             )
-            for tolerance, top, count, place in zip(
-                self._relative, tops.T, counts, places.swapaxes(0, 1), strict=True
-            )
-        ]
+        points = np.vstack([state.training_set.own_points, own_fresh])
+        table = OutputTable(*np.concatenate([training_table, fresh_table], axis=1))
+        return self._goals.reports(state.communicator, points, table, state.box.centre)

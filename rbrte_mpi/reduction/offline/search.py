@@ -1,179 +1,207 @@
-"""Each rank evaluates an indicator on its share of the training set; a global argmax picks."""
+"""Search the training set for the points at which a reduced model is worst.
+
+Every rank has the whole reduced model, and evaluates it on its own share of the points. A global
+argmax then picks, with ties broken so that the picks do not depend on the number of ranks.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.parallel.argmax import global_largest
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.parallel.partition import batches, offsets
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.history import History
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
+from rbrte_mpi.reduction.online.space import ReducedSpace
 
-Measure = Callable[[Evaluation], Floats]  # A row for each point.
+# What a search looks at: an array with one row for each point of the evaluation.
+Measure = Callable[[Evaluation], Floats]
 
-_CANDIDATES = 64  # For each point of a batch.
-_FRESH_POINTS, _CROWDED_POINTS = 4096, 512
-_MOST_JOINING = 256
-_CLIMBS = (0.1, 0.03, 0.01)  # Steps from the worst fresh points, as fractions of the ranges.
+RULED_OUT = -np.inf  # The value of an entry that must not be picked.
+SAME_POINT = 1e-12  # Points this close in the unit cube differ only by round-off.
+
+# A batch of k points is chosen among the worst k times this many. The very worst are often
+# neighbours, so a longer list gives more varied picks, for a larger QR.
+_SHORTLIST_FACTOR = 64
+# Remainders within this share of the longest count as equal, and the earliest of them is taken.
+# Otherwise round-off, which changes with the number of ranks, would choose between mirror images.
+_PIVOT_TIE = 1e-4
 
 
-def measured(model: ReducedModel, points: Floats, measure: Measure) -> Floats:
-    """`measure` at any number of points. Not collective."""
-    if not len(points):  # A rank may have none, and still needs the result's shape.
-        return measured(model, np.ones((1, points.shape[1])), measure)[:0]
-    with np.errstate(all="ignore"):  # A singular system ends training, with its reason.
-        parts = (points[batch] for batch in batches(len(points), model.batch_size))
-        return np.concatenate([measure(Evaluation(model, part, compiled=True)) for part in parts])
+class Pick(NamedTuple):
+    """An entry of a table of values, (training points, columns)."""
+
+    point: Floats
+    column: int
+    value: float
+
+
+def measure_at(model: ReducedModel, points: Floats, measure: Measure) -> Floats:
+    """`measure` at any number of points, taken a batch at a time. Not collective."""
+    if not len(points):
+        # A rank may have no points, and still needs the shape of a row.
+        any_point = np.ones((1, points.shape[1]))
+        return measure_at(model, any_point, measure)[:0]
+    parts = []
+    with np.errstate(all="ignore"):  # A singular system ends training, with its own reason.
+        for batch in batches(len(points), model.batch_size):
+            parts.append(measure(Evaluation(model, points[batch], compiled=True)))
+    return np.concatenate(parts)
 
 
 def largest(communicator: Communicator, values: Floats) -> float:
-    """Over all ranks, and NaN if a value is not finite. Collective."""
-    found = communicator.max(np.where(np.isfinite(values), values, np.inf).max(initial=0))
-    return found if np.isfinite(found) else np.nan
+    """The largest of all ranks' non-negative values, or NaN if any is not finite. Collective."""
+    # MPI's maximum need not pass a NaN on, so it travels as infinity.
+    own_largest = np.where(np.isfinite(values), values, np.inf).max(initial=0)
+    result = communicator.max(own_largest)
+    return result if np.isfinite(result) else np.nan
 
 
-def _crowded_fractions(dimension: int, random: np.random.Generator) -> Floats:
-    """Points of the unit cube, with half of their coordinates from 1e-9 to 0.01 off an end."""
-    fractions, depths, choices = random.random((3, _CROWDED_POINTS, dimension))
-    near = np.abs(fractions.round() - 0.01 * 1e-7**depths)
-    return np.where(choices < 0.5, near, fractions)
-
-
-def _pivots(vectors: Floats, count: int) -> list[int]:
-    """The first row, and then each time the one with most left outside the span of those taken."""
+def _pivot_rows(vectors: Floats, count: int) -> list[int]:
+    """The first row, and then each time the row with most left outside the span of those taken."""
     taken = [0]
+    remainders = vectors
     while len(taken) < min(count, len(vectors)):
-        last = vectors[taken[-1]] / (np.linalg.norm(vectors[taken[-1]]) or 1)
-        vectors = vectors - np.outer(vectors @ last, last)
-        lengths = row_norms(vectors)
-        lengths[taken] = -1
-        taken.append(int(np.argmax(lengths >= (1 - 1e-4) * lengths.max())))  # Ties go to the first.
+        last = remainders[taken[-1]]
+        direction = last / (np.linalg.norm(last) or 1)
+        remainders = remainders - np.outer(remainders @ direction, direction)
+        lengths = row_norms(remainders)
+        lengths[taken] = RULED_OUT
+        is_longest = lengths >= (1 - _PIVOT_TIE) * lengths.max()
+        taken.append(int(np.argmax(is_longest)))
     return taken
 
 
+def _residual_vectors(model: ReducedModel, points: Floats) -> Floats:
+    """The primal residuals, (points, rows), in small coordinates that keep lengths and angles."""
+    system = model.space.system
+    assert system is not None
+    evaluation = Evaluation(model, points)
+    coefficients = evaluation.coefficients[:, None]  # For the one load at each point.
+    parts = []
+    for block in system.blocks:
+        residuals = block.residuals(evaluation.thetas, evaluation.load_thetas, coefficients)
+        parts.append(residuals[:, 0])
+    return np.hstack(parts)
+
+
+class _ReducedSolutions(NamedTuple):
+    """The primal reduced solutions at a rank's training points."""
+
+    space: ReducedSpace  # That they were solved in.
+    residuals: Floats  # (points,)
+    coefficients: Floats  # (points, dimension)
+
+
 class TrainingSet:
-    """The points that may be picked. All methods are collective."""
+    """The points that may be picked. `best` and `best_batch` are collective.
+
+    Every rank knows all `points`, (count, parameters), and evaluates only its `own_points`.
+    """
 
     def __init__(self, communicator: Communicator, box: ParameterBox, points: Floats) -> None:
-        self._communicator, self._box = communicator, box
+        self._communicator = communicator
+        self._box = box
         self.assign(points)
 
     def assign(self, points: Floats) -> None:
+        """Replace the points, and forget what was known of the old ones."""
         self.points = points
-        self._share = self._communicator.share(len(self.points))
-        self.own = self.points[self._share]
-        self._units = self._box.to_unit(self.own)
-        self._distances: dict[bytes, Floats] = {}
-        self._solved: tuple[Any, Floats] = None, points
+        self._own_rows = self._communicator.share(len(points))
+        self.own_points = points[self._own_rows]
+        self._own_unit_points = self._box.to_unit(self.own_points)
+        self._known_distances: dict[bytes, Floats] = {}  # By the bytes of the tried points.
+        self._solutions: _ReducedSolutions | None = None
 
     def measure(self, model: ReducedModel, measure: Measure) -> Floats:
-        """At each of `own`. The direct solutions are kept until their basis changes."""
-        if not len(self.own):
-            return measured(model, self.own, measure)
-        if self._solved[0] is not model.space:
-            self._solved = (
-                model.space,
-                measured(model, self.own, lambda x: np.column_stack([x.residuals, x.coefficients])),
-            )
-        table, parts = self._solved[1], batches(len(self.own), model.batch_size)
-        with np.errstate(all="ignore"):
-            found = (Evaluation(model, self.own[x], table[x, 1:], table[x, 0], True) for x in parts)
-            return np.concatenate(list(map(measure, found)))
+        """`measure` at each of `own_points`."""
+        if not len(self.own_points):
+            return measure_at(model, self.own_points, measure)
+        solutions = self._reduced_solutions(model)
+        parts = []
+        with np.errstate(all="ignore"):  # As in `measure_at`.
+            for batch in batches(len(self.own_points), model.batch_size):
+                evaluation = Evaluation(
+                    model,
+                    self.own_points[batch],
+                    solutions.coefficients[batch],
+                    solutions.residuals[batch],
+                    compiled=True,
+                )
+                parts.append(measure(evaluation))
+        return np.concatenate(parts)
 
-    def distances(self, tried: Sequence[Any]) -> Floats:
-        """From each of `own` to the nearest of the points that were tried."""
-        nearest, known = np.full(len(self.own), np.inf), len(tried)
-        table = np.reshape(tried, (-1, len(self._box)))
-        while known and (key := table[:known].tobytes()) not in self._distances:
-            known -= 1
-        nearest = self._distances.pop(key) if known else nearest
-        for point in self._box.to_unit(table[known:]):
-            nearest = np.minimum(nearest, np.linalg.norm(self._units - point, axis=1))
-        self._distances[table.tobytes()] = nearest
+    def _reduced_solutions(self, model: ReducedModel) -> _ReducedSolutions:
+        """They are kept until the primal basis changes, as both loops survey the same model."""
+
+        def residuals_and_coefficients(evaluation: Evaluation) -> Floats:
+            return np.column_stack([evaluation.residuals, evaluation.coefficients])
+
+        if self._solutions is None or self._solutions.space is not model.space:
+            table = measure_at(model, self.own_points, residuals_and_coefficients)
+            self._solutions = _ReducedSolutions(model.space, table[:, 0], table[:, 1:])
+        return self._solutions
+
+    def distances(self, tried: Sequence[Floats | list[float]]) -> Floats:
+        """From each of `own_points` to the nearest tried point, in the unit cube of the ranges.
+
+        The loops ask again and again with lists that have only grown at the end. So this goes on
+        from the answer for the longest beginning of the list that it still has.
+        """
+        tried_points = np.array(tried, dtype=float).reshape(-1, len(self._box))
+        nearest = np.full(len(self.own_points), np.inf)
+        new_points = tried_points
+        for count in range(len(tried_points), 0, -1):
+            key = tried_points[:count].tobytes()
+            if key in self._known_distances:
+                nearest = self._known_distances.pop(key)
+                new_points = tried_points[count:]
+                break
+        for point in self._box.to_unit(new_points):
+            nearest = np.minimum(nearest, np.linalg.norm(self._own_unit_points - point, axis=1))
+        self._known_distances[tried_points.tobytes()] = nearest
         return nearest
 
-    def best(self, values: Floats, count: int = 1) -> list[tuple[Floats, int]]:
-        """Up to `count` points, each with a column of `values`, (own, columns), by falling value.
+    def best(self, values: Floats, count: int = 1) -> list[Pick]:
+        """The `count` largest entries of all ranks' `values`, (own points, columns), largest first.
 
-        Entries of -inf are ruled out.
+        There are fewer if the rest are `RULED_OUT`.
         """
-        return [pick[:2] for pick in self._ranked(values, count)]
-
-    def _ranked(self, values: Floats, count: int) -> list[tuple[Floats, int, float]]:
         columns = values.shape[1]
-        found = global_largest(
-            self._communicator, values.ravel(), self._share.start * columns, count
-        )
-        return [(self.points[index // columns], index % columns, value) for index, value in found]
+        first_index = self._own_rows.start * columns
+        picks = []
+        for index, value in global_largest(self._communicator, values.ravel(), first_index, count):
+            row, column = divmod(index, columns)
+            picks.append(Pick(self.points[row], column, value))
+        return picks
 
-    def best_batch(
-        self, model: ReducedModel, values: Floats, count: int
-    ) -> list[tuple[Floats, int]]:
-        """Like `best`, but with points that do not make up for each other.
+    def best_batch(self, model: ReducedModel, values: Floats, count: int) -> list[Pick]:
+        """Like `best`, but with different points whose snapshots do not make up for each other.
 
-        They are the pivots of a QR of the worst points' residuals, each scaled to its value.
+        Points with nearly parallel residuals lack the same thing, and one snapshot serves them all.
+        So the picks are the pivots of a QR factorisation of the worst points' residuals, each
+        scaled to the length of its value. The first is the worst point of all.
         """
         if count == 1:
             return self.best(values)
-        tops = np.where(
-            np.arange(values.shape[1]) == values.argmax(axis=1)[:, None], values, -np.inf
-        )
-        if not (picks := self._ranked(tops, _CANDIDATES * count)):
+        is_worst_column = np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]
+        one_per_point = np.where(is_worst_column, values, RULED_OUT)
+        shortlist = self.best(one_per_point, _SHORTLIST_FACTOR * count)
+        if not shortlist:
             return []
-        found, system = Evaluation(model, np.array([pick[0] for pick in picks])), model.space.system
-        assert system is not None
-        parts = (
-            x.residuals(found.thetas, found.load_thetas, found.coefficients[:, None])
-            for x in system.blocks
-        )
-        vectors = np.hstack([part[:, 0] for part in parts])
-        sizes = (
-            np.array([pick[2] for pick in picks]) / picks[0][2] if 0 < picks[0][2] < np.inf else 1
-        )
-        with np.errstate(all="ignore"):
-            vectors = np.nan_to_num(vectors * (sizes / row_norms(vectors))[:, None])
-        return [
-            picks[index][:2]
-            for index in self._communicator.from_root(lambda: _pivots(vectors, count))
-        ]
 
-    def _everywhere(self, model: ReducedModel, points: Floats, measure: Measure) -> Floats:
-        own = measured(model, points[self._communicator.share(len(points))], measure)
-        return self._communicator.join(own, offsets(len(points), self._communicator.size))
-
-    def fresh(
-        self, model: ReducedModel, score: Measure, round_number: int
-    ) -> tuple[Floats, Floats]:
-        """Points off the set, by falling score, and their scores. The worst are sought out."""
-        box, random = self._box, np.random.default_rng(round_number)
-        # An output may change within a hair of an end, as near an albedo of 1.
-        beside_faces = box.from_unit(_crowded_fractions(len(box), random), True)
-        points = np.vstack([box.fresh(_FRESH_POINTS, round_number), beside_faces])
-        scores = self._everywhere(model, points, score)
-        for step in (*_CLIMBS, None):
-            # Scores differ in their last digits with the number of ranks.
-            order = np.argsort(-scores.astype(np.float32), kind="stable")
-            points, scores = points[order], scores[order]
-            if step is not None:
-                starts = np.repeat(box.to_unit(points[:32]), 8, axis=0)
-                moved = np.clip(starts + step * random.normal(size=starts.shape), 0, 1)
-                nearby = box.from_unit(moved, True)
-                points = np.vstack([points, nearby])
-                scores = np.append(scores, self._everywhere(model, nearby, score))
-        return points, scores
-
-    def admits_failures(self, model: ReducedModel, score: Measure, history: History) -> bool:
-        """Whether any fresh point scores above 1. The worst of those join the set."""
-        points, scores = self.fresh(model, score, history.fresh_rounds)
-        if not (scores > 1).any():
-            return False
-        failing = np.unique(points[scores > 1][:_MOST_JOINING], axis=0)
-        self.assign(np.vstack([self.points, failing]))
-        history.joined += failing.tolist()
-        history.fresh_rounds += 1
-        return True
+        largest_value = shortlist[0].value
+        if 0 < largest_value < np.inf:
+            lengths = np.array([pick.value for pick in shortlist]) / largest_value
+        else:
+            lengths = np.ones(len(shortlist))
+        residuals = _residual_vectors(model, np.array([pick.point for pick in shortlist]))
+        with np.errstate(all="ignore"):  # A residual may be zero, or not finite.
+            scaled = np.nan_to_num(residuals * (lengths / row_norms(residuals))[:, None])
+        # One rank decides, so that all agree even if they round differently.
+        rows = self._communicator.from_root(lambda: _pivot_rows(scaled, count))
+        return [shortlist[row] for row in rows]

@@ -1,4 +1,14 @@
-"""The products of direct and adjoint snapshots that a `Correction` holds."""
+"""The products of primal snapshots f_i and adjoint snapshots z_j that a `Correction` holds.
+
+A corrected output needs z̃ᵀ(b − A f̃), and so every z_jᵀ b_p and z_jᵀ A_q f_i. They are taken as
+plain dot products of whole vectors. A tiny output keeps its digits that way, while a product by way
+of the orthogonal factors would have round-off of the size of the field.
+
+With each product goes an "overlap", which bounds the same sum with all its terms made positive, and
+so the product's round-off.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,84 +17,114 @@ from rbrte_mpi.compiled.memory import reserved
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.reduction.online.correction import Correction
 from rbrte_mpi.reduction.online.space import ReducedSpace
-from rbrte_mpi.reduction.protocol import Equation, FullModel, Snapshot
+from rbrte_mpi.reduction.protocol import PRIMAL, Equation, OutputOrPrimal, Snapshot, SnapshotModel
 
+# Images A_q f that are held at once. Each group of them takes one pass over the other equation's
+# snapshots, so more would save passes and cost memory. `training.memory` counts on this number.
 _IMAGES_AT_A_TIME = 4
 
 
-class _Side:
-    """One equation's snapshots as whole vectors: kept while there is room, else made again."""
+class _Recipe(NamedTuple):
+    """The arguments of `Equation.regenerate`."""
 
-    def __init__(self, equation: Equation, room: int, rows: int) -> None:
+    point: Floats
+    output: OutputOrPrimal
+    state: Floats
+
+
+class _WholeVectors:
+    """One equation's snapshots. The first `copies` are kept, and the others regenerated."""
+
+    def __init__(self, full: SnapshotModel, equation: Equation, copies: int) -> None:
+        self._full = full
         self.equation = equation
-        self._kept = reserved((room, rows))
-        self._recipes: list[tuple[Floats, int | None, Floats]] = []
+        self._copies = reserved((copies, full.size))
+        self._recipes: list[_Recipe] = []
         self.profiles: list[Floats] = []
 
     def __len__(self) -> int:
         return len(self._recipes)
 
-    def append(self, point: Floats, output: int | None, snapshot: Snapshot) -> None:
-        if len(self) < len(self._kept):
-            self._kept[len(self)] = snapshot.vector
-        self._recipes.append((point, output, snapshot.seed.state))
+    def append(self, point: Floats, output: OutputOrPrimal, snapshot: Snapshot) -> None:
+        if len(self) < len(self._copies):
+            self._copies[len(self)] = snapshot.vector
+        self._recipes.append(_Recipe(point, output, snapshot.solved.state))
+        self.profiles.append(self._full.profile(snapshot.vector))
 
     def products(self, vectors: Floats) -> Floats:
-        """(vectors, snapshots), over this rank's rows."""
-        later = (self.equation.regenerate(*recipe) for recipe in self._recipes[len(self._kept) :])
-        return np.column_stack([vectors @ self._kept[: len(self)].T, *(vectors @ x for x in later)])
+        """The dot products over this rank's rows, (vectors, snapshots)."""
+        columns = [vectors @ self._copies[: len(self)].T]
+        for recipe in self._recipes[len(self._copies) :]:
+            columns.append(vectors @ self.equation.regenerate(*recipe))
+        return np.column_stack(columns)
+
+    def overlaps(self, profile: Floats) -> Floats:
+        """Of a vector with this profile and each snapshot."""
+        return np.array([profile @ own_profile for own_profile in self.profiles])
 
 
 class SnapshotProducts:
-    """`room` is the number of vectors of each kind that may be kept. All is collective."""
+    """The tables of products, which grow by a row or a column at a time. Adding is collective."""
 
-    def __init__(self, full: FullModel, capacity: int, room: int) -> None:
+    def __init__(self, full: SnapshotModel, capacity: int, copies: int) -> None:
+        """For `capacity` snapshots of each equation, of which `copies` are kept as vectors."""
         self._full = full
-        self._direct, self._adjoint = (
-            _Side(x, room, full.size) for x in (full.primal, full.adjoint)
+        self._primal = _WholeVectors(full, full.primal, copies)
+        self._adjoint = _WholeVectors(full, full.adjoint, copies)
+        self._load_terms = range(len(full.load_thetas))
+        self._load_profiles = np.array(
+            [full.profile(full.primal.load(term)) for term in self._load_terms]
         )
+        # Rows are for adjoint snapshots; columns for primal snapshots, or for load terms.
         self._products = reserved((len(full.operator_thetas), capacity, capacity))
         self._overlaps = np.zeros((capacity, capacity))
-        self._load_products = np.zeros((capacity, len(full.load_thetas)))
-        self._load_overlaps = np.zeros_like(self._load_products)
-        terms = range(len(full.load_thetas))
-        self._load_profiles = np.array([full.profile(full.primal.load(term)) for term in terms])
+        self._load_products = np.zeros((capacity, len(self._load_terms)))
+        self._load_overlaps = np.zeros((capacity, len(self._load_terms)))
 
-    def _extend(
-        self, own: _Side, other: _Side, point: Floats, output: int | None, snapshot: Snapshot
-    ) -> tuple[Floats, Floats]:
-        """The new snapshot's products, (terms, others), and overlaps with the other kind."""
-        terms, full = range(len(self._products)), self._full
-        products = np.zeros((len(terms), len(other)))
-        for batch in batches(len(terms) if len(other) else 0, _IMAGES_AT_A_TIME):
-            images = np.empty((len(terms[batch]), full.size))
-            for image, term in zip(images, terms[batch], strict=True):
-                image[:] = own.equation.apply(term, snapshot.vector)
-            products[batch] = other.products(images)
-        own.append(point, output, snapshot)
-        own.profiles.append(full.profile(snapshot.vector))
-        return full.communicator.sum(products), np.array(
-            [own.profiles[-1] @ x for x in other.profiles]
-        )
+    def _image_products(self, equation: Equation, vector: Floats, others: _WholeVectors) -> Floats:
+        """Of the vector's image under each term with each of the others, (terms, others)."""
+        term_count = len(self._full.operator_thetas)
+        products = np.zeros((term_count, len(others)))
+        if not len(others):
+            return products
+        for batch in batches(term_count, _IMAGES_AT_A_TIME):
+            terms = range(term_count)[batch]
+            images = np.empty((len(terms), self._full.size))
+            for row, term in enumerate(terms):
+                images[row] = equation.apply(term, vector)
+            products[batch] = others.products(images)
+        return self._full.communicator.sum(products)
 
-    def add_direct(self, point: Floats, snapshot: Snapshot) -> None:
-        place = slice(len(self._adjoint)), len(self._direct)
-        self._products[:, *place], self._overlaps[place] = self._extend(
-            self._direct, self._adjoint, point, None, snapshot
+    def add_primal(self, point: Floats, snapshot: Snapshot) -> None:
+        """Add a column."""
+        rows = slice(len(self._adjoint))
+        column = len(self._primal)
+        self._products[:, rows, column] = self._image_products(
+            self._primal.equation, snapshot.vector, self._adjoint
         )
+        self._primal.append(point, PRIMAL, snapshot)
+        self._overlaps[rows, column] = self._adjoint.overlaps(self._primal.profiles[-1])
 
     def add_adjoint(self, point: Floats, output: int, snapshot: Snapshot) -> None:
-        row, full = len(self._adjoint), self._full
-        place = row, slice(len(self._direct))
-        self._products[:, *place], self._overlaps[place] = self._extend(
-            self._adjoint, self._direct, point, output, snapshot
+        """Add a row, as zᵀ A_q f = (A_qᵀ z)ᵀ f."""
+        row = len(self._adjoint)
+        columns = slice(len(self._primal))
+        self._products[:, row, columns] = self._image_products(
+            self._adjoint.equation, snapshot.vector, self._primal
         )
-        loads = map(full.primal.load, range(len(full.load_thetas)))
-        self._load_products[row] = full.communicator.sum([snapshot.vector @ load for load in loads])
-        self._load_overlaps[row] = self._load_profiles @ self._adjoint.profiles[-1]
+        self._adjoint.append(point, output, snapshot)
+        profile = self._adjoint.profiles[-1]
+        self._overlaps[row, columns] = self._primal.overlaps(profile)
+
+        load = self._primal.equation.load
+        own_products = [snapshot.vector @ load(term) for term in self._load_terms]
+        self._load_products[row] = self._full.communicator.sum(own_products)
+        self._load_overlaps[row] = self._load_profiles @ profile
 
     def correction(self, outputs: list[int], terms: list[int], space: ReducedSpace) -> Correction:
-        rows, columns = slice(len(self._adjoint)), slice(len(self._direct))
+        """For these corrected outputs, with the adjoint `space` whose loads are these `terms`."""
+        rows = slice(len(self._adjoint))
+        columns = slice(len(self._primal))
         return Correction(
             np.array(outputs),
             np.array(terms),

@@ -1,252 +1,328 @@
 """Factorise one equation's snapshots zone by zone, and build its reduced systems from that.
 
-Snapshot f_i has A(μ_i) f_i = b(μ_i), but for the solver's own residual. So
+The paper takes a column-pivoted QR factorisation of B, the matrix of all loads b_p and all images
+A_q u_i of the basis. Every residual is B times a short vector, so its norm follows from R alone,
+without the loss of half the digits that BᵀB would bring. B has a column for each term and snapshot.
 
-    A(μ) f_i = b(μ_i) + Σ_q (θ_q(μ) - θ_q(μ_i)) A_q f_i,
+Here the same R takes about one vector of memory for each snapshot. Snapshot f_i has
+A(μ_i) f_i = b(μ_i), but for its own small residual. So
 
-in which every constant term, streaming above all, has dropped out. B, the matrix of the loads and
-of the images that remain, is block diagonal by zones. A TSQR of each zone's columns therefore
-gives its column-pivoted factorisation, and takes one vector of memory for each snapshot.
+    A(μ) f_i = b(μ_i) + Σ_q (θ_q(μ) − θ_q(μ_i)) A_q f_i,
+
+in which every constant term, streaming above all, has dropped out. In each `Zone`, the images that
+remain are combinations of a few columns, often of f_i alone. A TSQR of each zone's columns
+therefore gives B in small coordinates, and the pivoted factorisation is then taken of that small
+matrix.
+
+The basis U is never formed. With the snapshots F = U R, whatever is wanted of U is computed for F
+and multiplied by R⁻¹.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import EPSILON, Floats, row_norms
-from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
+from rbrte_mpi.parallel.tsqr import merged_triangles
+from rbrte_mpi.reduction.offline.zone_factor import Images, ZoneFactor
 from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
 from rbrte_mpi.reduction.online.space import ROUND_OFF, ReducedSpace
-from rbrte_mpi.reduction.protocol import Equation, FullModel, Snapshot, Zone
+from rbrte_mpi.reduction.protocol import Equation, Snapshot, SnapshotModel
 
+# The error bound adds Σ |λ_i| ρ_i to the residual, for the snapshots' weights λ_i and own residuals
+# ρ_i. The least squares stands in for that sum with this factor times the 2-norm of the λ_i ρ_i,
+# which is smaller than the sum. A larger factor would cost accuracy to gain smaller weights.
 _PENALTY = 2.0
+# A load's part in a zone is mere round-off of the split if it is this small against the whole.
+_NEGLIGIBLE_LOAD = 4 * EPSILON
+# A row with no entry above this share of its column's length changes no digit of any residual.
+_NEGLIGIBLE_ENTRY = EPSILON / 8
+
+# With the inner product uᵀ M v that is called "euclidean", each snapshot has weighed copies: M^½ f,
+# whose QR factorisation makes the basis orthonormal, and for Galerkin M f, to test the equation
+# with.
+_COPY_POWERS = (0.5, 1.0)
+_ORTHONORMAL_COPY = 0
+_TEST_COPY = 1
+
+
+class Thetas(NamedTuple):
+    """The θ's of all terms of an equation, at one point."""
+
+    operator: Floats
+    load: Floats
+
+
+@dataclass(frozen=True)
+class _Accepted:
+    """What is kept of a snapshot besides its columns."""
+
+    thetas: Thetas
+    residual: float  # At least its own residual.
+    noise: float  # The least error that such a residual means, in the basis's norm.
 
 
 def pivoted_factor(triangle: Floats) -> Floats:
-    """R Pᵀ of any matrix with the Gram matrix of `triangle`, less the rows of mere round-off."""
+    """R Pᵀ of a column-pivoted QR factorisation, without the rows that are mere round-off.
+
+    The result has the columns of `triangle`, with their lengths and angles, in as few rows as their
+    numerical rank. Any matrix will do for `triangle`.
+    """
     lengths = row_norms(triangle.T)
-    # A zone with few rows, or of low rank, leaves many of round-off. Pivoting them is dear.
-    triangle = triangle[~(np.abs(triangle) <= EPSILON / 8 * lengths).all(axis=1)]
+    # A zone with few rows, or of low rank, leaves many rows of round-off. Pivoting them is dear.
+    # The tests are negated, here and below, so that a NaN is kept and shows in the result.
+    is_round_off = (np.abs(triangle) <= _NEGLIGIBLE_ENTRY * lengths).all(axis=1)
+    triangle = triangle[~is_round_off]
     if not len(triangle):
         return triangle
     # With unit columns, what is dropped is negligible for each column and not just the largest.
-    upper, order = scipy.linalg.qr(
-        triangle / np.where(lengths > 0, lengths, 1), mode="r", pivoting=True, check_finite=False
-    )
-    rank = int(np.count_nonzero(~(np.abs(upper.diagonal()) <= EPSILON)))
+    unit_columns = triangle / np.where(lengths > 0, lengths, 1)
+    upper, order = scipy.linalg.qr(unit_columns, mode="r", pivoting=True, check_finite=False)
+    is_negligible = np.abs(upper.diagonal()) <= EPSILON
+    rank = int(np.count_nonzero(~is_negligible))
     return upper[:rank, np.argsort(order)] * lengths
 
 
-def _upper_factor(matrix: Floats) -> Floats:
-    """R with a non-negative diagonal."""
-    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
-    return upper * np.where(upper.diagonal() < 0, -1.0, 1.0)[:, None]
+def _stacked_triangle(parts: list[Floats]) -> Floats:
+    """R of the matrices stacked on each other, with a non-negative diagonal."""
+    upper = np.asarray(np.linalg.qr(np.vstack(parts), mode="r"))
+    signs = np.where(upper.diagonal() < 0, -1.0, 1.0)
+    return upper * signs[:, None]
 
 
-def _divided(matrices: Floats, triangle: Floats) -> Floats:
-    """Each matrix times the triangle's inverse."""
-    flat = matrices.reshape(-1, len(triangle))
-    return blas.dtrsm(1.0, triangle, flat.T, trans_a=1).T.reshape(matrices.shape)
-
-
-class _ZoneFactor:
-    """Each snapshot has the zone's own columns, and then `extra` ones for another inner product."""
-
-    def __init__(self, zone: Zone, snapshots: int, loads: int, extra: int) -> None:
-        self.mix, self.measure, self.width = zone.mix, zone.measure, zone.mix.shape[1] + extra
-        self.tsqr = GrowingTsqr(zone.rows, snapshots * self.width + loads)
-        self.starts: list[int] = []  # Each snapshot's first column.
-        self.loads: dict[int, int] = {}  # The column of each load term that is not zero here.
-        self.triangle: Floats = np.zeros((0, 0))
-
-    def column(self, index: int) -> Floats:
-        """One of the columns of every snapshot, (rows, snapshots), in small coordinates."""
-        return self.triangle.take(np.add(self.starts, index % self.width), axis=1)
-
-    def load_columns(self, terms: Sequence[int]) -> Floats:
-        columns = np.zeros((len(self.triangle), len(terms)))
-        for column, term in zip(columns.T, terms, strict=True):
-            column[:] = self.triangle[:, self.loads[term]] if term in self.loads else 0
-        return columns
-
-    def images(self, by_term: bool = False) -> tuple[Floats, Floats]:
-        """The fewest matrices, (slots, rows, snapshots), that give every term's, and their mix.
-
-        `by_term` asks for one matrix for each term, so that zones can share a block.
-        """
-        terms, used = self.mix.any(axis=1), self.mix.any(axis=0)
-        by_snapshot = np.add.outer(np.arange(len(used)), self.starts)
-        columns = np.ascontiguousarray(self.triangle.take(by_snapshot, axis=1).swapaxes(0, 1))
-        if by_term or terms.sum() <= used.sum():
-            return np.tensordot(self.mix[terms], columns, 1), np.eye(len(terms))[terms]
-        return columns[used], self.mix.T[used]
+def _last_column_length(triangle: Floats) -> float:
+    return row_norms(triangle.T)[-1]
 
 
 class Snapshots:
-    """Call `offer`, and then `accept` or `withdraw`. Those, and `require_loads`, are collective."""
+    """The snapshots of one equation. Call `offer` with a vector, and then `accept` or `withdraw`.
+
+    `require_loads`, `offer` and `snapshot_residual` are collective. The rest is not, as every rank
+    holds all the triangles.
+    """
 
     def __init__(
         self,
-        full: FullModel,
+        full: SnapshotModel,
         equation: Equation,
         capacity: int,
         load_capacity: int,
-        powers: Sequence[float] = (),
+        is_euclidean: bool = False,
+        is_galerkin: bool = False,
     ) -> None:
-        """`powers` of `full.weigh` serve the Euclidean product: ½ for its basis, 1 for Galerkin."""
-        self._full, self._equation, self._powers = full, equation, powers
+        """There will be room for `capacity` snapshots and an offer, and `load_capacity` loads."""
+        self._full = full
+        self._equation = equation
+        self._is_euclidean = is_euclidean
+        copies = 0
+        if is_euclidean:
+            copies = 2 if is_galerkin else 1
+        self._copy_powers = _COPY_POWERS[:copies]
         self._zones = [
-            _ZoneFactor(zone, capacity + 1, load_capacity, len(powers)) for zone in equation.zones
+            ZoneFactor(zone, capacity + 1, load_capacity, copies) for zone in equation.zones
         ]
-        self.load_terms: list[int] = []
-        self.unknowns: list[Floats] = []
-        self._thetas: list[Floats] = []
-        self._load_thetas: list[Floats] = []
-        self._slacks: list[float] = []
-        self._floors: list[float] = []
-        self._space: tuple[Any, Any] = None, None
-        self.triangle: Floats = np.zeros((0, 0))  # R, with the column of an offered vector too.
-        self.plain_triangle = self.triangle  # The same in the norm in which errors are measured.
+        self.load_terms: list[int] = []  # Those in the factorisation, in the order they came.
+        self.states: list[Floats] = []  # The iteration state of each accepted snapshot.
+        self._accepted: list[_Accepted] = []
+        # R of the snapshots, with a last column for a vector on offer. `triangle` is in the basis's
+        # inner product, and `_plain_triangle` in the one in which errors are measured.
+        self.triangle: Floats = np.zeros((0, 0))
+        self._plain_triangle = self.triangle
+        self._basis_triangle = self.triangle  # The R of F = U R; see `accept`.
+        self._space: ReducedSpace | None = None  # None whenever it has to be built again.
 
     def __len__(self) -> int:
-        return len(self.unknowns)
+        return len(self._accepted)
 
-    def _merge(self) -> None:
+    def _merge_ranks(self) -> None:
         triangles = merged_triangles(self._full.communicator, [zone.tsqr for zone in self._zones])
         for zone, triangle in zip(self._zones, triangles, strict=True):
             zone.triangle = triangle
 
     def require_loads(self, terms: Iterable[int]) -> None:
-        for term in (term for term in terms if term not in self.load_terms):
-            parts = [np.empty((1, zone.rows)) for zone in self._equation.zones]
-            self._equation.split(self._equation.load(term), parts)
-            squares = self._full.communicator.sum([np.vdot(part, part) for part in parts])
-            for zone, part, square in zip(self._zones, parts, squares, strict=True):
-                if square > (4 * EPSILON) ** 2 * squares.sum():
-                    zone.loads[term], zone.tsqr.upcoming(1)[:] = zone.tsqr.columns, part
-                    zone.tsqr.append(1)
-            self.load_terms.append(term)
-        self._merge()
+        """Bring these load terms into the factorisation, unless they are there already."""
+        for term in terms:
+            if term not in self.load_terms:
+                self._append_load(term)
+        self._merge_ranks()
+
+    def _append_load(self, term: int) -> None:
+        parts = [np.empty((1, zone.rows)) for zone in self._equation.zones]
+        self._equation.split(self._equation.load(term), parts)
+        squares = self._full.communicator.sum([np.vdot(part, part) for part in parts])
+        for zone, part, square in zip(self._zones, parts, squares, strict=True):
+            if square > _NEGLIGIBLE_LOAD**2 * squares.sum():
+                zone.append_load(term, part)
+        self.load_terms.append(term)
+        self._space = None
 
     def offer(self, vector: Floats) -> None:
-        rooms = [zone.tsqr.upcoming(zone.width) for zone in self._zones]
-        extra = len(self._powers)
-        self._equation.split(vector, [room[: len(room) - extra] for room in rooms])
-        for offset, power in enumerate(self._powers, start=-extra):
-            self._equation.split(self._full.weigh(vector, power), [r[offset][None] for r in rooms])
-        for zone in self._zones:
-            zone.starts.append(zone.tsqr.columns)
-            zone.tsqr.append(zone.width)
-        self._merge()
-        self.triangle = self.plain_triangle = _upper_factor(
-            np.vstack([x.column(0) for x in self._zones])
-        )
-        if extra:
-            self.triangle = _upper_factor(np.vstack([x.column(-extra) for x in self._zones]))
+        """Factorise one more vector, so that it can be compared with the snapshots."""
+        zones = self._zones
+        self._equation.split(vector, [zone.room_for_own_columns() for zone in zones])
+        for copy, power in enumerate(self._copy_powers):
+            rooms = [zone.room_for_weighed_copy(copy) for zone in zones]
+            self._equation.split(self._full.weigh(vector, power), rooms)
+        for zone in zones:
+            zone.append_snapshot()
+        self._merge_ranks()
+
+        self._plain_triangle = _stacked_triangle([zone.snapshots() for zone in zones])
+        if self._is_euclidean:
+            weighed = [zone.weighed_snapshots(_ORTHONORMAL_COPY) for zone in zones]
+            self.triangle = _stacked_triangle(weighed)
+        else:
+            self.triangle = self._plain_triangle
 
     def withdraw(self) -> None:
+        """Forget the offered vector."""
         for zone in self._zones:
-            kept = zone.starts.pop()
-            zone.tsqr.truncate(kept)
-            zone.triangle = zone.triangle[:kept, :kept]
-        self.triangle, self.plain_triangle = self.triangle[:-1, :-1], self.plain_triangle[:-1, :-1]
-
-    def load_parts(self, load_thetas: Floats) -> Floats:
-        """The terms of the load, (terms, rows), in small coordinates. Not collective."""
-        columns = np.vstack([zone.load_columns(self.load_terms) for zone in self._zones])
-        return (columns * load_thetas[self.load_terms]).T
-
-    def slack(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats) -> float:
-        """At least the offered snapshot's own residual, for these θ's of all terms."""
-        size = np.abs(thetas) @ self._full.operator_norms * row_norms(self.plain_triangle.T)[-1]
-        size = max(size, row_norms(self.load_parts(load_thetas)).sum())  # These may cancel.
-        return self._equation.residual_norm(thetas, load_thetas, snapshot.vector) + ROUND_OFF * size
-
-    def accept(self, snapshot: Snapshot, thetas: Floats, load_thetas: Floats, slack: float) -> None:
-        self._slacks.append(slack)
-        scale = row_norms(self.triangle.T)[-1] / row_norms(self.plain_triangle.T)[-1]
-        self._floors.append(scale * slack / (np.abs(thetas) @ self._full.operator_norms))
-        # Snapshots may be dependent but for their errors, so the basis is orthonormal only above.
-        self._basis_triangle = _upper_factor(np.vstack([self.triangle, np.diag(self._floors)]))
-        self._thetas.append(thetas)
-        self._load_thetas.append(load_thetas)
-        self.unknowns.append(snapshot.seed.state)
+            zone.remove_last_snapshot()
+        self.triangle = self.triangle[:-1, :-1]
+        self._plain_triangle = self._plain_triangle[:-1, :-1]
 
     def distances(self, weights: Floats) -> Floats:
-        """From the offered vector to F λ, for each row of (count, snapshots) weights."""
-        return row_norms(weights @ self.plain_triangle[:, :-1].T - self.plain_triangle[:, -1])
+        """From the offered vector to F λ, for each row λ of `weights`, (count, snapshots)."""
+        snapshots = self._plain_triangle[:, :-1]
+        offered = self._plain_triangle[:, -1]
+        return row_norms(weights @ snapshots.T - offered)
 
-    def _block(self, loads: Floats, images: Floats, mix: Floats, triangle: Floats) -> Block:
-        """From the (rows, terms) loads and the images of the snapshots, to those of the basis."""
-        own_weights = mix @ np.transpose(self._thetas)
-        constant = loads @ np.transpose(self._load_thetas)[self.load_terms]
-        constant -= (images * own_weights[:, None, :]).sum(axis=0)
-        matrices = _divided(np.concatenate([constant[None], images]), triangle)
-        return Block(np.vstack([np.eye(1, mix.shape[1]), mix]), matrices, loads.T)
+    def load_parts(self, load_thetas: Floats) -> Floats:
+        """θ_p b_p for each of `load_terms`, (terms, rows), in small coordinates."""
+        columns = np.vstack([zone.loads(self.load_terms) for zone in self._zones])
+        return (columns * load_thetas[self.load_terms]).T
+
+    def _operator_norm(self, thetas: Thetas) -> float:
+        """At least ‖A(μ)‖."""
+        return np.abs(thetas.operator) @ self._full.operator_norms
+
+    def snapshot_residual(self, snapshot: Snapshot, thetas: Thetas) -> float:
+        """At least ‖b − A f‖ of the offered snapshot f, at the θ's of its own point.
+
+        That is the computed residual, and the round-off in what cancelled to give it.
+        """
+        computed = self._equation.residual_norm(thetas.operator, thetas.load, snapshot.vector)
+        image_magnitude = self._operator_norm(thetas) * _last_column_length(self._plain_triangle)
+        # The load's terms may cancel each other, and then be larger than the image.
+        load_magnitude = row_norms(self.load_parts(thetas.load)).sum()
+        return computed + ROUND_OFF * max(image_magnitude, load_magnitude)
+
+    def accept(self, snapshot: Snapshot, thetas: Thetas, snapshot_residual: float) -> None:
+        """Keep the offered snapshot.
+
+        Snapshots may be dependent but for their errors, and R⁻¹ would then magnify those errors
+        without limit. So the basis uses the R of F stacked on a diagonal of the snapshots' noise.
+        It is orthonormal in the directions that stand above that noise, and shorter in the others.
+        """
+        to_basis_norm = _last_column_length(self.triangle) / _last_column_length(
+            self._plain_triangle
+        )
+        noise = to_basis_norm * snapshot_residual / self._operator_norm(thetas)
+        self._accepted.append(_Accepted(thetas, snapshot_residual, noise))
+        self.states.append(snapshot.solved.state)
+        noises = np.diag([accepted.noise for accepted in self._accepted])
+        self._basis_triangle = _stacked_triangle([self.triangle, noises])
+        self._space = None
+
+    def _for_basis(self, matrices: Floats) -> Floats:
+        """Matrices (..., snapshots) times R⁻¹, so that their columns are for U in place of F."""
+        rows = matrices.reshape(-1, len(self))
+        return blas.dtrsm(1.0, self._basis_triangle, rows.T, trans_a=1).T.reshape(matrices.shape)
+
+    def _block(self, loads: Floats, images: Images) -> Block:
+        """Some rows of A(μ) U and b(μ), from those of the loads, (rows, terms), and the images.
+
+        By the formula at the top of this module, the part of A(μ) f_i that does not depend on μ is
+        b(μ_i) − Σ_q θ_q(μ_i) A_q f_i. It becomes a first slot, with the θ = 1 of operator term 0.
+        """
+        operator_thetas = np.transpose([accepted.thetas.operator for accepted in self._accepted])
+        load_thetas = np.transpose([accepted.thetas.load for accepted in self._accepted])
+        slot_weights = images.mix @ operator_thetas  # (slots, snapshots)
+        constant = loads @ load_thetas[self.load_terms]
+        constant -= (images.matrices * slot_weights[:, None, :]).sum(axis=0)
+
+        matrices = self._for_basis(np.concatenate([constant[None], images.matrices]))
+        only_term_0 = np.eye(1, images.mix.shape[1])
+        return Block(np.vstack([only_term_0, images.mix]), matrices, loads.T)
 
     def space(self, typical_thetas: Floats) -> ReducedSpace:
-        """Not collective, as all ranks hold the triangles."""
-        if self._space[0] != (state := (len(self), len(self.load_terms))):
-            self._space = state, self._built_space(typical_thetas)
-        return self._space[1]
+        """The basis with its least-squares system. It is the same object until either changes."""
+        if self._space is None:
+            residuals = np.array([accepted.residual for accepted in self._accepted])
+            blocks = [*self._residual_blocks(), self._penalty_block(residuals)]
+            system = AffineSystem(blocks, typical_thetas, 1)  # The last block is a penalty.
+            lengths = row_norms(self._plain_triangle.T)
+            self._space = ReducedSpace(self._basis_triangle, system, lengths, residuals)
+        return self._space
 
-    def _built_space(self, typical_thetas: Floats) -> ReducedSpace:
-        triangle, slacks = self._basis_triangle, np.diag(self._slacks)
-        groups: dict[bytes, tuple[Floats, list[Floats]]] = {}
-        acting = [zone.mix.any(axis=1) for zone in self._zones]
-        alike = Counter(terms.tobytes() for terms in acting)
-        for zone, terms in zip(self._zones, acting, strict=True):  # Equal weights share one block.
-            images, mix = zone.images(by_term=alike[terms.tobytes()] >= terms.sum() ** 2)
-            columns = np.hstack([zone.load_columns(self.load_terms), *images])
-            groups.setdefault(mix.tobytes(), (mix, []))[1].append(columns)
+    def _residual_blocks(self) -> list[Block]:
+        """The rows of the residual, with a block for all the zones that have the same mix.
+
+        With t acting terms, a shared block has up to t slots of t·m rows for m snapshots, while a
+        zone on its own has at least one slot of m rows. So where t² zones or more have the same
+        acting terms, they are given the same mix.
+        """
+        zones_with_terms = Counter(zone.acting_terms.tobytes() for zone in self._zones)
+        mixes: dict[bytes, Floats] = {}
+        columns_by_mix: dict[bytes, list[Floats]] = {}
+        for zone in self._zones:
+            acting = zone.acting_terms
+            images = zone.images(by_term=zones_with_terms[acting.tobytes()] >= acting.sum() ** 2)
+            key = images.mix.tobytes()
+            mixes.setdefault(key, images.mix)
+            columns = np.hstack([zone.loads(self.load_terms), *images.matrices])
+            columns_by_mix.setdefault(key, []).append(columns)
+
         blocks = []
-        for mix, parts in groups.values():
-            factor = pivoted_factor(np.vstack(parts))
-            loads, images = np.hsplit(factor, [len(self.load_terms)])
-            images = images.reshape(len(factor), len(mix), len(self)).swapaxes(0, 1)
-            blocks += [self._block(loads, images, mix, triangle)] * bool(len(factor))
-        # Each snapshot's own residual counts too. Else the least squares would buy a last digit
-        # with huge weights on snapshots that nearly cancel.
-        penalty = _divided(_PENALTY * slacks[None], triangle)
-        blocks.append(
-            Block(
-                np.eye(1, len(typical_thetas)), penalty, np.zeros((len(self.load_terms), len(self)))
-            )
-        )
-        system, lengths = AffineSystem(blocks, typical_thetas, 1), row_norms(self.plain_triangle.T)
-        return ReducedSpace(triangle, system, lengths, np.array(self._slacks))
+        for key, mix in mixes.items():
+            factor = pivoted_factor(np.vstack(columns_by_mix[key]))
+            if not len(factor):
+                continue  # Neither a load nor a varying term reaches these zones.
+            loads, side_by_side = np.hsplit(factor, [len(self.load_terms)])
+            matrices = side_by_side.reshape(len(factor), len(mix), len(self)).swapaxes(0, 1)
+            blocks.append(self._block(loads, Images(matrices, mix)))
+        return blocks
+
+    def _penalty_block(self, snapshot_residuals: Floats) -> Block:
+        """Rows that charge each snapshot's weight with that snapshot's own residual.
+
+        Without them the least squares would buy a last digit with huge weights on snapshots that
+        nearly cancel, and the true residual would be far above the one that it sees.
+        """
+        matrices = self._for_basis(_PENALTY * np.diag(snapshot_residuals)[None])
+        only_term_0 = np.eye(1, len(self._full.operator_thetas))
+        no_loads = np.zeros((len(self.load_terms), len(self)))
+        return Block(only_term_0, matrices, no_loads)
 
     def norm_factor(self) -> Floats:
         """Upper triangular, with ‖U c‖ = ‖norm_factor c‖."""
-        return _divided(self.plain_triangle, self._basis_triangle)
+        return self._for_basis(self._plain_triangle)
 
     def measure_factors(self) -> Floats:
         """(measures, dimension, dimension): like `norm_factor`, for the zones of each measure."""
-        parts: list[list[Floats]] = [
-            [np.zeros((len(self), len(self)))] for _ in self._full.measure_thetas
-        ]
-        for zone in self._zones:
-            parts[zone.measure].append(zone.column(0))
-        return _divided(
-            np.array([_upper_factor(np.vstack(part)) for part in parts]), self._basis_triangle
-        )
+        triangles = []
+        for measure in range(len(self._full.measure_thetas)):
+            parts = [zone.snapshots() for zone in self._zones if zone.measure == measure]
+            # The zeros make R square, however few rows the zones have.
+            triangles.append(_stacked_triangle([np.zeros((len(self), len(self))), *parts]))
+        return self._for_basis(np.array(triangles))
 
     def galerkin_system(self) -> AffineSystem:
-        terms = len(self._thetas[0])
+        """Uᵀ A(μ) U c = Uᵀ b(μ) in the basis's inner product, with one matrix for each term."""
+        terms = len(self._full.operator_thetas)
         matrices = np.zeros((terms, len(self), len(self)))
         loads = np.zeros((len(self.load_terms), len(self)))
         for zone in self._zones:
-            tests = _divided(zone.column(-1 if self._powers else 0), self._basis_triangle).T
-            images, mix = zone.images()
+            tested = zone.weighed_snapshots(_TEST_COPY) if self._is_euclidean else zone.snapshots()
+            tests = self._for_basis(tested).T
+            images = zone.images()
             block = self._block(
-                tests @ zone.load_columns(self.load_terms),
-                tests @ images,
-                mix,
-                self._basis_triangle,
+                tests @ zone.loads(self.load_terms), Images(tests @ images.matrices, images.mix)
             )
             matrices += np.tensordot(block.mix.T, block.matrices, 1)
             loads += block.loads
