@@ -1,9 +1,8 @@
-"""Make the snapshots of an earlier run again, from what its checkpoint or model holds."""
+"""Make the snapshots of an earlier run again, from what its checkpoint or model holds.
 
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+A saved snapshot is its iteration state, from which one sweep gives the vector. Where the state is
+damaged, or was never saved, the problem is solved again.
+"""
 
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.arrays import Floats
@@ -15,7 +14,7 @@ from rbrte_mpi.training.checkpoint import Checkpoint
 
 
 class Restorer:
-    """Call it as `GreedyState.restore` does. Collective."""
+    """The `SavedSnapshots` of an open checkpoint, for `GreedyState.restore`."""
 
     def __init__(
         self,
@@ -24,33 +23,41 @@ class Restorer:
         checkpoint: Checkpoint,
         progress: Progress,
     ) -> None:
-        self._transport, self._full = transport, full
-        self._checkpoint, self._progress = checkpoint, progress
-        self._old_unknowns: list[Floats] = []
-
-    def _guess_from_format_1(self, index: int, triangle: Floats) -> Floats:
-        """That format kept the orthonormal basis, of which a snapshot is a combination."""
-        space, unknowns = self._transport.space, self._transport.solver.state_layout()
-        medium = self._transport.data(self._transport.problem.box.centre)[0]
-        vector = self._checkpoint.old_vector(index, space.rows)
-        if vector is None or vector.shape != space.shape or not np.isfinite(vector).all():
-            vector = np.zeros(space.shape)
-        self._old_unknowns.append(unknowns.joined(unknowns.from_flux(medium, vector)))
-        return triangle[: index + 1, index] @ self._old_unknowns
+        self._transport = transport
+        self._full = full
+        self._checkpoint = checkpoint
+        self._progress = progress
 
     def __call__(self, index: int, output: OutputOrPrimal) -> Snapshot:
-        saved, is_adjoint = self._checkpoint.saved, output is not PRIMAL
-        steps: Sequence[Any] = saved.history.adjoint_steps if is_adjoint else saved.history.steps
-        equation: Equation = self._full.adjoint if is_adjoint else self._full.primal
-        name, point = f"{'adjoint ' * is_adjoint}snapshot {index + 1}", steps[index].parameters
-        self._progress("resuming", (index + 1) / len(steps), name)
-        if saved.old_triangle is not None:
-            seed = equation.solve(
-                point, PRIMAL, self._guess_from_format_1(index, saved.old_triangle)
-            )
-        elif (unknowns := self._checkpoint.unknowns(index, is_adjoint)) is None:
-            warn(f"saved {name} is damaged, so it is solved again")
-            seed = equation.solve(point, output, None)
+        """The snapshot with this index among those of its equation. Collective."""
+        history = self._checkpoint.saved.history
+        equation: Equation
+        if output is PRIMAL:
+            equation = self._full.primal
+            points = [step.parameters for step in history.steps]
+            name = f"snapshot {index + 1}"
         else:
-            seed = SolvedState(unknowns)
-        return Snapshot(equation.regenerate(point, output, seed.state), seed)
+            equation = self._full.adjoint
+            points = [step.parameters for step in history.adjoint_steps]
+            name = f"adjoint snapshot {index + 1}"
+        point = points[index]
+        self._progress("resuming", (index + 1) / len(points), name)
+
+        if self._checkpoint.has_states:
+            state = self._checkpoint.unknowns(index, is_adjoint=output is not PRIMAL)
+            if state is None:
+                warn(f"saved {name} is damaged, so it is solved again")
+                solved = equation.solve(point, output, None)
+            else:
+                solved = SolvedState(state)
+        else:
+            solved = equation.solve(point, output, self._guess_from_saved_flux(index))
+        return Snapshot(equation.regenerate(point, output, solved.state), solved)
+
+    def _guess_from_saved_flux(self, index: int) -> Floats:
+        """An iteration state to start from, where the saved work has angular fluxes only."""
+        transport = self._transport
+        flux = self._checkpoint.earlier_flux(index, transport.space.rows)
+        medium, _ = transport.data(transport.problem.box.centre)
+        layout = transport.solver.state_layout()
+        return layout.joined(layout.from_flux(medium, flux))
