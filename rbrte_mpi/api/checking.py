@@ -84,7 +84,7 @@ def check(problem: Problem, communicator: Communicator, ranks: int | None = None
         "library": _library(problem),
         "folded_directions": sizes.directions,
         "unknowns": sizes.unknowns,
-        "solver": sizes.method,
+        "solver": sizes.method.value,
         "operator_terms": [
             {"kind": k, "theta": t.text}
             for k, t in zip(full.operator_kinds, full.operator_thetas, strict=True)

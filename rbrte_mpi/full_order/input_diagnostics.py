@@ -1,196 +1,254 @@
-"""Warn of data that the mesh or the directions do not resolve.
+"""Diagnostics of the input: warn of data that the mesh or the directions do not resolve.
 
-Every function is collective.
+Each check takes the model and a parameter point, and returns its warnings. To add one, write such
+a function and list it in `_CHECKS`. Every function here is collective.
 """
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 
 from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.discretization.quadrature import Quadrature, chebyshev_legendre
+from rbrte_mpi.discretization.quadrature import chebyshev_legendre
 from rbrte_mpi.discretization.supports import SideSupport
 from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.problem.expressions.tree import substitute
-from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.sides import Side
-from rbrte_mpi.transport.medium import Load, Medium
+from rbrte_mpi.transport.discrete_problem import DiscreteSource
 from rbrte_mpi.transport.reflection import fresnel_shares
-from rbrte_mpi.transport.trapping import trapped_direction
+from rbrte_mpi.transport.trapping import nearly_trapped_direction
 
-_THICK_FEATURE = 0.5  # Optical thickness from which a feature shields itself, or leaks.
-_MISSED_INFLOW, _MISSED_ESCAPE = 0.05, 0.05
-_MOST_CORNERS = 16
+# The optical thickness from which a feature shields itself, or lets particles stream through.
+_THICK_FEATURE = 0.5
+# The share of a current that the directions may miss. Coarse but usable rules stay within it.
+_MISSED_CURRENT = 0.05
+# Counts that are recommended must do clearly better than that.
+_GOOD_CURRENT = _MISSED_CURRENT / 2.5
+# How far beyond the stated counts a better rule is looked for.
+_MORE_AZIMUTHAL = 48
+_MORE_POLAR = 12
+_FRESNEL_POINTS = 200  # They integrate Fresnel's law, kink and all, far better than those shares.
+_ROUND_OFF = 1e-12  # Of the largest inflow. Less than that below zero is not negative.
+_MOST_CORNERS = 16  # Each costs a search for k.
 
 
-def _thin_features(model: TransportModel, point: Floats, medium: Medium) -> Iterator[str]:
-    for reaction, (_, transfer_matrix) in zip(
-        model.discrete_problem.reactions, medium.collisions, strict=True
-    ):
-        effect, cell = reaction.field.thin_feature(point)
-        if effect * np.abs(transfer_matrix.total).max() > _THICK_FEATURE:
-            yield (
+def _thin_features(model: TransportModel, point: Floats) -> list[str]:
+    """A cross section with a feature that is thinner than the cells, but not optically thin."""
+    medium = model.data(point).medium
+    reactions = model.discrete_problem.reactions
+    for reaction, (_, matrix) in zip(reactions, medium.collisions, strict=True):
+        thickness, cell = reaction.field.thin_feature(point)
+        if thickness * np.abs(matrix.total).max() > _THICK_FEATURE:
+            return [
                 f"the {reaction.field.key} has a feature near {medium.space.mesh.describe(cell)} "
-                f"that is thinner than the cells but not optically thin, so the mesh cannot "
-                f"resolve its effect. Put mesh break points at its edges, or use a finer mesh."
-            )
-            return
+                "that is thinner than the cells but not optically thin, so the mesh cannot "
+                "resolve its effect. Put mesh break points at its edges, or use a finer mesh."
+            ]
+    return []
 
 
-def _trapped_directions(model: TransportModel, medium: Medium) -> Iterator[str]:
-    groups = (g for g in range(medium.space.groups) if medium.total(g).means.any())
-    if (found := next(filter(None, (trapped_direction(medium, g) for g in groups)), None)) is None:
-        return
-    (velocity, cell), angles = found, model.problem.geometry.angles
-    name = ", ".join(f"v{axis} = {v + 0:.3g}" for axis, v in zip(AXES, velocity, strict=False))
-    how, better = "parallel to the slab", f"angles.polar = {angles.polar + 1}"
-    if angles.azimuthal is not None:
-        how = "between mirrors"
-        better = better if velocity[:2].all() else f"angles.azimuthal = {angles.azimuthal + 2}"
-    yield (
-        f"the direction with {name} runs {how}, and never leaves the near-void at "
-        f"{medium.space.mesh.describe(cell)}, so the flux there can be far off. Use {better}."
-    )
-
-
-def _inflows(model: TransportModel, point: Floats, medium: Medium) -> Iterator[str]:
-    space = model.space
-    for emitter in model.discrete_problem.sources:
-        field, side = emitter.field, emitter.fixed_source.side
-        if side is None or not isinstance(field.support, SideSupport):
+def _nearly_trapped_directions(model: TransportModel, point: Floats) -> list[str]:
+    """A direction that runs along a near-void for ever, in any group that is not empty."""
+    medium = model.data(point).medium
+    angles = model.problem.geometry.angles
+    for group in range(medium.space.groups):
+        if not medium.total(group).means.any():
             continue
-        means = field.dg_coefficients(point)[..., 0]
-        if means.min() < -1e-12 * means.max():
-            yield f"{field.key} is negative (down to {means.min():.3g}), so it takes particles away"
-        elif emitter.fixed_source.beam is None:
-            exact = field.support.exact_current(
-                substitute(field.expression, model.problem.box.named(point))
+        trapped = nearly_trapped_direction(medium, group)
+        if trapped is None:
+            continue
+        velocity, cell = trapped
+        components = zip(AXES, velocity + 0.0, strict=False)  # Adding 0.0 turns -0.0 into 0.0.
+        direction = ", ".join(f"v{axis} = {component:.3g}" for axis, component in components)
+        course = "parallel to the slab" if angles.azimuthal is None else "between mirrors"
+        # It is the azimuth that makes vx or vy zero, and an odd polar count that makes vz so.
+        if angles.azimuthal is not None and not velocity[:2].all():
+            remedy = f"angles.azimuthal = {angles.azimuthal + 2}"
+        else:
+            remedy = f"angles.polar = {angles.polar + 1}"
+        return [
+            f"the direction with {direction} runs {course}, and never leaves the near-void at "
+            f"{medium.space.mesh.describe(cell)}, so the flux there can be far off. Use {remedy}."
+        ]
+    return []
+
+
+def _missed_inflow(
+    model: TransportModel, point: Floats, source: DiscreteSource, side: Side, face_means: Floats
+) -> list[str]:
+    """An inflow whose current the directions miss. `face_means` are (all directions, faces)."""
+    space = model.space
+    field = source.field
+    assert isinstance(field.support, SideSupport)
+    at_point = substitute(field.expression, model.problem.box.named(point))
+    stated = field.support.exact_current(at_point)
+    rates = space.all_directions.weights * space.all_speeds(side, outgoing=False)
+    by_face = rates @ face_means
+    let_in = by_face @ space.mesh.face_areas(side.axis)
+    if not abs(let_in - stated) > _MISSED_CURRENT * abs(stated):
+        return []
+    # Both are on the reference mesh, and the message is about the true one.
+    true_areas = model.data(point).medium.space.mesh.face_areas(side.axis)
+    stretch = by_face @ true_areas / let_in if let_in else 1
+    if space.mesh.dimension == 1:
+        remedy = 'Raise angles.polar, or use angles.rule = "double-gauss"'
+    else:
+        remedy = "Raise angles.polar and angles.azimuthal"
+    return [
+        f"the directions miss {field.key}: they let in a current of {stretch * let_in:.3g}, where "
+        f"{stretch * stated:.3g} is stated. {remedy}."
+    ]
+
+
+def _inflows(model: TransportModel, point: Floats) -> list[str]:
+    """Each inflow or beam that is negative, and each inflow that the directions miss."""
+    messages = []
+    for source in model.discrete_problem.sources:
+        side = source.fixed_source.side
+        if side is None:
+            continue
+        face_means = source.field.dg_coefficients(point)[..., 0]
+        if face_means.min() < -_ROUND_OFF * face_means.max():
+            messages.append(
+                f"{source.field.key} is negative (down to {face_means.min():.3g}), so it takes "
+                "particles away"
             )
-            rates = space.all_directions.weights * space.all_speeds(side, False)
-            if abs(
-                (found := rates @ means @ space.mesh.face_areas(side.axis)) - exact
-            ) > _MISSED_INFLOW * abs(exact):
-                stretch = (
-                    rates @ means @ medium.space.mesh.face_areas(side.axis) / found if found else 1
-                )
-                found, exact = stretch * found, float(stretch * exact)
-                remedy = "Raise angles.polar and angles.azimuthal"
-                if space.mesh.dimension == 1:
-                    remedy = 'Raise angles.polar, or use angles.rule = "double-gauss"'
-                yield (
-                    f"the directions miss {field.key}: they let in a current of {found:.3g}, where "
-                    f"{exact:.3g} is stated. {remedy}."
-                )
+        elif source.fixed_source.beam is None:
+            messages += _missed_inflow(model, point, source, side, face_means)
+    return messages
 
 
-def _escaping_share(directions: Quadrature, side: Side, index: float) -> float:
-    speeds = np.abs(directions.velocities[side.axis])
-    rates = directions.weights * speeds
-    return float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
+def _escape_errors(indices: dict[Side, float], azimuthal: int, polar: int) -> dict[Side, float]:
+    """The relative error of a rule in the diffuse light that each refracting side lets out."""
+    directions = chebyshev_legendre(azimuthal, polar, False)
+    cosines, weights = basis.gauss_rule(_FRESNEL_POINTS)
+    errors = {}
+    for side, index in indices.items():
+        exact = 2 * (weights * cosines) @ (1 - fresnel_shares(cosines, index))
+        speeds = np.abs(directions.velocities[side.axis])
+        rates = directions.weights * speeds
+        by_rule = float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
+        errors[side] = by_rule / exact - 1
+    return errors
 
 
-def _critical_angles(geometry: Geometry) -> Iterator[str]:
-    """Outside a slab, the quadrature does not break at them."""
-    indices = {
-        side: x.index for side, x in zip(Side, geometry.surfaces, strict=False) if x.index != 1
-    }
-    if not indices or (azimuthal := geometry.angles.azimuthal) is None:
-        return
-    cosines, weights = basis.gauss_rule(200)
-
-    def misses(azimuthal: int, polar: int) -> dict[Side, float]:
-        directions = chebyshev_legendre(azimuthal, polar, False)
-        return {
-            side: _escaping_share(directions, side, index)
-            / (2 * (weights * cosines) @ (1 - fresnel_shares(cosines, index)))
-            - 1
-            for side, index in indices.items()
-        }
-
-    polar = geometry.angles.polar
-    side, miss = max(misses(azimuthal, polar).items(), key=lambda pair: abs(pair[1]))
-    if abs(miss) > _MISSED_ESCAPE:
-        counts = itertools.product(range(azimuthal, azimuthal + 49, 2), range(polar, polar + 13))
-        pairs = (x for x in sorted(counts, key=math.prod) if x[0] % 4 == x[1] % 2 == 0)
-        good = (x for x in pairs if max(map(abs, misses(*x).values())) < _MISSED_ESCAPE / 2.5)
-        better = next(
-            ("angles.azimuthal = {} and angles.polar = {}".format(*x) for x in good),
-            "many more directions",
-        )
-        yield (
-            f"the directions miss the critical angle of boundary.{side.key}: they let out "
-            f"{1 + miss:.0%} of the diffuse light that Fresnel's law does. Use {better}."
-        )
+def _better_counts(indices: dict[Side, float], azimuthal: int, polar: int) -> str:
+    """The fewest directions that get the escape right. The error does not fall steadily."""
+    candidates = itertools.product(
+        range(azimuthal, azimuthal + _MORE_AZIMUTHAL + 1, 2), range(polar, polar + _MORE_POLAR + 1)
+    )
+    for more_azimuthal, more_polar in sorted(candidates, key=math.prod):
+        if more_azimuthal % 4 or more_polar % 2:  # Those have directions that run along a side.
+            continue
+        errors = _escape_errors(indices, more_azimuthal, more_polar)
+        if max(abs(error) for error in errors.values()) < _GOOD_CURRENT:
+            return f"angles.azimuthal = {more_azimuthal} and angles.polar = {more_polar}"
+    return "many more directions"
 
 
-def _cells_under_beams(model: TransportModel, medium: Medium) -> Iterator[str]:
-    """Beyond these decay lengths across a cell, a reflectance is off by some percent."""
+def _critical_angles(model: TransportModel, point: Floats) -> list[str]:
+    """A refracting side in 2D or 3D, where the quadrature does not break at the critical angle."""
+    geometry = model.problem.geometry
+    surfaces = zip(model.space.mesh.sides, geometry.surfaces, strict=True)
+    indices = {side: surface.index for side, surface in surfaces if surface.index != 1}
+    azimuthal, polar = geometry.angles.azimuthal, geometry.angles.polar
+    if not indices or azimuthal is None:
+        return []
+    errors = _escape_errors(indices, azimuthal, polar)
+    worst = max(errors, key=lambda side: abs(errors[side]))
+    if abs(errors[worst]) <= _MISSED_CURRENT:
+        return []
+    return [
+        f"the directions miss the critical angle of boundary.{worst.key}: they let out "
+        f"{1 + errors[worst]:.0%} of the diffuse light that Fresnel's law does. Use "
+        f"{_better_counts(indices, azimuthal, polar)}."
+    ]
+
+
+def _cells_under_beams(model: TransportModel, point: Floats) -> list[str]:
+    """Cells at a beam's side that are too thick for the flux's decay.
+
+    The flux decays at diffusion's rate √(3 σ_r σ_tr), or at σ_t if that is less. Beyond
+    (degree + 1)² / 2 such lengths across a cell, a reflectance is off by some percent.
+    """
+    medium = model.data(point).medium
     mesh = medium.space.mesh
-    for fixed_source in (x for x in model.problem.fixed_sources if x.beam):
-        side = fixed_source.side or Side.LEFT
-        cells, width = mesh.side_cells(side), mesh.widths[side.axis][-(side.is_high)]
-        for group in np.flatnonzero(fixed_source.spectrum).tolist():
-            total, removal, transport = (
-                x(group).means[cells] for x in (medium.total, medium.removal, medium.transport)
-            )
-            rate = np.minimum(total, np.sqrt(3 * (removal * transport).clip(0))).max()
-            if rate * width > (most := (mesh.degree + 1) ** 2 / 2):
-                yield (
-                    f"the cells under {fixed_source.key} are {rate * width:.3g} decay lengths "
-                    f"thick, so what it reflects can be far off. "
-                    f"Make them thinner than {most / rate:.2g}."
-                )
-                return
+    most_lengths = (mesh.degree + 1) ** 2 / 2
+    for source in model.problem.fixed_sources:
+        if source.beam is None:
+            continue
+        side = source.beam.side
+        cells = mesh.side_cells(side)
+        width = mesh.widths[side.axis][-1 if side.is_high else 0]
+        for group in np.flatnonzero(source.spectrum).tolist():
+            removal = medium.removal(group).means[cells]
+            transport = medium.transport(group).means[cells]
+            diffusion_rate = np.sqrt(3 * (removal * transport).clip(min=0))
+            rate = np.minimum(medium.total(group).means[cells], diffusion_rate).max()
+            if rate * width > most_lengths:
+                return [
+                    f"the cells under {source.key} are {rate * width:.3g} decay lengths thick, so "
+                    "what it reflects can be far off. Make them thinner than "
+                    f"{most_lengths / rate:.2g}."
+                ]
+    return []
 
 
-def _empty_groups(medium: Medium, load: Load) -> Iterator[str]:
-    """A library has zeros where no particle was tallied."""
+def _empty_groups(model: TransportModel, point: Floats) -> list[str]:
+    """A source in a group without cross sections. A library has such where nothing was tallied."""
+    medium, load = model.data(point)
     is_empty = np.array([not medium.total(g).means.any() for g in range(medium.space.groups)])
-    is_fed = load.gains(medium.space, np.abs).any(axis=0)
-    if (is_empty & is_fed).any() and not is_empty.all():
-        yield (
-            f"particles enter the group(s) "
-            f"{', '.join(map(str, 1 + np.flatnonzero(is_empty & is_fed)))}, whose total cross "
-            f"section is zero everywhere, so they pass through unhindered"
-        )
+    gains = load.gains(medium.space, np.abs)
+    is_fed = (gains.source > 0) | (gains.inflow > 0)
+    if is_empty.all() or not (is_empty & is_fed).any():
+        return []
+    groups = ", ".join(str(group + 1) for group in np.flatnonzero(is_empty & is_fed))
+    return [
+        f"particles enter the group(s) {groups}, whose total cross section is zero everywhere, so "
+        "they pass through unhindered"
+    ]
+
+
+_CHECKS = (
+    _thin_features,
+    _nearly_trapped_directions,
+    _inflows,
+    _critical_angles,
+    _cells_under_beams,
+    _empty_groups,
+)
 
 
 def diagnose_input(model: TransportModel, points: Iterable[Floats]) -> None:
-    """Each kind of warning is given once, for the first of the points that has it."""
-    said: dict[int, list[str]] = {}
+    """Give each check's warnings once, for the first of the points that has any."""
+    messages: dict[object, list[str]] = {check: [] for check in _CHECKS}
     for point in points:
-        medium, load = model.data(point)
-        kinds = (
-            _thin_features(model, point, medium),
-            _trapped_directions(model, medium),
-            _inflows(model, point, medium),
-            _critical_angles(model.problem.geometry),
-            _cells_under_beams(model, medium),
-            _empty_groups(medium, load),
-        )
-        for kind, messages in enumerate(kinds):
-            said[kind] = said.get(kind) or list(messages)
-    for message in itertools.chain(*said.values()):
+        for check in _CHECKS:
+            if not messages[check]:
+                messages[check] = check(model, point)
+    for message in itertools.chain.from_iterable(messages.values()):
         warn(message)
 
 
 def diagnose_ranges(model: TransportModel) -> None:
-    """At the centre, and at the two extreme corners."""
+    """`diagnose_input` at the centre of the ranges, and at their two extreme corners."""
     box = model.problem.box
     diagnose_input(model, [box.centre, box.lower, box.upper] if len(box) else [box.centre])
 
 
 def require_subcritical_corners(model: TransportModel) -> None:
-    """Where k is largest, as a rule. The general error bound proves it for all between them."""
+    """Refuse ranges whose centre or corners are supercritical, before any training is spent.
+
+    As a rule k is largest at a corner. The error bound later proves it for all between them.
+    """
+    if not model.problem.may_multiply:
+        return
     box = model.problem.box
-    for point in (
-        [box.centre, box.upper, *box.corners()[:_MOST_CORNERS]]
-        if model.problem.may_multiply
-        else ()
-    ):
+    for point in [box.centre, box.upper, *box.corners()[:_MOST_CORNERS]]:
+        medium = model.data(point).medium
         with model.blame(point):
-            model.solver.prepare(model.data(point)[0])
+            model.solver.prepare(medium)

@@ -1,208 +1,240 @@
-"""A problem on its mesh and ranks, ready to be solved at any parameter."""
+"""The full-order model: a problem on its mesh and ranks, ready to be solved at any parameter point.
+
+`TransportModel.solve_for_outputs` is one whole solve. It builds the medium and the load at the
+point, solves to the problem's tolerance, reads the outputs, and refines the solution if one of them
+is too small for that tolerance to cover.
+"""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.discretization.fields import FieldTerm
 from rbrte_mpi.errors import InputError, blaming
+from rbrte_mpi.full_order.balance import particle_balance
+from rbrte_mpi.full_order.output_reader import OutputReader, OutputReading
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.solvers.iterative import SolveResult
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
-from rbrte_mpi.solvers.solver import Solver, SolveResult
+from rbrte_mpi.solvers.solver import Solver
 from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem
-from rbrte_mpi.transport.medium import Load, Medium
-from rbrte_mpi.transport.outputs import Output, OutputSet, rates
+from rbrte_mpi.transport.load import Load
+from rbrte_mpi.transport.medium import Medium
+from rbrte_mpi.transport.outputs import Output
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.tally import Tally
+
+# A solve reads the flux integral first, then the problem's own outputs, and the leakage last.
+FLUX_INTEGRAL = 0
+STATED_OUTPUTS = slice(1, None)
+_LEAKAGE = -1
+
+# An output whose parts cancel keeps the relative error of those parts. That is at least their
+# round-off, and after refinement at most about the default tolerance.
+_LEAST_ERROR_OF_PARTS = 4 * EPSILON
+_LARGEST_ERROR_OF_PARTS = 1e-12
+
+
+class PointData(NamedTuple):
+    """The equation A f = b at one parameter point, on the true mesh."""
+
+    medium: Medium
+    load: Load
 
 
 @dataclass(frozen=True)
 class FullSolution:
-    """A full solution with the value of each output, and what that may be wrong by."""
+    """A solution with its outputs. All but the angular flux is the same on every rank."""
 
     solved: SolveResult
     medium: Medium
     load: Load
     tally: Tally
-    rho: Floats  # (groups, cells, moments), beams included.
-    values: Floats
-    doubts: Floats
+    rho: Floats  # The scalar flux with the beams: (groups, cells, basis).
+    values: Floats  # Of each of `TransportModel.outputs`.
+    solver_errors: Floats  # An estimate of what the solver has left in each value.
     balance: dict[str, float]
     flux: Callable[[], Floats]  # Makes this rank's angular flux. Not collective.
 
 
 class TransportModel:
-    """Get one from `open_transport`. `outputs` begins with `flux_integral`."""
+    """A problem's discretisation and its solver. Get one from `open_transport`.
+
+    Attributes:
+        space: The phase space, on the reference mesh.
+        outputs: `flux_integral`, and then the problem's own.
+    """
 
     def __init__(self, problem: Problem, communicator: Communicator) -> None:
         self.problem = problem
-        self.space = space = PhaseSpace(problem.geometry, communicator)
+        self.space = PhaseSpace(problem.geometry, communicator)
         self.discrete_problem = DiscreteProblem(
-            space, problem.box, problem.axes, problem.reactions, problem.fixed_sources
+            self.space, problem.box, problem.axes, problem.reactions, problem.fixed_sources
         )
-        every = {ONE: np.ones(space.groups)}
-        requests = [
-            OutputRequest("flux_integral", "integral", every),
-            *problem.requests,
-            OutputRequest("", "leakage", every),
-        ]
-        *self.outputs, self._leakage = (
-            Output(request, self.discrete_problem) for request in requests
-        )
-        self.solver = Solver(space, problem.file.solver, ProblemSize.of(problem).method)
-        self._last: tuple[bytes, tuple[Medium, Load]] | None = None
+        all_groups = {ONE: np.ones(self.space.groups)}
+        requests = [OutputRequest("flux_integral", "integral", all_groups), *problem.requests]
+        self.outputs = [Output(request, self.discrete_problem) for request in requests]
+        self._leakage = Output(OutputRequest("", "leakage", all_groups), self.discrete_problem)
+        self.solver = Solver(self.space, problem.file.solver, ProblemSize.of(problem).method)
+        self._last_data: dict[bytes, PointData] = {}  # Of one point at most.
 
     def blame(self, point: Floats) -> AbstractContextManager[None]:
-        where = f" at {self.problem.box.describe(point)}" if len(point) else ""
-        return blaming(self.problem.origin + where)
+        """A block whose errors name the problem and the point."""
+        place = self.problem.origin
+        if len(point):
+            place += f" at {self.problem.box.describe(point)}"
+        return blaming(place)
 
-    def data(self, point: Floats) -> tuple[Medium, Load]:
-        """The true coefficients at a parameter point, on the true mesh."""
-        if self._last is None or self._last[0] != point.tobytes():
+    def data(self, point: Floats) -> PointData:
+        """The medium and the load at a point. The last point's are kept. Not collective."""
+        key = point.tobytes()
+        if key not in self._last_data:
             with self.blame(point):
-                self._last = (
-                    point.tobytes(),
-                    (self.discrete_problem.medium(point), self.discrete_problem.load(point)),
-                )
-        return self._last[1]
+                medium = self.discrete_problem.medium(point)
+                self._last_data = {key: PointData(medium, self.discrete_problem.load(point))}
+        return self._last_data[key]
 
     def to_reference(self, medium: Medium, flux: Floats) -> Floats:
-        """Scale a flux of the true mesh, or a load, as the reference mesh has its fluxes; flat."""
+        """Rescale a flux of the medium's true mesh to the reference mesh, in place, and flatten.
+
+        A flux is scaled by the root of its cells' volumes. Its DG coefficients stay the same.
+        """
         if self.problem.moves:
             flux *= self.space.root_volumes / medium.space.root_volumes
         return flux.ravel()
 
-    def regenerate(self, point: Floats, unknowns: Floats) -> Floats:
-        """The flat angular flux, on the reference mesh, that a solve's joined unknowns give."""
+    def regenerate(self, point: Floats, flat_state: Floats) -> Floats:
+        """This rank's flat angular flux on the reference mesh, from a stored state, by one sweep.
+
+        Not collective.
+        """
         medium, load = self.data(point)
-        return self.to_reference(
-            medium, self.solver.flux(medium, load, self.solver.state_layout().own(unknowns))
-        )
+        state = self.solver.state_layout().own(flat_state)
+        return self.to_reference(medium, self.solver.flux(medium, load, state))
 
     def solve(self, point: Floats, start: IterationState | None = None) -> SolveResult:
-        """Collective."""
+        """Solve to the problem's tolerance, which is relative to the whole field. Collective."""
         medium, load = self.data(point)
         with self.blame(point):
             self.solver.prepare(medium)
             return self.solver.solve(load, start)
 
     def solve_for_outputs(self, point: Floats, start: IterationState | None = None) -> FullSolution:
-        """A solve that goes on until each output is right to its own size. Collective."""
-        solved, (medium, load), solver = self.solve(point, start), self.data(point), self.solver
+        """Solve, and go on until each output is right to its own size. Collective."""
+        solved = self.solve(point, start)
+        medium, load = self.data(point)
         with self.blame(point):
-            expand = lambda field: [FieldTerm(ONE, field.dg_coefficients(point))]  # noqa: E731
-            terms = OutputSet(
-                self.space, [output.terms(expand) for output in (*self.outputs, self._leakage)]
-            )
-        thetas, offsets = (
-            self.discrete_problem.values(x, point) for x in (terms.thetas, terms.offsets)
-        )
-        found: dict[str, Any] = {}
+            reader = OutputReader(self.discrete_problem, [*self.outputs, self._leakage], point)
 
-        def read(state: IterationState, flux: Floats | None = None, plainly: bool = True) -> Floats:
-            if flux is None:
-                solver.emit(
-                    medium,
-                    load,
-                    state,
-                    (tally := Tally(medium.space, terms.readout.planes, True)).add,
-                    plainly,
-                )
-                tally.finish()
-            else:
-                tally = Tally.of(medium.space, terms.readout.planes, flux, True)
-            net, gross = terms.readout.values(tally)
-            found.update(
-                tally=tally,
-                plainly=plainly,
-                flux=flux,
-                gross=np.bincount(terms.owners, np.abs(thetas) * gross),
-            )
-            found["values"] = np.bincount(terms.owners, thetas * net) + offsets
-            return found["values"]
+        flux: Callable[[], Floats]
+        if solved.flux is None:
+            reading = reader.read_state(self.solver, medium, load, solved.state, as_deviation=True)
+            flux = partial(self.solver.flux, medium, load, solved.state, as_deviation=True)
+        else:
+            reading = reader.read_flux(medium, solved.flux)
+            flux = solved.flux.view
+        errors = self._errors_by_norm(reader, reading, medium, solved.error)
 
-        read(solved.state, solved.flux, plainly=False)
-        norms = np.bincount(terms.owners, np.abs(thetas) * terms.readout.norms)
-        norms[[0, -1]] = 0  # The integral of ρ is never small against ρ, nor the balance's parts.
-        scale = (self.space.root_volumes / medium.space.root_volumes).max()
-        doubts = max(solved.error, EPSILON) * found["tally"].norm * scale * norms
-        if not (doubts <= OUTPUT_ACCURACY * np.abs(found["values"])).all():
-            sweeps, doubts = solver.settle(load, solved, read, doubts)
+        if not (errors <= OUTPUT_ACCURACY * np.abs(reading.values)).all():
+            reading, errors, sweeps = self._refine(reader, medium, load, solved.state, errors)
             solved = replace(solved, sweeps=solved.sweeps + sweeps)
-        doubts = np.maximum(doubts, np.clip(solved.error, 4 * EPSILON, 1e-12) * found["gross"])
-        values, tally = found["values"], found["tally"]
-        if not np.isfinite(values).all():
+            flux = partial(self.solver.flux, medium, load, solved.state, as_deviation=False)
+        if not np.isfinite(reading.values).all():
             raise InputError(f"{self.problem.origin}: the solution overflows; use other units")
-        rho = np.tensordot(
-            np.append(1, 1 / self.discrete_problem.cosines(point)), tally.densities, 1
-        )
+        error_of_parts = np.clip(solved.error, _LEAST_ERROR_OF_PARTS, _LARGEST_ERROR_OF_PARTS)
+        errors = np.maximum(errors, error_of_parts * reading.gross_values)
 
-        def flux() -> Floats:
-            return (
-                solver.flux(medium, load, solved.state, found["plainly"])
-                if found["flux"] is None
-                else found["flux"]
-            )
-
-        balance = _balance(medium, load, rho, values[-1], offsets[-1])
+        rho = self._scalar_flux(reading.tally, point)
+        leakage, turned_away = reading.values[_LEAKAGE], reader.offsets[_LEAKAGE]
         return FullSolution(
-            solved, medium, load, tally, rho, values[:-1], doubts[:-1], balance, flux
+            solved=solved,
+            medium=medium,
+            load=load,
+            tally=reading.tally,
+            rho=rho,
+            values=reading.values[:_LEAKAGE],
+            solver_errors=errors[:_LEAKAGE],
+            balance=particle_balance(medium, load, rho, leakage, turned_away),
+            flux=flux,
         )
 
+    def _errors_by_norm(
+        self, reader: OutputReader, reading: OutputReading, medium: Medium, relative_error: float
+    ) -> Floats:
+        """What each output is wrong by if all of the field's error lies where it reads: ‖ℓ‖ ‖e‖."""
+        functional_norms = reader.norms()
+        # The integral of ρ is never small against ρ, and the balance needs the leakage only against
+        # the source. So neither calls for refinement.
+        functional_norms[[FLUX_INTEGRAL, _LEAKAGE]] = 0
+        # The functionals' norms are on the reference mesh, and the flux's on the true one.
+        to_reference = (self.space.root_volumes / medium.space.root_volumes).max()
+        return max(relative_error, EPSILON) * reading.tally.norm * to_reference * functional_norms
 
-def _balance(
-    medium: Medium, load: Load, rho: Floats, leakage: float, turned_away: float
-) -> dict[str, float]:
-    """Gains and losses of particles, and their mismatch relative to the gains. Collective."""
-    source, inflow = load.gains(medium.space).sum(axis=1)
-    absorption, fission = rates(medium, rho)
-    terms = {
-        "source": source,
-        "inflow": inflow + turned_away,
-        "absorption": absorption,
-        "leakage": leakage,
-    }
-    if any(transfer_matrix.fission.any() for _, transfer_matrix in medium.collisions):
-        terms["fission"] = fission
-    strength = load.gains(medium.space, np.abs).sum() + abs(turned_away) + abs(fission)
-    terms["error"] = abs(source + terms["inflow"] + fission - absorption - leakage) / (
-        strength or 1
-    )
-    return {name: float(value) for name, value in terms.items()}
+    def _refine(
+        self,
+        reader: OutputReader,
+        medium: Medium,
+        load: Load,
+        state: IterationState,
+        errors: Floats,
+    ) -> tuple[OutputReading, Floats, int]:
+        """Refine `state` in place. Returns its outputs, their errors, and the sweeps it took."""
+        latest: OutputReading
+
+        def values_of(current: IterationState) -> Floats:
+            nonlocal latest
+            # A tiny output may come from directions that are far fainter than ρ.
+            latest = reader.read_state(self.solver, medium, load, current, as_deviation=False)
+            return latest.values
+
+        refinement = self.solver.refine(load, state, values_of, errors)
+        return latest, refinement.errors, refinement.sweeps
+
+    def _scalar_flux(self, tally: Tally, point: Floats) -> Floats:
+        """The diffuse directions' mean, plus the flux of every beam: (groups, cells, basis)."""
+        factors = np.append(1, 1 / self.discrete_problem.cosines(point))
+        return np.tensordot(factors, tally.densities, 1)
 
 
 @contextmanager
-def open_transport(problem: Problem, communicator: Communicator) -> Iterator[TransportModel]:
-    """The full model, whose PETSc objects are freed at the end of the block. Collective."""
-    with communicator.failing_together():
-        model = TransportModel(problem, communicator)
+def _opened(
+    problem: Problem, solving: Communicator, everyone: Communicator
+) -> Iterator[TransportModel]:
+    """A model on the `solving` ranks. An error on any rank in the block is raised on `everyone`.
+
+    Freeing PETSc's objects is collective, so every rank must know of an error before that.
+    """
+    with everyone.failing_together():
+        model = TransportModel(problem, solving)
     try:
-        with communicator.failing_together():
+        with everyone.failing_together():
             yield model
     finally:
         model.solver.close()
 
 
-@contextmanager
-def open_copy(model: TransportModel, team_pool: TeamPool) -> Iterator[TransportModel]:
-    """The same problem on this rank's team. Collective over all ranks."""
-    if team_pool.count == 1:
-        yield model
-        return
-    with team_pool.everyone.failing_together():
-        own = TransportModel(model.problem, team_pool.team)
-    try:
-        with team_pool.everyone.failing_together():
-            yield own
-    finally:
-        own.solver.close()
+def open_transport(
+    problem: Problem, communicator: Communicator
+) -> AbstractContextManager[TransportModel]:
+    """The full model, whose PETSc objects are freed at the end of the block. Collective."""
+    return _opened(problem, communicator, communicator)
+
+
+def open_on_team(problem: Problem, team_pool: TeamPool) -> AbstractContextManager[TransportModel]:
+    """Like `open_transport`, with a model on each team. Collective over all ranks."""
+    return _opened(problem, team_pool.team, team_pool.everyone)
+
+
+def open_copy(model: TransportModel, team_pool: TeamPool) -> AbstractContextManager[TransportModel]:
+    """Like `open_on_team`, given the model on all ranks, which serves if they are one team."""
+    return nullcontext(model) if team_pool.count == 1 else open_on_team(model.problem, team_pool)

@@ -1,102 +1,135 @@
-"""Warn of results that show that the mesh or the iteration has failed. All is collective."""
+"""Diagnostics of a solution: warn of results which show that the mesh or the iteration has failed.
+
+Every function is collective.
+"""
 
 from collections.abc import Iterable
-from functools import reduce
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.errors import warn
-from rbrte_mpi.full_order.model import FullSolution, TransportModel
+from rbrte_mpi.full_order.model import STATED_OUTPUTS, FullSolution, TransportModel
 from rbrte_mpi.problem.expressions.tree import ONE
-from rbrte_mpi.transport.medium import Load
+from rbrte_mpi.problem.outputs import OutputRequest
+from rbrte_mpi.transport.load import Load
+from rbrte_mpi.transport.medium import Medium
 
-_NOTICEABLY_NEGATIVE = 1e-3  # Of the largest cell mean.
-_FAINT = 1e-6  # Of the strongest group. A fainter one may hold the iteration's noise.
+# DG undershoots a little beside any steep front. Only a dip of this share of the group's largest
+# cell mean gets a warning.
+_NOTICEABLY_NEGATIVE = 1e-3
+# A group below this share of the strongest may hold the iteration's noise, and is judged as if it
+# were that strong.
+_FAINT = 1e-6
+# A relative error above this gets a warning. It is ten times what refinement aims at.
 _DOUBTFUL = 1e-6
+# A loose tolerance leaves the balance off by up to so many times as much, as the user has asked.
+_BALANCE_ALLOWANCE = 100
 
 
 def _has_sink(model: TransportModel, load: Load) -> bool:
-    data = [load.source, *load.inflows.values()]
-    return bool(
-        model.space.communicator.max(
-            any(d[..., 0].min(initial=0) < 0 for d in data if d is not None)
-        )
-    )
+    """Whether a source or an inflow is negative somewhere, so that a flux may rightly be too."""
+    parts = list(load.inflows.values())
+    if load.source is not None:
+        parts.append(load.source)
+    is_negative = any(part[..., 0].min(initial=0) < 0 for part in parts)
+    return bool(model.space.communicator.max(is_negative))
 
 
-def _other_cause(model: TransportModel) -> str:
-    is_anisotropic = len(model.space.orders) > 1
-    return " Or a phase function is negative at some angles; give it more moments." * is_anisotropic
+def _remedy_for_negative(model: TransportModel) -> str:
+    remedy = "too thick; use a finer mesh."
+    if model.space.geometry.order > 0:
+        remedy += " Or a phase function is negative at some angles; give it more moments."
+    return remedy
 
 
-def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, at: str = "") -> bool:
-    """`rho` is (groups, cells, moments). Along each axis, its mean across the others is used."""
-    mesh = model.space.mesh
-    size, lowest = mesh.degree + 1, rho[..., 0]
-    values = basis.values(size, np.linspace(0, 1, max(2 * size - 2, 1) + (size > 2))).T
+def _lowest_values(mesh: Mesh, rho: Floats) -> Floats:
+    """Nearly the least value of a (groups, cells, basis) flux in each cell: (groups, cells).
+
+    Along each axis in turn, the flux's mean across the other axes is sampled at equal steps. A
+    cell's corners are left out, as they dip below zero on meshes that are quite good enough.
+    """
+    size = mesh.degree + 1
+    sample_count = {0: 1, 1: 2, 2: 5, 3: 7}[mesh.degree]  # A straight line needs only its ends.
+    samples = basis.values(size, np.linspace(0, 1, sample_count))  # (samples, size)
+    lowest = rho[..., 0]
     for axis in range(mesh.dimension):
-        along = rho[..., np.arange(size) * size ** (mesh.dimension - 1 - axis)]
-        lowest = reduce(np.minimum, (along @ column for column in values.T), lowest)
+        stride = size ** (mesh.dimension - 1 - axis)
+        along_axis = rho[..., np.arange(size) * stride]
+        for sample in samples:
+            lowest = np.minimum(lowest, along_axis @ sample)
+    return lowest
+
+
+def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, context: str = "") -> bool:
+    """Warn of a (groups, cells, basis) flux that is noticeably negative, and say if it was."""
+    lowest = _lowest_values(model.space.mesh, rho)
     largest = np.abs(rho[..., 0]).max(axis=1)
-    excess = -lowest.min(axis=1) - _NOTICEABLY_NEGATIVE * np.maximum(
-        largest, _FAINT * largest.max()
-    )
+    allowed_dips = _NOTICEABLY_NEGATIVE * np.maximum(largest, _FAINT * largest.max())
+    excess = -lowest.min(axis=1) - allowed_dips
     if not model.space.communicator.max(excess.max() > 0):
         return False
-    group = int(excess.argmax())
-    lowest, largest = lowest[group], largest[group]
-    at = f" in group {group + 1}" * (len(rho) > 1) + at
     medium, load = model.data(point)
     if _has_sink(model, load):
         return False
+    group = int(excess.argmax())
+    place = medium.space.mesh.describe(int(lowest[group].argmin()))
+    if len(rho) > 1:
+        place += f" in group {group + 1}"
     warn(
-        f"the scalar flux is negative near {medium.space.mesh.describe(int(lowest.argmin()))}{at} "
-        f"({lowest.min():.2g}, against a largest cell mean of {largest:.2g}). The cells there are "
-        f"too thick; use a finer mesh.{_other_cause(model)}"
+        f"the scalar flux is negative near {place}{context} ({lowest[group].min():.2g}, against a "
+        f"largest cell mean of {largest[group]:.2g}). The cells there are "
+        f"{_remedy_for_negative(model)}"
     )
     return True
 
 
 def diagnose_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Floats]]) -> None:
-    """Each is a point with its joined unknowns. Only the first that is negative is named."""
-    for point, unknowns in solved:
-        angular_moments = model.solver.state_layout().own(unknowns).angular_moments
-        beams = angular_moments[..., len(model.space.orders) :] @ (
-            1 / model.discrete_problem.cosines(point)
-        )
-        at = f" with {model.problem.box.describe(point)}"
-        if _warn_if_negative(model, point, angular_moments[..., 0] + beams, at):
+    """Warn of the first snapshot with a negative flux. Each is a point with its flat state."""
+    harmonics = len(model.space.orders)
+    for point, flat_state in solved:
+        state = model.solver.state_layout().own(flat_state)
+        beams = state.angular_moments[..., harmonics:] @ (1 / model.discrete_problem.cosines(point))
+        context = f" with {model.problem.box.describe(point)}"
+        if _warn_if_negative(model, point, state.scalar_flux + beams, context):
             return
 
 
-def diagnose_solution(model: TransportModel, point: Floats, reading: FullSolution) -> None:
+def _may_be_negative(request: OutputRequest, medium: Medium) -> bool:
+    """Whether an output can be negative on a flux that is not."""
+    if request.kind == "current" and request.sense == "net":
+        return True
+    if request.kind == "absorption" and medium.has_negative_absorption:
+        return True
+    return any(theta != ONE or weights.min() < 0 for theta, weights in request.weights.items())
+
+
+def diagnose_solution(model: TransportModel, point: Floats, solution: FullSolution) -> None:
+    """Warn of a zero or negative flux, of a poor balance, and of each output that is doubtful."""
     if not model.problem.fixed_sources:
         warn("there is no source, inflow or beam, so the flux is zero")
-    _warn_if_negative(model, point, reading.rho)
-    has_sink = _has_sink(model, reading.load)
-    gains = any(x.net_absorption.min() < 0 for _, x in reading.medium.collisions)
-    mismatch = reading.balance["error"]
-    if mismatch > max(_DOUBTFUL, 100 * model.problem.file.solver.tolerance):
+    _warn_if_negative(model, point, solution.rho)
+
+    mismatch = solution.balance["error"]
+    if mismatch > max(_DOUBTFUL, _BALANCE_ALLOWANCE * model.problem.file.solver.tolerance):
         warn(
             f"the particle balance is off by {mismatch:.0e}, and the results may be as far off. "
             "Round-off does that where almost nothing is absorbed or leaks."
         )
-    for output, value, doubt in zip(
-        model.problem.requests, reading.values[1:], reading.doubts[1:], strict=True
-    ):
-        is_signed = (output.kind == "current" and output.sense == "net") or (
-            output.kind == "absorption" and gains
-        )
-        is_signed |= any(theta != ONE or x.min() < 0 for theta, x in output.weights.items())
-        if doubt > _DOUBTFUL * abs(value):
+
+    has_sink = _has_sink(model, solution.load)
+    values = solution.values[STATED_OUTPUTS]
+    errors = solution.solver_errors[STATED_OUTPUTS]
+    for request, value, error in zip(model.problem.requests, values, errors, strict=True):
+        if error > _DOUBTFUL * abs(value):
             warn(
-                f"the output '{output.name}' has not settled: it is {value:.3g}, give or take "
-                f"{doubt:.1g}. Its parts cancel, or the iteration cannot reach so small a value."
+                f"the output '{request.name}' has not settled: it is {value:.3g}, give or take "
+                f"{error:.1g}. Its parts cancel, or the iteration cannot reach so small a value."
             )
-        elif value < 0 and not (has_sink or is_signed):
+        elif value < 0 and not has_sink and not _may_be_negative(request, solution.medium):
             warn(
-                f"the output '{output.name}' is negative ({value:.3g}). The cells on the way to it "
-                f"are too thick; use a finer mesh.{_other_cause(model)}"
+                f"the output '{request.name}' is negative ({value:.3g}). The cells on the way to "
+                f"it are {_remedy_for_negative(model)}"
             )

@@ -1,8 +1,10 @@
-"""GMRES on the sweep's fixed point, preconditioned from the left by the diffusion correction.
+"""Restarted GMRES on the sweep's fixed point, preconditioned from the left.
 
-The preconditioned residual is close to the error itself. Where the preconditioner is poor it is
-smaller, by the smallest singular value of the Hessenberg matrix, and the test allows for that.
-SciPy's and PETSc's GMRES offer neither this test nor the one on the particle balance.
+With the diffusion correction as the preconditioner, the preconditioned residual is close to the
+error itself. Where the preconditioner is poor it is smaller, by up to the least singular value of
+the preconditioned operator. The Hessenberg matrix estimates that value, and the stopping test
+allows for it. The test also holds the particle balance to the tolerance. SciPy's and PETSc's GMRES
+offer neither test, which is why this one is our own.
 """
 
 import math
@@ -11,120 +13,178 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.solvers.fixed_point import WORST_FLOOR, LinearSystem, Outcome
+from rbrte_mpi.solvers.iteration import WORST_FLOOR, LinearSystem, Outcome, Termination
 
+# The longest cycle. Most solves take under 30 steps, and only the vectors in use take memory, so
+# it can be long: a restart would set back just the hard problems.
 RESTART = 150
-_ORTHOGONAL = 1e-7  # Enough for the least squares, and it spares most second passes over the basis.
-_TRUSTED = 1e-7  # To a tolerance above this, the recurrence needs no check by one more sweep.
-_BEST_REDUCTION = 1e-14  # What one cycle can gain before its own round-off takes over.
+
+# The overlap of basis vectors that is let pass. It is small enough for the least-squares problem,
+# and spares most second passes over the basis.
+_ORTHOGONAL = 1e-7
+# The recurrence drifts from the true residual by round-off alone. To a tolerance above this, its
+# result needs no check by one more sweep.
+_TRUSTED = 1e-7
+# The share of its first residual at which a cycle's own round-off takes over.
+_BEST_REDUCTION = 1e-14
+# A cycle aims at this share of the tolerance, so that the check of the true residual passes.
+_AIM = 0.8
+# A cycle that gains less than this factor in the true residual, though its recurrence converged,
+# has met round-off.
+_LEAST_GAIN = 4
 
 
-class _Arnoldi:
-    """An Arnoldi process, with the least-squares problem kept triangular by Givens rotations."""
+class _Cycle:
+    """One cycle: Arnoldi's process, with the least-squares problem kept triangular by rotations.
+
+    Each step needs two reductions over the ranks, as it uses classical Gram–Schmidt. A second
+    pass follows only where the basis is seen to lose its orthogonality.
+    """
 
     def __init__(self, system: LinearSystem, start: Floats, norm: float, length: int) -> None:
+        """`start` is the preconditioned residual, with this `norm`. It has room for `length`."""
         self._system = system
+        self._steps = 0
         self._basis = np.empty((length + 1, len(start)))
         self._basis[0] = start / norm
-        self._triangle = np.zeros((length, length))
-        self._rotations: list[tuple[float, float]] = []
-        self._projected = [norm]
-        self._balances: list[float] = []
-        self._probe = 0 * start  # The sum of the basis, which shows a lost orthogonality.
-        self._to_mend = 0
+        self._triangle = np.zeros((length, length))  # The Hessenberg matrix, rotated.
+        self._rotations: list[tuple[float, float]] = []  # The cosine and the sine of each.
+        self._rotated_residual = [norm]  # Its last entry is what the least squares leaves.
+        self._balances: list[float] = []  # How each basis vector changes the particle balance.
+        # One product with the sum of the basis shows an overlap with any of it.
+        self._basis_sum = np.zeros_like(start)
+        self._second_passes_due = 0
 
     def extend(self) -> float:
-        """Add one vector, and return the norm of the preconditioned residual."""
-        system, communicator, count = (
-            self._system,
-            self._system.communicator,
-            len(self._rotations) + 1,
-        )
-        known = self._basis[:count]
-        image = system.apply(known[-1])
+        """Add one vector, and return the norm of the preconditioned residual. Collective."""
+        system = self._system
+        self._steps += 1
+        basis = self._basis[: self._steps]
+        image = system.apply(basis[-1])
         vector = system.precondition(image)
-        sums = communicator.sum(np.append(known @ vector, system.balance_weights @ image))
-        self._balances.append(sums[-1])
-        vector -= sums[:-1] @ known
-        column, self._probe = sums[:-1], self._probe + known[-1]
-        square, overlap = communicator.sum([vector @ vector, self._probe @ vector])
-        # The last two vectors pass on most of their loss of orthogonality, so both are mended.
-        self._to_mend = 2 if not abs(overlap) <= _ORTHOGONAL * square**0.5 else self._to_mend - 1
-        if self._to_mend > 0:
-            vector -= (again := communicator.sum(known @ vector)) @ known
-            column, square = column + again, communicator.dot(vector, vector)
-        length = float(square) ** 0.5
-        np.divide(vector, length or 1, out=self._basis[count])
 
-        column = column.tolist()
-        for i, (c, s) in enumerate(self._rotations):
-            column[i : i + 2] = c * column[i] + s * column[i + 1], c * column[i + 1] - s * column[i]
-        diagonal = math.hypot(column[-1], length) or EPSILON
-        c, s = column[-1] / diagonal, length / diagonal
-        self._rotations.append((c, s))
-        self._triangle[:count, count - 1] = [*column[:-1], diagonal]
-        self._projected[-1:] = c * self._projected[-1], -s * self._projected[-1]
-        return abs(self._projected[-1])
+        sums = system.communicator.sum(np.append(basis @ vector, system.balance_weights @ image))
+        column = sums[:-1]
+        self._balances.append(sums[-1])
+        vector -= column @ basis
+        column, length = self._reorthogonalise(vector, column)
+        np.divide(vector, length or 1, out=self._basis[self._steps])
+        self._add_column(column.tolist(), length)
+        return abs(self._rotated_residual[-1])
+
+    def _reorthogonalise(self, vector: Floats, column: Floats) -> tuple[Floats, float]:
+        """Give `vector` a second pass in place, if it needs one. Returns its column and norm."""
+        communicator = self._system.communicator
+        basis = self._basis[: self._steps]
+        self._basis_sum += basis[-1]
+        square, overlap = communicator.sum([vector @ vector, self._basis_sum @ vector])
+        if abs(overlap) <= _ORTHOGONAL * square**0.5:
+            self._second_passes_due -= 1
+        else:
+            # The last two vectors pass on most of their loss of orthogonality, so both are mended.
+            self._second_passes_due = 2
+        if self._second_passes_due > 0:
+            overlaps = communicator.sum(basis @ vector)
+            vector -= overlaps @ basis
+            column = column + overlaps
+            square = communicator.dot(vector, vector)
+        return column, float(square) ** 0.5
+
+    def _add_column(self, column: list[float], subdiagonal: float) -> None:
+        """Apply the earlier Givens rotations to a Hessenberg column, and one that ends it."""
+        for row, (cosine, sine) in enumerate(self._rotations):
+            upper, lower = column[row], column[row + 1]
+            column[row] = cosine * upper + sine * lower
+            column[row + 1] = cosine * lower - sine * upper
+        diagonal = math.hypot(column[-1], subdiagonal) or EPSILON
+        cosine = column[-1] / diagonal
+        sine = subdiagonal / diagonal
+        self._rotations.append((cosine, sine))
+        column[-1] = diagonal
+        self._triangle[: self._steps, self._steps - 1] = column
+        remainder = self._rotated_residual.pop()
+        self._rotated_residual += [cosine * remainder, -sine * remainder]
 
     @property
     def _factor(self) -> Floats:
-        return self._triangle[: len(self._rotations), : len(self._rotations)]
+        return self._triangle[: self._steps, : self._steps]
 
     def coefficients(self) -> Floats:
-        return scipy.linalg.solve_triangular(self._factor, self._projected[:-1], check_finite=False)
+        """Those of the best update so far, in the basis."""
+        right = self._rotated_residual[:-1]
+        return scipy.linalg.solve_triangular(self._factor, right, check_finite=False)
+
+    def update(self) -> Floats:
+        """This rank's part of the best update so far."""
+        return self.coefficients() @ self._basis[: self._steps]
 
     def amplification(self) -> float:
-        """An estimate of the error over the preconditioned residual."""
+        """An estimate of the error over the preconditioned residual: 1 / σ_min of the factor."""
         return 1 / max(scipy.linalg.svdvals(self._factor)[-1], EPSILON)
 
     def balance_change(self) -> float:
+        """By how much the update lowers the error in the particle balance."""
         return float(self.coefficients() @ self._balances)
-
-    def update(self) -> Floats:
-        return self.coefficients() @ self._basis[: len(self._rotations)]
 
 
 def gmres(system: LinearSystem, x: Floats, tolerance: float, max_sweeps: int) -> Outcome:
-    """Iterate from `x` until the error and the particle balance meet `tolerance`. Collective."""
+    """Iterate from `x` until the relative error and the particle balance meet `tolerance`.
+
+    Each cycle begins with the true residual, and only that can end the iteration, but for a loose
+    tolerance. `max_sweeps` limits `system.sweeps`. Collective.
+    """
     communicator = system.communicator
-    amplification, last_defect, gave_its_best = 1.0, math.inf, False
+    amplification = 1.0  # The largest that any cycle has seen.
+    is_first_cycle = True
+    # Of the cycle before: the defect at its start, whether it converged, and its update's norm.
+    last_defect, last_cycle_converged, last_update = math.inf, False, math.inf
     while True:
         residual = system.residual(x)
         start = system.precondition(residual)
-        norm, size = communicator.norm(start), communicator.norm(x)
+        start_norm = communicator.norm(start)
+        x_norm = communicator.norm(x)
         balance = communicator.dot(system.balance_weights, residual)
-        if not math.isfinite(norm):
-            return Outcome(math.inf)
-        if last_defect == math.inf and norm > size / 2 > communicator.norm(x + start):
-            x = 0 * x  # A guess far above the solution would leave its round-off in it.
+        if not math.isfinite(start_norm):
+            return Outcome(Termination.DIVERGED, math.inf, x)
+        if start_norm == 0:
+            return Outcome(Termination.CONVERGED, 0.0, x)
+        if is_first_cycle and start_norm > x_norm / 2 > communicator.norm(x + start):
+            x = np.zeros_like(x)  # A guess far above the solution would leave its round-off in it.
             continue
-        error = amplification * norm / max(size, norm) if norm else 0.0
-        defect = max(error, abs(balance))
-        # The recurrence saw convergence and the true residual did not follow: that is round-off.
-        at_floor = gave_its_best and last_defect / 4 < defect < WORST_FLOOR
-        if not norm or (last_defect < math.inf and defect <= tolerance) or at_floor:
-            return Outcome(error, x)
-        length = min(RESTART, max_sweeps - system.sweeps - 1)
-        if length < 1:
-            return Outcome(defect)
-        last_defect, gave_its_best = defect, False
 
-        cycle = _Arnoldi(system, start, norm, length)
+        error = amplification * start_norm / max(x_norm, start_norm)
+        defect = max(error, abs(balance))
+        # Before the first cycle, nothing is known of the amplification.
+        if not is_first_cycle and defect <= tolerance:
+            return Outcome(Termination.CONVERGED, error, x)
+        if last_cycle_converged and last_defect / _LEAST_GAIN < defect < WORST_FLOOR:
+            # The estimate takes all of the round-off to lie along the slowest mode. The last cycle
+            # solved for a residual that was round-off already, so its update is what that causes.
+            measured_error = _LEAST_GAIN * last_update / max(x_norm, start_norm)
+            return Outcome(Termination.ROUND_OFF, min(error, measured_error), x)
+        length = min(RESTART, max_sweeps - system.sweeps - 1)  # One sweep is kept for the check.
+        if length < 1:
+            return Outcome(Termination.SWEEP_LIMIT, defect, x)
+
+        cycle = _Cycle(system, start, start_norm, length)
         for _ in range(length):
-            estimate = cycle.extend()
-            if not math.isfinite(estimate):
-                return Outcome(math.inf)
-            target = (
-                0.8 * tolerance * max(size, float(scipy.linalg.norm(cycle.coefficients())) - size)
+            residual_norm = cycle.extend()
+            if not math.isfinite(residual_norm):
+                return Outcome(Termination.DIVERGED, math.inf, x)
+            last_update = float(scipy.linalg.norm(cycle.coefficients()))
+            least_solution_norm = max(x_norm, last_update - x_norm)
+            target = _AIM * tolerance * least_solution_norm
+            # The cheap tests come first, as the last one takes an SVD.
+            last_cycle_converged = residual_norm <= _BEST_REDUCTION * start_norm or (
+                residual_norm * amplification <= target
+                and abs(balance - cycle.balance_change()) <= _AIM * tolerance
+                and residual_norm * cycle.amplification() <= target
             )
-            gave_its_best = estimate <= _BEST_REDUCTION * norm or (
-                estimate * amplification <= target
-                and abs(balance - cycle.balance_change()) <= 0.8 * tolerance
-                and estimate * cycle.amplification() <= target
-            )
-            if gave_its_best:
+            if last_cycle_converged:
                 break
         amplification = max(amplification, cycle.amplification())
         x = x + cycle.update()
-        if gave_its_best and tolerance > _TRUSTED:
-            return Outcome(tolerance, x)
+        is_first_cycle = False
+        last_defect = defect
+        if last_cycle_converged and tolerance > _TRUSTED:
+            return Outcome(Termination.CONVERGED, tolerance, x)

@@ -1,9 +1,9 @@
-"""Make a solution right to its own size everywhere, and not only against its largest value.
+"""Iterative refinement, which makes a solution right to its own size in every cell.
 
-An iteration that stops on a norm leaves noise of one size all over the domain, which behind a
-shield is more than the flux. So set the residual to zero wherever it is small against the flux
-around it, and solve for what remains. That correction is small, and its own noise smaller still:
-each stage gains about ten decades.
+An iteration that stops on a norm leaves noise of one size all over the domain, and behind a shield
+that is more than the flux. So set the residual to zero wherever it is small against the flux around
+it, and solve for what remains. That correction is small, and its own noise is smaller still. Each
+such stage reaches about ten decades further down.
 """
 
 import math
@@ -14,19 +14,29 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.solvers.fixed_point import FixedPoint
 from rbrte_mpi.solvers.gmres import gmres
 
-OUTPUT_ACCURACY = 1e-7  # An output's doubt over its value.
-MOST_STAGES = 10
+OUTPUT_ACCURACY = 1e-7  # A full solve refines until each output's solver error is this share of it.
+MOST_STAGES = 10  # At ten decades each, that reaches outputs of about 1e-100 of the field.
+
+# Of each stage's solve. It lies well above the floor of all but the thickest problems.
 _STAGE_TOLERANCE = 1e-10
-_LOCAL_NOISE, _WORST_LOCAL_NOISE = 1e-13, 1e-9
-_UNDERFLOW = 1e-290
+# A residual below this share of the flux around it is the sweep's round-off. The share starts at
+# the first value, and may be raised as far as the second, which is still far below the accuracy.
+_LOCAL_NOISE = 1e-13
+_WORST_LOCAL_NOISE = 1e-9
+# A stage must leave at most this share of the residual. If it does not, what is left is noise.
+_LEAST_REDUCTION = 1e-4
+_UNDERFLOW = 1e-290  # Smaller numbers are about to lose their digits.
 
 
-class _Correction:
-    """The fixed point's equation with another right-hand side."""
+class _CorrectionSystem:
+    """The `LinearSystem` of a fixed point with another right-hand side, to be solved from zero."""
 
     def __init__(self, system: FixedPoint, right: Floats) -> None:
-        self._system, self._right = system, right
-        self.communicator, self.sweeps, self.balance_weights = system.communicator, 0, 0 * right
+        self._system = system
+        self._right = right
+        self.communicator = system.communicator
+        self.sweeps = 0
+        self.balance_weights = np.zeros_like(right)  # A correction has no balance to keep.
 
     def precondition(self, residual: Floats) -> Floats:
         return self._system.precondition(residual)
@@ -36,30 +46,49 @@ class _Correction:
         return self._system.apply(x)
 
     def residual(self, x: Floats) -> Floats:
-        return self._right - self.apply(x) if self.sweeps else self._right
+        if self.sweeps == 0:  # x is still zero, which spares a sweep.
+            return self._right
+        return self._right - self.apply(x)
 
 
 class IterativeRefinement:
-    """The stages of one block of groups. `sweeps` counts theirs."""
+    """The stages of one block of groups.
+
+    Attributes:
+        sweeps: Those of all its stages so far.
+        has_failed: Whether the solve of a stage did not converge.
+    """
 
     def __init__(self, max_sweeps: int) -> None:
-        self._max_sweeps, self._noise, self._last_size = max_sweeps, _LOCAL_NOISE, math.inf
-        self.sweeps, self.has_failed = 0, False
+        self._max_sweeps = max_sweeps
+        self._noise = _LOCAL_NOISE
+        self._last_norm = math.inf
+        self.sweeps = 0
+        self.has_failed = False
 
     def correction(self, system: FixedPoint, x: Floats) -> Floats | None:
-        """None if x is right to its own size everywhere, or can get no better. Collective."""
-        residual, sizes = system.residual(x), system.local_sizes(x)
+        """What to add to x; or None if x is right to its own size, or can get no better.
+
+        Collective.
+        """
+        residual = system.residual(x)
         self.sweeps += 1
+        magnitudes = system.local_magnitudes(x)
         while True:
-            right = np.where(np.abs(residual) > self._noise * sizes + _UNDERFLOW, residual, 0)
-            size = system.communicator.norm(right)
-            if size <= 1e-4 * self._last_size or self._noise >= _WORST_LOCAL_NOISE:
+            is_significant = np.abs(residual) > self._noise * magnitudes + _UNDERFLOW
+            right = np.where(is_significant, residual, 0)
+            norm = system.communicator.norm(right)
+            if norm <= _LEAST_REDUCTION * self._last_norm or self._noise >= _WORST_LOCAL_NOISE:
                 break
             self._noise *= 10  # The sweep's own round-off is above it somewhere.
-        if not size:
+        if norm == 0:
             return None
-        correction, self._last_size = _Correction(system, right), size
-        found = gmres(correction, 0 * x, _STAGE_TOLERANCE, self._max_sweeps)
-        self.sweeps += correction.sweeps
-        self.has_failed |= found.solution is None
-        return found.solution
+        self._last_norm = norm
+
+        correction_system = _CorrectionSystem(system, right)
+        outcome = gmres(correction_system, np.zeros_like(x), _STAGE_TOLERANCE, self._max_sweeps)
+        self.sweeps += correction_system.sweeps
+        if not outcome.has_succeeded:
+            self.has_failed = True
+            return None
+        return outcome.solution

@@ -1,36 +1,65 @@
-"""Source iteration with an optional diffusion correction, stopped on the largest change."""
+"""Source iteration, x ← K x + b, with an optional diffusion correction after each sweep.
+
+With the correction it is the SI-DSA of Matsuda, Chen, Cheng and Li, "Reduced Basis Methods for
+Parametric Steady-State Radiative Transfer Equation", which stops on the largest change. A slow
+iteration changes little while it is still far off. So here the change is scaled up by the rate of
+convergence, and the particle balance must hold too.
+"""
 
 import math
 
 from rbrte_mpi.arrays import EPSILON, Floats
-from rbrte_mpi.solvers.fixed_point import WORST_FLOOR, FixedPoint, Outcome
+from rbrte_mpi.solvers.fixed_point import FixedPoint
+from rbrte_mpi.solvers.iteration import WORST_FLOOR, Outcome, Termination
 
 _STALL = 8  # Sweeps without a smaller change, after which the iteration is at its floor.
-_DIVERGED = 1e30
+_DIVERGED = 1e30  # A change this many times the first: it has diverged, and has not yet overflowed.
+# The balance is only there to catch slow modes, and has round-off of its own. So it may exceed the
+# tolerance by this factor.
+_BALANCE_ALLOWANCE = 100
+# Without the correction, nothing amplifies round-off. A stall above this is slow convergence.
+_UNACCELERATED_FLOOR = 100 * EPSILON
+
+
+def _remaining_changes(changes: list[float]) -> float:
+    """The sum of the changes still to come, in units of the last one, but at least 1.
+
+    They are taken to shrink by the ratio q of the last two, and so add up to q / (1 - q).
+    """
+    if len(changes) < 2 or changes[-2] == 0:
+        return 1.0
+    ratio = changes[-1] / changes[-2]
+    return max(1, ratio / (1 - ratio)) if ratio < 1 else math.inf
+
+
+def _has_stalled(changes: list[float]) -> bool:
+    if changes[-1] == 0:
+        return True
+    return len(changes) > _STALL and min(changes[-_STALL:]) >= min(changes[:-_STALL])
 
 
 def source_iteration(
     system: FixedPoint, x: Floats, tolerance: float, max_sweeps: int, is_accelerated: bool
 ) -> Outcome:
-    """Iterate from `x`. The change is taken relative to the largest coefficient. Collective."""
+    """Iterate from `x`, until the error is below `tolerance` of x's largest entry. Collective."""
+    floor = WORST_FLOOR if is_accelerated else _UNACCELERATED_FLOOR
     changes: list[float] = []
-    error = math.inf
-    floor = WORST_FLOOR if is_accelerated else 100 * EPSILON
+    defect = math.inf
     while system.sweeps < max_sweeps:
         residual = system.residual(x)
         step = system.precondition(residual)
         x = x + step
         changes.append(system.largest(step))
-        if not changes[-1] <= _DIVERGED * changes[0] < math.inf:
-            return Outcome(math.inf)
+        if not math.isfinite(changes[-1]) or changes[-1] > _DIVERGED * changes[0]:
+            return Outcome(Termination.DIVERGED, math.inf, x)
+
         change = changes[-1] / (system.largest(x) or 1)
-        ratio = changes[-1] / changes[-2] if len(changes) > 1 and changes[-2] else 0.0
-        # The changes still to come add up to ratio / (1 - ratio) times this one.
-        error = change * max(1, ratio / (1 - ratio)) if ratio < 1 else math.inf
+        error = change * _remaining_changes(changes)
         # Slow modes hide behind fast ones in the change, but not in the particle balance.
         balance = abs(system.communicator.dot(system.balance_weights, residual))
-        stalled = len(changes) > _STALL and min(changes[-_STALL:]) >= min(changes[:-_STALL])
-        at_floor = (stalled or change == 0) and change < floor and balance < WORST_FLOOR
-        if at_floor or (len(changes) > 1 and error <= tolerance and balance <= 100 * tolerance):
-            return Outcome(change if at_floor else error, x)
-    return Outcome(max(error if error < math.inf else change, balance))
+        if _has_stalled(changes) and change < floor and balance < WORST_FLOOR:
+            return Outcome(Termination.ROUND_OFF, change, x)
+        if len(changes) > 1 and error <= tolerance and balance <= _BALANCE_ALLOWANCE * tolerance:
+            return Outcome(Termination.CONVERGED, error, x)
+        defect = max(error if math.isfinite(error) else change, balance)
+    return Outcome(Termination.SWEEP_LIMIT, defect, x)

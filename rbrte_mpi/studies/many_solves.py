@@ -107,7 +107,7 @@ def _rounds(
     starts, turns = InitialGuesses(problem.box, ProblemSize.of(problem).state_bytes), 1
 
     def solve(point: Floats) -> dict[str, Any]:
-        start = starts.guess(point, model.solver.state_layout().zero())
+        start = starts.guess(point, model.solver.state_layout())
         reading, summary = solve_and_summarise(model, point, start)
         starts.add(point, reading.solved.state)
         return summary

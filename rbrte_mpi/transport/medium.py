@@ -1,86 +1,45 @@
-"""All collisions and reflections at one parameter point, and the right-hand side of a solve."""
+"""All of the transport operator at one parameter point, but for the streaming.
+
+That is the collisions Σ σ(x) C, and what each side reflects. The solvers take from a `Medium` the
+cross sections that they need: the total for a sweep, and the transport and removal cross sections
+for the diffusion correction.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
-from rbrte_mpi.transport.medium_kernel import transferring
+from rbrte_mpi.transport.group_pairs import GroupPairs
+from rbrte_mpi.transport.load import Load as Load
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
-from rbrte_mpi.transport.transfer_matrix import GroupPairs, TransferMatrix
-
-Collision = tuple[CrossSection, TransferMatrix]
-
-
-class ScatteringSource:
-    """Adds what the channels of some groups give to those of others, on some cells."""
-
-    def __init__(
-        self,
-        medium: "Medium",
-        targets: slice,
-        sources: slice,
-        tables: Callable[[TransferMatrix], tuple[Floats, Floats]],
-    ) -> None:
-        chosen, to, origin = medium.pairs.between(targets, sources, medium.space.is_reversed)
-        self._is_transposed, self._parts = medium.space.is_reversed, []
-        for section, transfer_matrix in medium.collisions:
-            transfer, from_beams = (table[chosen] for table in tables(transfer_matrix))
-            if (used := transfer.any(axis=1) | from_beams.any(axis=(1, 2))).any() and len(
-                section.support
-            ):
-                fields = section.support, section.means, section.block_of, section.blocks
-                self._parts.append(
-                    (*fields, to[used], origin[used], transfer[used], from_beams[used])
-                )
-
-    def __bool__(self) -> bool:
-        return bool(self._parts)
-
-    def add(self, angular_moments: Floats, result: Floats) -> None:
-        """Both are (groups, cells, moments, channels), and `result` is contiguous."""
-        for part in self._parts:
-            transferring(angular_moments.shape[2], angular_moments.shape[3] == 1)(
-                *part,
-                self._is_transposed,
-                *(x.reshape(len(x), -1) for x in (angular_moments, result)),
-            )
-
-
-def whole(transfer_matrix: TransferMatrix) -> tuple[Floats, Floats]:
-    return transfer_matrix.transfer, transfer_matrix.from_beams
-
-
-def gains_only(pairs: GroupPairs, transfer_matrix: TransferMatrix) -> tuple[Floats, Floats]:
-    """Without the total taken off."""
-    transfer = transfer_matrix.transfer.copy()
-    transfer[pairs.own, 0] += transfer_matrix.total[:, 0]
-    return transfer, transfer_matrix.from_beams
-
-
-def means_only(transfer_matrix: TransferMatrix) -> tuple[Floats, Floats]:
-    return transfer_matrix.transfer[:, :1], transfer_matrix.from_beams[:, :0, :1]
-
-
-def fission_only(transfer_matrix: TransferMatrix) -> tuple[Floats, Floats]:
-    return transfer_matrix.fission[:, None], transfer_matrix.from_beams[:, :0, :1]
+from rbrte_mpi.transport.scattering_source import Collision, ScatteringSource, Transfers
+from rbrte_mpi.transport.transfer_matrix import (
+    DIFFUSE,
+    FIRST_BEAM,
+    FIRST_CURRENT,
+    MEAN,
+    TransferMatrix,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Medium:
-    """On a reversed `space` it acts as its transpose."""
+    """Collisions and reflections. On a reversed `space` it acts as its transpose.
+
+    Only `collide` is collective.
+    """
 
     space: PhaseSpace
     pairs: GroupPairs
     collisions: Sequence[Collision]
-    reflections: Mapping[Side, Reflection] = field(default_factory=dict)
+    reflections: Mapping[Side, Reflection] = field(default_factory=dict)  # Vacuum sides have none.
 
     @classmethod
     def sum(
@@ -90,136 +49,135 @@ class Medium:
         collisions: Iterable[tuple[float, CrossSection, TransferMatrix]],
         reflections: Iterable[tuple[float, Side, Reflection]] = (),
     ) -> "Medium":
-        """Each entry starts with its factor. Sections with the same coupling become one."""
-        by_coupling: dict[TransferMatrix, list[tuple[float, CrossSection]]] = defaultdict(list)
+        """A linear combination, in which each entry starts with its factor.
+
+        Sections with the same transfer matrix become one, and so do the reflections of a side.
+        """
+        by_matrix: dict[TransferMatrix, list[tuple[float, CrossSection]]] = defaultdict(list)
+        for factor, section, matrix in collisions:
+            by_matrix[matrix].append((factor, section))
         by_side: dict[Side, list[tuple[float, Reflection]]] = defaultdict(list)
-        for factor, section, transfer_matrix in collisions:
-            by_coupling[transfer_matrix].append((factor, section))
         for factor, side, reflection in reflections:
             by_side[side].append((factor, reflection))
-        merged = [
-            (CrossSection.sum(space.mesh, x), transfer_matrix)
-            for transfer_matrix, x in by_coupling.items()
-        ]
-        return cls(space, pairs, merged, {side: Reflection.sum(x) for side, x in by_side.items()})
+        return cls(
+            space,
+            pairs,
+            [(CrossSection.sum(space.mesh, terms), matrix) for matrix, terms in by_matrix.items()],
+            {side: Reflection.sum(terms) for side, terms in by_side.items()},
+        )
 
     @cached_property
     def transposed(self) -> "Medium":
+        """The medium of the adjoint problem."""
         return replace(self, space=self.space.reversed())
+
+    @cached_property
+    def on_own_cells(self) -> "Medium":
+        """The same on this rank's share of the cells. It is good for `scattering_source` alone."""
+        if self.space.communicator.size == 1:
+            return self
+        cells = self.space.own_cells
+        collisions = [(section.restricted(cells), matrix) for section, matrix in self.collisions]
+        return replace(self, collisions=collisions)
 
     @property
     def all_groups(self) -> slice:
         return slice(0, self.space.groups)
 
-    @cached_property
-    def on_own_cells(self) -> "Medium":
-        """For a `ScatteringSource` on this rank's cells."""
-        if self.space.communicator.size == 1:
-            return self
-        own = [(section.restricted(self.space.own_cells), x) for section, x in self.collisions]
-        return replace(self, collisions=own)
+    def scattering_source(
+        self, targets: slice, sources: slice, part: Transfers = Transfers.NET
+    ) -> ScatteringSource:
+        """What these source groups give to these target groups."""
+        is_transposed = self.space.is_reversed
+        return ScatteringSource(self.collisions, self.pairs, targets, sources, part, is_transposed)
 
-    def section(self, entry: Callable[[TransferMatrix], Any]) -> CrossSection:
-        """The field of one entry of the couplings."""
-        return CrossSection.sum(
-            self.space.mesh, ((entry(x), section) for section, x in self.collisions)
-        )
+    def _section(self, entry: Callable[[TransferMatrix], float]) -> CrossSection:
+        """Σ σ(x) entry(C), over the collisions."""
+        terms = ((entry(matrix), section) for section, matrix in self.collisions)
+        return CrossSection.sum(self.space.mesh, terms)
 
     @cached_property
-    def _totals(self) -> dict[tuple[int, int], CrossSection]:
+    def _known_totals(self) -> dict[tuple[int, int], CrossSection]:
         return {}
 
-    def total(self, group: int, column: int = 0) -> CrossSection:
-        """Column 0 is for the diffuse directions, and 1 + b for beam b."""
-        if (group, column) not in self._totals:
-            self._totals[group, column] = self.section(lambda x: x.total[group, column])
-        return self._totals[group, column]
+    def total(self, group: int, column: int = DIFFUSE) -> CrossSection:
+        """σ_t of a group, less δ-M's forward peak. Beam b has the column FIRST_BEAM + b."""
+        if (group, column) not in self._known_totals:
+            section = self._section(lambda matrix: matrix.total[group, column])
+            self._known_totals[group, column] = section
+        return self._known_totals[group, column]
 
     def transport(self, group: int) -> CrossSection:
-        """The total less the scattering within the group times its mean cosine."""
-        if not self.space.geometry.order:
+        """σ_tr: the total less the scattering within the group times its mean cosine."""
+        if self.space.geometry.order == 0:
             return self.total(group)
-        return self.section(lambda x: x.total[group, 0] - x.transfer[self.pairs.own[group], 1])
+        own_pair = self.pairs.own[group]
+        return self._section(
+            lambda matrix: matrix.total[group, DIFFUSE] - matrix.transfer[own_pair, FIRST_CURRENT]
+        )
 
     def removal(self, group: int) -> CrossSection:
-        """What takes particles out of a group, less the fission within it."""
-        return self.section(lambda x: -x.transfer[self.pairs.own[group], 0])
+        """σ_r: what takes particles out of a group, less the fission within it."""
+        own_pair = self.pairs.own[group]
+        return self._section(lambda matrix: -matrix.transfer[own_pair, MEAN])
 
     def albedo(self, side: Side) -> float:
-        return self.reflections[side].albedo(self.space, side) if side in self.reflections else 0.0
+        """The share of an isotropic flux that a side sends back."""
+        if side not in self.reflections:
+            return 0.0
+        return self.reflections[side].albedo(self.space, side)
 
     @property
     def is_closed(self) -> bool:
+        """Whether every side sends back all that reaches it."""
         return all(self.albedo(side) >= 1 for side in self.space.mesh.sides)
 
+    @property
+    def has_negative_absorption(self) -> bool:
+        """Whether some scattering yields more particles than it takes, as (n,2n) can."""
+        return any(matrix.net_absorption.min() < 0 for _, matrix in self.collisions)
+
     @cached_property
-    def _collision_parts(self) -> tuple[ScatteringSource, list[tuple[slice, CrossSection]]]:
-        space, parts = self.space, []
-        count = np.count_nonzero(space.is_diffuse)
-        for column in range(1 + space.shape[0] - count):
-            rows = slice(count + column - 1, count + column) if column else slice(count)
-            parts.append(
-                (rows, CrossSection.chain([self.total(g, column) for g in range(space.groups)]))
-            )
-        return ScatteringSource(self, self.all_groups, self.all_groups, whole), parts
+    def _net_source(self) -> ScatteringSource:
+        return self.scattering_source(self.all_groups, self.all_groups)
+
+    @cached_property
+    def _totals_by_rows(self) -> list[tuple[slice, CrossSection]]:
+        """The total on all sites: of this rank's diffuse directions, and of each of its beams."""
+        space = self.space
+
+        def on_sites(column: int) -> CrossSection:
+            return CrossSection.chain([self.total(g, column) for g in range(space.groups)])
+
+        diffuse_count = np.count_nonzero(space.is_diffuse)
+        totals = [(slice(diffuse_count), on_sites(DIFFUSE))]
+        # A rank has either all of the beams or none, as its last rows.
+        for beam, row in enumerate(range(diffuse_count, space.shape[0])):
+            totals.append((slice(row, row + 1), on_sites(FIRST_BEAM + beam)))
+        return totals
 
     def collide(self, vector: Floats, source: Floats | None = None) -> Floats:
-        """The loss by collisions, less an isotropic (sites, moments) source. Collective."""
-        space, (transfer, totals) = self.space, self._collision_parts
-        flux, result = vector.reshape(space.shape), np.empty(space.shape)
+        """Σ σ C f, less an isotropic `source` of (sites, basis). Collective.
+
+        `vector` is this rank's part of an angular flux f, in any shape. The result is scaled
+        like it, and has the shape `space.shape`.
+        """
+        space = self.space
+        flux = vector.reshape(space.shape)
         angular_moments = space.project(space.discrete_to_moment, flux)
-        mean, shares = (
-            np.ascontiguousarray(angular_moments[..., 0]),
-            space.discrete_to_moment[0, space.rows],
-        )
-        for rows, total in totals:
-            total.times_deviation(flux[rows], shares[rows], mean, result[rows])
-        gains, shape = (
-            np.zeros_like(angular_moments),
-            (space.groups, -1, *angular_moments.shape[1:]),
-        )
-        transfer.add(angular_moments.reshape(shape), gains.reshape(shape))
+
+        result = np.empty(space.shape)
+        mean = np.ascontiguousarray(angular_moments[..., MEAN])
+        mean_in_direction = space.discrete_to_moment[MEAN, space.rows]
+        for rows, total in self._totals_by_rows:
+            total.times_deviation(flux[rows], mean_in_direction[rows], mean, result[rows])
+
+        if self._net_source.is_zero and source is None:
+            return result
+        gains = np.zeros_like(angular_moments)
+        by_group = (space.groups, -1, *angular_moments.shape[1:])
+        self._net_source.add(angular_moments.reshape(by_group), gains.reshape(by_group))
         if source is not None:
-            gains[..., 0] += source * space.root_volumes
-        if transfer or source is not None:
-            space.add_projection(result, -space.discrete_to_moment, gains)
+            gains[..., MEAN] += source * space.root_volumes
+        space.add_projection(result, -space.discrete_to_moment, gains)
         return result
-
-
-@dataclass(frozen=True)
-class Load:
-    """A right-hand side: an isotropic source, inflow traces by side, and an angular source."""
-
-    source: Floats | None = None  # (sites, moments)
-    inflows: dict[Side, Floats] = field(default_factory=dict)
-    angular: Floats | None = None  # Scaled like an angular flux.
-
-    @classmethod
-    def sum(cls, terms: Iterable[tuple[float, "Load"]]) -> "Load":
-        """Of sources and inflows."""
-        source: Any = None
-        inflows: dict[Side, Any] = defaultdict(float)
-        for factor, load in terms:
-            if load.source is not None:
-                source = factor * load.source + (0 if source is None else source)
-            for side, traces in load.inflows.items():
-                inflows[side] += factor * traces
-        return cls(source, dict(inflows))
-
-    def vector(self, space: PhaseSpace) -> Floats:
-        """b in A f = b."""
-        vector = np.zeros(space.shape) if self.source is None else space.isotropic(self.source)
-        for side, traces in self.inflows.items():
-            space.add_inflow(vector, traces, side)
-        return vector if self.angular is None else vector + self.angular
-
-    def gains(
-        self, space: PhaseSpace, magnitude: Callable[[Floats], Floats] = np.positive
-    ) -> Floats:
-        """What the source and the inflow add to each group, (2, groups). Collective."""
-        gains = np.zeros((2, space.groups))
-        if self.source is not None:
-            gains[0] = magnitude(self.source[:, 0]).reshape(space.groups, -1) @ space.mesh.volumes
-        for side, traces in self.inflows.items():
-            gains[1] += space.flow(magnitude(traces), side, False)
-        return gains

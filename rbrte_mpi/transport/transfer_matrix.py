@@ -1,180 +1,246 @@
-"""How a collision takes particles from one group and direction to others, for a unit of a field.
+"""How a reaction moves particles between groups and directions, for one unit of its field.
 
-A collision is a loss: each direction loses `total`, and the channels give back what scatters. With
-δ-M, the forward peak is taken off both. A beam scatters out, and receives nothing.
+A reaction's part of the transport operator is σ(x) C, where σ is a scalar field and the transfer
+matrix C acts on groups and directions alone. With φ the angular moments of the flux f, and ρ = φ₀
+its mean over the directions,
+
+    C f = total · (f - ρ) - Σ_h Y_h (transfer_h φ_h + from_beams_h · beams).
+
+The usual form is total · f less the scattering source. In a thick scatterer those two nearly
+cancel, and their difference would be round-off. So total · ρ is taken off both: the transfer of a
+group's mean to itself is minus the removal cross section, which is formed from the data directly.
+
+δ-M counts the forward peak of the phase function as not scattered, so the peak is taken off the
+total and off every moment within a group. An uncollided beam scatters out, and receives nothing.
 """
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import scipy.sparse
 
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.harmonics import legendre_polynomial
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
 from rbrte_mpi.problem.regions import Material, MaterialSum
+from rbrte_mpi.transport.group_pairs import GroupPairs
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
+# Columns of `TransferMatrix.total`: that of all diffuse directions, and then one for each beam.
+DIFFUSE = 0
+FIRST_BEAM = 1
+# Columns of `TransferMatrix.transfer`: the mean's harmonic, and the first of those of order 1.
+MEAN = 0
+FIRST_CURRENT = 1
 
-class GroupPairs:
-    """The pairs of groups between which anything passes, by target, and each with itself."""
-
-    def __init__(self, groups: int, materials: Iterable[Material]) -> None:
-        passes = np.eye(groups, dtype=bool)
-        for material in materials:
-            passes |= material.scattering[:-1].any(axis=0) | (material.production != 0)
-        self.targets, self.sources = map(np.ascontiguousarray, np.nonzero(passes.T))
-        self.own = np.flatnonzero(self.targets == self.sources)
-        # A block ends at a group beyond which nothing scatters back.
-        reach = np.maximum.accumulate(groups - 1 - passes[::-1].argmax(axis=0))
-        ends = 1 + np.flatnonzero(reach == np.arange(groups))
-        self.blocks = [slice(a, b) for a, b in itertools.pairwise([0, *ends.tolist()])]
-        self._by_source = np.argsort(self.sources, kind="stable")
-
-    def between(
-        self, targets: slice, sources: slice, transposed: bool
-    ) -> tuple[Integers, Integers, Integers]:
-        """The pairs' numbers, and their targets and sources as counted within those ranges."""
-        to, origin = (self.sources, self.targets) if transposed else (self.targets, self.sources)
-        if transposed:
-            chosen = self._by_source[
-                slice(*np.searchsorted(to, [targets.start, targets.stop], sorter=self._by_source))
-            ]
-        else:
-            chosen = np.arange(*np.searchsorted(to, [targets.start, targets.stop]))
-        chosen = chosen[(origin[chosen] >= sources.start) & (origin[chosen] < sources.stop)]
-        return chosen, to[chosen] - targets.start, origin[chosen] - sources.start
+# A net gain this far below the total is the round-off of summing a row of some hundred groups.
+_ROUND_OFF_GAIN = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
 class TransferMatrix:
-    """It acts on a flux f as total · (f - ρ) - transfer · channels, where nothing cancels."""
+    """The C of this module's formula, with rows for the `GroupPairs` of the problem.
 
-    total: Floats  # (groups, 1 + beams): of the diffuse directions, and of each beam.
-    transfer: Floats  # (pairs, harmonics). Within a group, harmonic 0 has the total taken off.
+    Two of them are equal only if they are the same object, so that they can be keys of a dict.
+    """
+
+    total: Floats  # (groups, 1 + beams)
+    transfer: Floats  # (pairs, harmonics)
     from_beams: Floats  # (pairs, beams, harmonics)
-    fission: Floats  # (pairs,): the part of harmonic 0 that is fission.
-    fission_from_beams: Floats  # (pairs, beams)
-    net_absorption: Floats  # (groups,), for the balance.
+    fission: Floats  # (pairs,): the part of `transfer[:, MEAN]` that is fission.
+    fission_from_beams: Floats  # (pairs, beams): the same of `from_beams`.
+    net_absorption: Floats  # (groups,): the total less all scattering out, for the balance.
 
     @property
     def tables(self) -> list[Floats]:
-        return [getattr(self, table.name) for table in fields(self)]
+        """All members, in the constructor's order."""
+        return [getattr(self, member.name) for member in fields(self)]
 
     @property
     def is_zero(self) -> bool:
         return not any(table.any() for table in self.tables)
 
     @classmethod
-    def sum(
-        cls, factors: Iterable[float], transfer_matrices: Sequence["TransferMatrix"]
-    ) -> "TransferMatrix":
-        tables = zip(
-            *(transfer_matrix.tables for transfer_matrix in transfer_matrices), strict=True
-        )
-        weights = np.fromiter(factors, float)
-        return cls(*(np.tensordot(weights, stack, 1) for stack in tables))
+    def sum(cls, factors: Floats, terms: Sequence["TransferMatrix"]) -> "TransferMatrix":
+        """Σ factors[i] · terms[i]."""
+        if len(terms) == 1:
+            return cls(*(factors[0] * table for table in terms[0].tables))
+        stacks = zip(*(term.tables for term in terms), strict=True)
+        return cls(*(np.tensordot(factors, stack, 1) for stack in stacks))
 
     def without_fission(self) -> "TransferMatrix":
-        transfer, from_beams = self.transfer.copy(), self.from_beams.copy()
-        transfer[:, 0] -= self.fission
-        from_beams[..., 0] -= self.fission_from_beams
-        return TransferMatrix(
-            self.total,
-            transfer,
-            from_beams,
-            0 * self.fission,
-            0 * self.fission_from_beams,
-            self.net_absorption,
+        """The same reaction, if fission took particles and gave none."""
+        transfer = self.transfer.copy()
+        transfer[:, MEAN] -= self.fission
+        from_beams = self.from_beams.copy()
+        from_beams[..., MEAN] -= self.fission_from_beams
+        return replace(
+            self,
+            transfer=transfer,
+            from_beams=from_beams,
+            fission=np.zeros_like(self.fission),
+            fission_from_beams=np.zeros_like(self.fission_from_beams),
         )
 
     def with_surplus_as_fission(self, pairs: GroupPairs) -> "TransferMatrix":
-        """Where scattering yields more within a block of groups than it takes, as (n,2n) can.
+        """The same operator, with what its scattering multiplies labelled as fission.
 
-        Twice that surplus counts as fission, so that the rest absorbs. There must be no other.
+        (n,2n) can yield more within a block of groups than it takes. Twice that surplus is called
+        fission, so that the rest absorbs as much as it gained. The test for criticality then tells
+        whether the scattering keeps itself going. The reaction must have no fission of its own.
         """
-        block = np.repeat(np.arange(len(pairs.blocks)), [x.stop - x.start for x in pairs.blocks])
-        stays = block[pairs.targets] == block[pairs.sources]
-        gains = np.bincount(pairs.sources, self.transfer[:, 0] * stays)
-        gains[np.abs(gains) <= 1e-14 * np.abs(self.total[:, 0])] = 0
+        block_lengths = [block.stop - block.start for block in pairs.blocks]
+        block_of_group = np.repeat(np.arange(len(pairs.blocks)), block_lengths)
+        stays_in_block = block_of_group[pairs.targets] == block_of_group[pairs.sources]
+        gains = np.bincount(pairs.sources, np.where(stays_in_block, self.transfer[:, MEAN], 0))
+        gains[np.abs(gains) <= _ROUND_OFF_GAIN * np.abs(self.total[:, DIFFUSE])] = 0
         fission = np.zeros_like(self.fission)
-        fission[pairs.own] = 2 * gains.clip(0)
+        fission[pairs.own] = 2 * gains.clip(min=0)
         return replace(self, fission=fission, net_absorption=np.abs(gains))
 
+    def pair_blocks(self) -> Floats:
+        """What each angular moment of a pair's source gives to each of its target.
+
+        The shape is (pairs, angular moments of the target, angular moments of the source).
+        """
+        pair_count, beams, harmonics = self.from_beams.shape
+        blocks = np.zeros((pair_count, harmonics + beams, harmonics + beams))
+        diagonal = np.arange(harmonics)
+        blocks[:, diagonal, diagonal] = self.transfer
+        blocks[:, :harmonics, harmonics:] = self.from_beams.swapaxes(1, 2)
+        return blocks
+
     def matrix(self, pairs: GroupPairs) -> scipy.sparse.csr_matrix:
-        """The transfers, on the channels of all groups. The group runs fastest."""
-        groups, (_, beams, count) = len(self.total), self.from_beams.shape
-        values = np.concatenate([self.transfer[:, None], self.from_beams], axis=1)
-        origins = np.vstack([np.arange(count), *(np.full(count, count + b) for b in range(beams))])
-        rows = np.broadcast_to(
-            np.arange(count) * groups + pairs.targets[:, None, None], values.shape
-        )
-        columns, used = origins * groups + pairs.sources[:, None, None], values != 0
-        return scipy.sparse.csr_matrix(
-            (values[used], (rows[used], columns[used])), ((count + beams) * groups,) * 2
-        )
+        """The transfers as one matrix on the angular moments of all groups, the group fastest."""
+        groups = len(self.total)
+        blocks = self.pair_blocks()
+        pair, target_moment, source_moment = np.nonzero(blocks)
+        rows = target_moment * groups + pairs.targets[pair]
+        columns = source_moment * groups + pairs.sources[pair]
+        size = blocks.shape[1] * groups
+        values = blocks[pair, target_moment, source_moment]
+        return scipy.sparse.csr_matrix((values, (rows, columns)), (size, size))
+
+    def _on_moment_basis(self, space: PhaseSpace, pairs: GroupPairs) -> scipy.sparse.csr_matrix:
+        """The sparse form of `on_angular_moments`."""
+        _, triangle = space.moment_basis
+        to_basis = scipy.sparse.kron(triangle, scipy.sparse.identity(space.groups), "csr")
+        harmonics = len(space.orders)
+        totals = np.empty((space.angular_moment_count, space.groups))
+        totals[:harmonics] = self.total[:, DIFFUSE]
+        totals[harmonics:] = self.total[:, FIRST_BEAM:].T
+        totals[MEAN] = 0  # The total acts on f - ρ.
+        return scipy.sparse.diags(totals.ravel()) - to_basis @ self.matrix(pairs) @ to_basis.T
 
     def on_angular_moments(self, space: PhaseSpace, pairs: GroupPairs) -> Floats:
-        """The whole action on the span of the channels, in `moment_basis`, ordered as `matrix`."""
-        lift = scipy.sparse.kron(space.moment_basis[1], scipy.sparse.identity(space.groups), "csr")
-        totals = self.total[:, [0] * len(space.orders) + list(range(1, 1 + space.beams))].T.copy()
-        totals[0] = 0
-        return np.diag(totals.ravel()) - (lift @ self.matrix(pairs) @ lift.T).toarray()
+        """All of C on the fluxes that the angular moments span, ordered like `matrix`.
+
+        The coordinates are the orthonormal ones of `space.moment_basis`. On the fluxes that are
+        orthogonal to those, C is just the diffuse directions' total.
+        """
+        return self._on_moment_basis(space, pairs).toarray()
 
     def norm_bound(self, space: PhaseSpace, pairs: GroupPairs) -> float:
-        """Roughly: it scales round-off."""
-        matrix = abs(self.matrix(pairs))
-        sums = np.sqrt(matrix.sum(axis=0).max() * matrix.sum(axis=1).max())
-        return float(max(np.abs(self.total).max(), sums))
+        """At least ‖C‖, in the norm of angular fluxes.
+
+        C keeps the span of the angular moments apart from the rest. So its norm is the larger of
+        the total and the norm on that span, where ‖M‖₂² ≤ ‖M‖₁ ‖M‖∞ bounds it.
+        """
+        magnitudes = abs(self._on_moment_basis(space, pairs))
+        on_moments = np.sqrt(magnitudes.sum(axis=0).max() * magnitudes.sum(axis=1).max())
+        return float(max(np.abs(self.total).max(), on_moments))
 
 
-def _beam_factors(space: PhaseSpace) -> Iterator[tuple[Expression, Floats, Floats]]:
-    """θ, with each beam's factor on the total and on its scattering into each harmonic."""
-    beams, orders = space.geometry.beams, space.orders
-    values = space.harmonics[:, space.first_beam :].T  # In a slab, those at a cosine of ±1.
-    for cosine in dict.fromkeys(beam.cosine for beam in beams):
-        chosen = np.array([1.0 * (x.cosine == cosine) for x in beams])
-        inverse = ex.divide(ONE, cosine)
-        yield inverse, chosen, 0 * values
-        for order in range(orders[-1] + 1):
-            theta = ONE if cosine == ONE else multiply(inverse, legendre_polynomial(order, cosine))
-            yield theta, 0 * chosen, values * np.outer(chosen, orders == order)
+@dataclass
+class _DirectionFactors:
+    """The factors on a material's data, for the directions whose part of C has one θ."""
+
+    on_total: Floats  # (1 + beams,), like a row of `TransferMatrix.total`.
+    on_beam_scattering: Floats  # (beams, harmonics)
 
 
-def transfer_matrices(
-    law: MaterialSum, space: PhaseSpace, pairs: GroupPairs
-) -> list[tuple[Expression, TransferMatrix]]:
-    """A law on these directions, as a sum of couplings that each have their θ."""
-    factors = {ONE: [np.eye(1, 1 + space.beams)[0], np.zeros((space.beams, len(space.orders)))]}
-    for theta, totals, harmonics in _beam_factors(space):
-        size, theta = ex.coefficient(theta)
-        known = factors.get(theta, [0, 0])
-        factors[theta] = [known[0] + size * np.append(0, totals), known[1] + size * harmonics]
-    found = []
-    for own_theta, material in law:
-        within = material.scattering.diagonal(axis1=1, axis2=2)  # (orders, groups)
-        removal = material.net_absorption + (material.scattering[0] - np.diag(within[0])).sum(
-            axis=1
-        )
-        total = removal + (within[0] - within[-1])
-        fission = material.production[pairs.sources, pairs.targets]
-        scattered = material.scattering[:, pairs.sources, pairs.targets][space.orders].T.copy()
-        scattered[pairs.own] -= within[-1][:, None]
-        transfer = scattered.copy()
-        transfer[pairs.own, 0] = -removal
-        scattered[:, 0] += fission
-        transfer[:, 0] += fission
-        for theta, (totals, harmonics) in factors.items():
-            transfer_matrix = TransferMatrix(
-                np.outer(total, totals),
-                totals[0] * transfer,
-                scattered[:, None] * harmonics,
-                totals[0] * fission,
-                np.outer(fission, harmonics[:, 0]),
-                totals[0] * material.net_absorption,
+def _direction_factors(space: PhaseSpace) -> dict[Expression, _DirectionFactors]:
+    """How the diffuse directions and the beams see any material, by θ.
+
+    In a slab the unknown of a beam is its current, μ₀ times its flux, and the cosine μ₀ may be a
+    parameter. The beam then loses total / μ₀, and scatters into order l with P_l(μ₀) / μ₀. Those
+    are its θ's. Everywhere else the beam's cosine is 1 by convention, and so is every θ.
+    """
+    beams = space.geometry.beams
+    # (beams, harmonics). In a slab these are the values at a cosine of ±1.
+    harmonics_at_beams = space.harmonics[:, space.first_beam :].T
+    by_theta: dict[Expression, _DirectionFactors] = {}
+
+    def factors_of(theta: Expression) -> _DirectionFactors:
+        if theta not in by_theta:
+            by_theta[theta] = _DirectionFactors(
+                np.zeros(1 + len(beams)), np.zeros(harmonics_at_beams.shape)
             )
-            found += [(multiply(own_theta, theta), transfer_matrix)] * (not transfer_matrix.is_zero)
-    return found
+        return by_theta[theta]
+
+    factors_of(ONE).on_total[DIFFUSE] = 1
+    for cosine in dict.fromkeys(beam.cosine for beam in beams):
+        has_cosine = np.array([beam.cosine == cosine for beam in beams])
+        inverse_cosine = ex.divide(ONE, cosine)
+        constant, theta = ex.coefficient(inverse_cosine)
+        factors_of(theta).on_total[FIRST_BEAM:][has_cosine] += constant
+        for order in range(space.orders[-1] + 1):
+            strength = ONE
+            if cosine != ONE:
+                strength = multiply(inverse_cosine, legendre_polynomial(order, cosine))
+            constant, theta = ex.coefficient(strength)
+            entries = np.outer(has_cosine, space.orders == order)
+            factors_of(theta).on_beam_scattering[entries] += constant * harmonics_at_beams[entries]
+    return by_theta
+
+
+class TransferMatrixBuilder:
+    """Turns materials into transfer matrices, for one set of directions and pairs of groups."""
+
+    def __init__(self, space: PhaseSpace, pairs: GroupPairs) -> None:
+        self._orders = space.orders
+        self._pairs = pairs
+        self._direction_factors = _direction_factors(space)
+
+    def terms(self, materials: MaterialSum) -> list[tuple[Expression, TransferMatrix]]:
+        """The transfer matrix of a sum of materials, as terms that each have their θ."""
+        terms = []
+        for material_theta, material in materials:
+            for direction_theta, matrix in self._terms_of(material):
+                if not matrix.is_zero:
+                    terms.append((multiply(material_theta, direction_theta), matrix))
+        return terms
+
+    def _terms_of(self, material: Material) -> list[tuple[Expression, TransferMatrix]]:
+        """One material's matrix for each θ of the directions. Some may be zero."""
+        pairs = self._pairs
+        self_scattering = material.scattering.diagonal(axis1=1, axis2=2)  # (orders, groups)
+        forward_peak = self_scattering[-1]
+        out_scattering = (material.scattering[0] - np.diag(self_scattering[0])).sum(axis=1)
+        removal = material.net_absorption + out_scattering
+        total = removal + (self_scattering[0] - forward_peak)
+        fission = material.production[pairs.sources, pairs.targets]
+
+        by_order = material.scattering[:, pairs.sources, pairs.targets]
+        gains = by_order[self._orders].T.copy()  # (pairs, harmonics)
+        gains[pairs.own] -= forward_peak[:, None]
+        transfer = gains.copy()
+        transfer[pairs.own, MEAN] = -removal  # The gain less the total, with nothing cancelled.
+        gains[:, MEAN] += fission
+        transfer[:, MEAN] += fission
+
+        terms = []
+        for theta, factors in self._direction_factors.items():
+            on_diffuse = factors.on_total[DIFFUSE]
+            matrix = TransferMatrix(
+                total=np.outer(total, factors.on_total),
+                transfer=on_diffuse * transfer,
+                from_beams=gains[:, None] * factors.on_beam_scattering,
+                fission=on_diffuse * fission,
+                fission_from_beams=np.outer(fission, factors.on_beam_scattering[:, MEAN]),
+                net_absorption=on_diffuse * material.net_absorption,
+            )
+            terms.append((theta, matrix))
+        return terms

@@ -24,7 +24,6 @@ from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.memory import Footprint, peak_bytes
-from rbrte_mpi.transport.medium import ScatteringSource, whole
 from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 DGEMM_SIZE = 1600
@@ -68,7 +67,7 @@ def sweep(name: Any, settings: Settings) -> float:
         channels = np.random.default_rng(0).random(
             (1, *space.shape[1:], space.angular_moment_count)
         )
-        source, transfer = 0 * channels, ScatteringSource(medium, slice(0, 1), slice(0, 1), whole)
+        source, transfer = 0 * channels, medium.scattering_source(slice(0, 1), slice(0, 1))
 
         def once() -> None:
             transfer.add(channels, source)

@@ -1,137 +1,110 @@
-"""The choice of a diffusion solver, the paper's one, and a store that keeps them between solves."""
+"""Choose the diffusion solvers, and keep them between solves, as their set-up rivals a solve."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
-
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.solvers.diffusion.coarse import Gamg, RepeatedLu
+from rbrte_mpi.solvers.diffusion.consistent import ConsistentDiffusion
 from rbrte_mpi.solvers.diffusion.mip import DiffusionProblem, Nodes
 from rbrte_mpi.solvers.diffusion.multigrid import MultigridDiffusion
 from rbrte_mpi.solvers.diffusion.petsc import optional_petsc
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.streaming import streaming_matrix
+from rbrte_mpi.transport.scattering_source import Collision
 
-_MOST_KEPT = 2e7  # Unknowns of all the groups' solvers together.
+GREY = -1  # In place of a group: the problem that is collapsed over the groups of a block.
+
+# Every group keeps a solver of its own while all groups together have at most so many DG
+# coefficients. A solver takes some hundred bytes for each, so that is a few GB.
+MOST_KEPT = 2e7
 
 
 class Diffusion(Protocol):
-    """Solves the diffusion equation, tested against the basis. All methods are collective."""
+    """A solver of one group's diffusion equation. All methods are collective."""
 
-    name: str
-
-    def prepare(self, problem: DiffusionProblem) -> None: ...
-
-    def solve(self, load: Floats) -> Floats:
-        """From this rank's (cells, moments) of the load to those of the solution."""
-
-    def close(self) -> None: ...
-
-
-def _nested_dissection(cells: Integers) -> Integers:
-    """A grid's cells in an order of little fill: each half, then the plane between them."""
-    if cells.size <= 4 or cells.size == max(cells.shape):
-        return cells.ravel()
-    cells = cells.swapaxes(0, int(np.argmax(cells.shape)))
-    middle = len(cells) // 2
-    halves = map(_nested_dissection, (cells[:middle], cells[middle + 1 :]))
-    return np.concatenate([*halves, cells[middle].ravel()])
-
-
-class ConsistentDiffusion:
-    """The P1 moments of the DG transport equations themselves, by an LU on every rank."""
-
-    name = "lu"
-
-    def __init__(self, space: PhaseSpace) -> None:
-        self._space, directions, mesh = space, space.all_directions, space.mesh
-        linear = [v for v in directions.velocities[: mesh.dimension] if v[space.all_diffuse].any()]
-        functions = np.array([np.ones(len(directions)), *linear]) * space.discrete_to_moment[0]
-        self._functions = functions / np.linalg.norm(functions, axis=1, keepdims=True)
-        cells = _nested_dissection(np.arange(mesh.cell_count).reshape(mesh.shape))
-        unknowns = np.arange(len(functions) * mesh.cell_count * mesh.basis_size).reshape(
-            -1, mesh.cell_count, mesh.basis_size
-        )
-        self._order = unknowns[:, cells].transpose(1, 0, 2).ravel()
+    name: str  # As `diffusion_solver` reports it.
 
     def prepare(self, problem: DiffusionProblem) -> None:
-        medium, count = problem.medium, len(self._functions)
-        space = medium.space.reversed() if medium.space.is_reversed else medium.space
-        mesh = medium.space.mesh
-        collisions = [problem.absorption.sparse] + [problem.transport.sparse] * (count - 1)
-        matrix = streaming_matrix(
-            space, medium.reflections, 1, self._functions
-        ) + scipy.sparse.block_diag(collisions)
-        to_moments = scipy.sparse.diags(
-            np.tile(np.repeat(np.sqrt(mesh.volumes), mesh.basis_size), count)
-        )
-        # The symmetric part is positive definite, so the diagonal is a safe choice of pivots.
-        self._factors = scipy.sparse.linalg.splu(
-            (to_moments @ matrix @ to_moments).tocsr()[self._order].tocsc()[:, self._order],
-            "NATURAL",
-            diag_pivot_thresh=0,
-            options={"SymmetricMode": True},
-        )
+        """Set up for this problem, in place of any earlier one."""
 
     def solve(self, load: Floats) -> Floats:
-        whole = self._space.communicator.join(load, self._space.cell_starts)
-        padded = np.append(whole, np.zeros(self._factors.shape[0] - whole.size))
-        padded[self._order] = self._factors.solve(padded[self._order])
-        return padded[: whole.size].reshape(whole.shape)[self._space.own_cells]
+        """From a load, integrated against the basis, to the solution's DG coefficients.
+
+        Both are (this rank's cells, basis).
+        """
 
     def close(self) -> None:
-        pass
+        """Free what the garbage collector must not."""
+
+
+class _Slot(NamedTuple):
+    """Which of the kept solvers."""
+
+    block: int  # The block's first group; or 0 for all blocks, if they share their solvers.
+    place: int  # The group's place in its block, or GREY.
+
+
+@dataclass(frozen=True, eq=False)
+class _PreparedFor:
+    """What a solver is set up for. A medium and its transpose share one list of collisions."""
+
+    collisions: Sequence[Collision]
+    block: int
+    is_grey_adjoint: bool  # A group has the same diffusion both ways, but its spectrum differs.
+
+    def matches(self, other: "_PreparedFor") -> bool:
+        return (
+            self.collisions is other.collisions
+            and self.block == other.block
+            and self.is_grey_adjoint == other.is_grey_adjoint
+        )
 
 
 class DiffusionStore:
-    """Keeps each group's solver while memory allows, as its set-up rivals a solve. Collective.
-
-    `converged` asks for solutions, where one multigrid cycle would do for GMRES.
-    """
+    """The diffusion solvers of all groups. All methods are collective."""
 
     def __init__(self, space: PhaseSpace, dsa: str, converged: bool) -> None:
-        self._space, self._dsa, self._converged = space, dsa, converged
-        self._keeps_all = space.shape[1] * space.shape[2] <= _MOST_KEPT
-        self._solvers: dict[Any, Diffusion] = {}
-        self._prepared: dict[Any, Any] = {}
+        """`dsa` is the problem's key. `converged` asks for solutions, and not just one cycle."""
+        self._space = space
+        self._dsa = dsa
+        self._converged = converged
+        _, sites, basis_size = space.shape
+        self._keeps_all = sites * basis_size <= MOST_KEPT
+        self._solvers: dict[_Slot, Diffusion] = {}
+        self._prepared_for: dict[_Slot, _PreparedFor] = {}
 
     @cached_property
     def _nodes(self) -> Nodes | None:
-        return (
-            Nodes(self._space.mesh, self._space.communicator) if self._space.mesh.degree else None
-        )
+        """Those of the continuous functions, which all groups share. Degree 0 has none."""
+        space = self._space
+        return Nodes(space.mesh, space.communicator) if space.mesh.degree > 0 else None
 
     def _create(self) -> Diffusion:
         if self._dsa == "consistent":
             return ConsistentDiffusion(self._space)
         communicator = self._space.communicator
-        coarse = (
-            RepeatedLu(communicator)
-            if (petsc := optional_petsc(communicator)) is None
-            else Gamg(petsc, communicator)
-        )
+        petsc = optional_petsc(communicator)
+        coarse = RepeatedLu(communicator) if petsc is None else Gamg(petsc, communicator)
         return MultigridDiffusion(self._space, self._nodes, coarse, self._converged)
 
     def prepared(self, block: slice, group: int, problem: DiffusionProblem) -> Diffusion:
-        """For a group of a block, or for -1 its grey problem."""
-        place = group if group < 0 else group - block.start
-        key = (block.start * self._keeps_all, place)
-        if key not in self._solvers:
-            self._solvers[key] = self._create()
-        # A medium and its transpose have the same collisions, and a group the same diffusion.
-        wanted = (
-            problem.medium.collisions,
-            block.start,
-            group < 0 and problem.medium.space.is_reversed,
+        """The solver of a group of a block, or of its GREY problem, set up for `problem`."""
+        slot = _Slot(
+            block=block.start if self._keeps_all else 0,
+            place=GREY if group == GREY else group - block.start,
         )
-        known = self._prepared.pop(key, (None,))
-        if known[0] is not wanted[0] or known[1:] != wanted[1:]:
-            self._solvers[key].prepare(problem)
-        self._prepared[key] = wanted
-        return self._solvers[key]
+        if slot not in self._solvers:
+            self._solvers[slot] = self._create()
+        is_grey_adjoint = group == GREY and problem.medium.space.is_reversed
+        wanted = _PreparedFor(problem.medium.collisions, block.start, is_grey_adjoint)
+        # It is taken out first, so that a set-up that fails halfway does not count as done.
+        last = self._prepared_for.pop(slot, None)
+        if last is None or not last.matches(wanted):
+            self._solvers[slot].prepare(problem)
+        self._prepared_for[slot] = wanted
+        return self._solvers[slot]
 
     def close(self) -> None:
         for solver in self._solvers.values():

@@ -1,0 +1,77 @@
+"""The right-hand side b of the transport equation A f = b, in the parts that a sweep takes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.phase_space import PhaseSpace
+
+
+class Gains(NamedTuple):
+    """The particles that a load adds to each group, each (groups,)."""
+
+    source: Floats
+    inflow: Floats
+
+
+def _plus(total: Floats | None, factor: float, term: Floats | None) -> Floats | None:
+    """total + factor · term, where None is a part that is zero."""
+    if term is None:
+        return total
+    if total is None:
+        return factor * term
+    return total + factor * term
+
+
+@dataclass(frozen=True)
+class Load:
+    """A right-hand side. A part that is left out is zero.
+
+    A problem states the first two parts. The third is the load of an adjoint problem, or any
+    vector to which A⁻¹ is applied.
+    """
+
+    source: Floats | None = None  # Isotropic: (sites, basis).
+    inflows: dict[Side, Floats] = field(default_factory=dict)  # Traces of this rank's directions.
+    angular: Floats | None = None  # Shaped and scaled like this rank's angular flux.
+
+    @classmethod
+    def sum(cls, terms: Iterable[tuple[float, "Load"]]) -> "Load":
+        """Σ factor · load, over pairs of a factor and a load."""
+        source = angular = None
+        inflows: dict[Side, Floats] = {}
+        for factor, load in terms:
+            source = _plus(source, factor, load.source)
+            angular = _plus(angular, factor, load.angular)
+            for side, traces in load.inflows.items():
+                inflows[side] = inflows.get(side, 0.0) + factor * traces
+        return cls(source, inflows, angular)
+
+    def vector(self, space: PhaseSpace) -> Floats:
+        """This rank's rows of b, shaped and scaled like an angular flux. Not collective."""
+        vector = np.zeros(space.shape) if self.source is None else space.isotropic(self.source)
+        for side, traces in self.inflows.items():
+            space.add_inflow(vector, traces, side)
+        if self.angular is not None:
+            vector += self.angular
+        return vector
+
+    def gains(
+        self, space: PhaseSpace, magnitude: Callable[[Floats], Floats] = np.positive
+    ) -> Gains:
+        """What the source and the inflows add to each group. Collective.
+
+        With `np.abs` as the `magnitude`, a sink counts like a source of the same strength.
+        """
+        from_source = np.zeros(space.groups)
+        if self.source is not None:
+            cell_means = magnitude(self.source[:, 0]).reshape(space.groups, -1)
+            from_source = cell_means @ space.mesh.volumes
+        from_inflows = np.zeros(space.groups)
+        for side, traces in self.inflows.items():
+            from_inflows += space.flow(magnitude(traces), side, outgoing=False)
+        return Gains(from_source, from_inflows)
