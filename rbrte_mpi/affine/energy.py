@@ -54,7 +54,7 @@ class TransportEnergy:
         weights = [part.weight for part in collisions] + [part.weight for part in sides]
         self.weights: Floats = _weight_table(weights, len(operator.terms))
 
-        collision_norms = [part.section.norm_bound() for part in collisions]
+        collision_norms = [part.norm_bound() for part in collisions]
         side_norms = [part.norm_bound(space) for part in sides]
         self.part_norms: Floats = np.array(collision_norms + side_norms)
 

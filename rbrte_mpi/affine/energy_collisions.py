@@ -32,6 +32,13 @@ _MOST_COERCIVITY_ROWS = 256
 _EIGENVALUE_ROUND_OFF = 1e-13
 
 
+class _Losses(NamedTuple):
+    """The extreme eigenvalues of a semidefinite transfer matrix."""
+
+    least: Floats  # (1 + beams,): on the diffuse directions, and on each beam.
+    largest: float
+
+
 @dataclass(frozen=True)
 class CollisionPart:
     """A positive semidefinite part w(μ) s(x) C of the operator."""
@@ -39,7 +46,15 @@ class CollisionPart:
     weight: Weight  # Its `term` is an operator term.
     section: CrossSection  # s
     transfer_matrix: TransferMatrix  # C, without the scattering out of beams.
-    least_losses: Floats  # (1 + beams,): C's least eigenvalue on diffuse flux, and on each beam.
+    losses: _Losses  # Those of C.
+
+    def norm_bound(self) -> float:
+        """At least ‖s C‖.
+
+        C is of the order of 1 where s is the cross section itself. But a library's material has
+        its cross sections in C, and a slab's beam has one over its cosine there.
+        """
+        return self.section.norm_bound() * max(1.0, self.losses.largest)
 
 
 class NumberedCollision(NamedTuple):
@@ -77,23 +92,20 @@ def collision_parts(operator: AffineOperator, box: ParameterBox) -> list[Collisi
             FieldTerm(operator.terms[term].theta, collision.dg_coefficients)
             for term, collision in members
         ]
-        least_losses = _least_losses(operator, symmetric)
+        losses = _losses(operator, symmetric)
         shapes = nonnegative_parts(mesh, box, field_terms)
-        if least_losses is None or shapes is None:
+        if losses is None or shapes is None:
             return None
 
         for dg_coefficients, weight in shapes:
             operator_weight = weight._replace(term=members[weight.term].term)
             section = CrossSection.of(mesh, dg_coefficients)
-            parts.append(CollisionPart(operator_weight, section, symmetric, least_losses))
+            parts.append(CollisionPart(operator_weight, section, symmetric, losses))
     return parts
 
 
-def _least_losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> Floats | None:
-    """The least eigenvalue on the diffuse directions, and then that on each beam.
-
-    It returns None if one is negative, so that the transfer matrix is not semidefinite.
-    """
+def _losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> _Losses | None:
+    """The extreme eigenvalues, or None if one is negative, so that it is not semidefinite."""
     space = operator.space
     harmonics = len(space.orders)
     on_moments = transfer_matrix.on_angular_moments(space, operator.pairs)
@@ -112,7 +124,7 @@ def _least_losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> 
     noise = _EIGENVALUE_ROUND_OFF * largest
     if least.min() < -noise:
         return None
-    return np.where(least > noise, least, 0)
+    return _Losses(least=np.where(least > noise, least, 0), largest=largest)
 
 
 def coercivity_table(space: PhaseSpace, parts: list[CollisionPart]) -> Floats:
@@ -127,7 +139,7 @@ def coercivity_table(space: PhaseSpace, parts: list[CollisionPart]) -> Floats:
     columns = np.empty((len(parts), (1 + space.beams) * space.mesh.cell_count))
     for column, part in zip(columns, parts, strict=True):
         least_in_cells, _ = part.section.extremes()
-        column[:] = np.outer(part.least_losses, least_in_cells).ravel()
+        column[:] = np.outer(part.losses.least, least_in_cells).ravel()
     return _few_lower_rows(np.maximum(columns.T, 0))
 
 
