@@ -57,7 +57,7 @@ def errors_of(finished):
         [
             (2, "transport.sweep Sweeper sweep"),
             (1, "parallel.tsqr GrowingTsqr append"),
-            (1, "reduction.affine_system AffineSystem residual_norms"),
+            (1, "reduction.online.affine_system AffineSystem residual_norms"),
             (0, "training.checkpoint Checkpoint _snapshot_path"),
             (1, "solvers.multigrid MultigridDiffusion _relax"),
         ],
