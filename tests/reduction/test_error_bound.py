@@ -1,3 +1,5 @@
+"""The error bound on transport problems. The search for anchors is tested in test_stability.py."""
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg

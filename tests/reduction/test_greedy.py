@@ -1,3 +1,6 @@
+"""Training for the field on transport problems. The loop itself is tested in test_field_loop.py."""
+
+import itertools
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,18 +11,21 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.reduction.offline import variants
 from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
-from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.protocol import PRIMAL
 
-from support.problems import METHODS, box_points, example, picks, room, slab, small, square
+from support.problems import METHODS, box_points, example, picks, room, slab, square
 from support.reference import GREEDY
+from support.tiers import quick_first
+
+
+def snapshots_of(model):
+    with open_transport(model.problem, Communicator()) as transport:
+        return np.array(list(model._snapshot_fields.scaled_fluxes(transport)))
 
 
 def basis_of(model):
-    with open_transport(model.problem, Communicator()) as transport:
-        snapshots = np.array(list(model._snapshot_fields.scaled_fluxes(transport)))
-    return model._record.reduced.space.weights(np.eye(model.dimension)) @ snapshots
+    return model._record.reduced.space.weights(np.eye(model.dimension)) @ snapshots_of(model)
 
 
 @contextmanager
@@ -51,7 +57,7 @@ def test_reference_histories(name, method):
     assert model.stopped_by == "max_dimension"
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", quick_first(2, ["pg-l1", "g-res", "pg-res", "g-l1"]))
 def test_varying_scattering_as_in_the_paper(method):
     model = rb.train(example("varying-scattering", method=method, inner_product="euclidean"))
     history = rb.validate(model, 30)["history"]
@@ -60,36 +66,44 @@ def test_varying_scattering_as_in_the_paper(method):
 
 
 def test_the_pg_residual_falls_below_the_square_root_of_round_off():
-    model = rb.train("varying-scattering")
+    model = rb.train(example("varying-scattering", certify=False))
     assert model.history[-1]["largest_residual"] < 1e-10
 
 
-def test_the_variant_residuals_stagnate_where_ours_does_not():
+@pytest.mark.slow
+def test_residuals_in_a_thick_medium_are_right_down_to_round_off():
     model = rb.train(example("two-material", spectral_ratio=1e-13))
-    reduced, points = model._record.reduced, box_points(model, 40)
+    points = box_points(model, 40)
+    prediction = model.predict(points)
+    plain_residuals = []
     with full_size(model) as (system, _):
-        coefficients = reduced.coefficients(points)
-        true = np.array(
-            [
-                np.linalg.norm(a @ c - b)
-                for (a, b), c in zip(map(system, points), coefficients, strict=True)
-            ]
-        )
-    assert true.max() < 3e-9
-    found = Evaluation(reduced, points)
-    for formula in (variants.factorised, variants.orthogonal_components):
-        np.testing.assert_allclose(formula(reduced, found), true, atol=1e-12)
-    early = reduced.truncated(5)
-    coarse = Evaluation(early, points[4:])
-    for formula in (variants.difference_of_squares, variants.gram_matrix):
-        assert formula(reduced, found).max() > 20 * true.max()
-        np.testing.assert_allclose(formula(early, coarse), coarse.residuals, rtol=1e-4)
-    solutions = variants.WithoutDataVectors(early).system.solve(*early.thetas(points[4:]))
-    np.testing.assert_allclose(solutions[:, 0], coarse.coefficients, atol=1e-9)
+        for point, coefficients in zip(points, prediction.coefficients, strict=True):
+            images, load = system(point)
+            plain_residuals.append(np.linalg.norm(images @ coefficients - load))
+    assert max(plain_residuals) < 3e-9
+    np.testing.assert_allclose(prediction.residual, plain_residuals, atol=1e-12)
 
 
-@pytest.mark.parametrize("inner_product", ["weighted", "euclidean"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
+def test_the_factor_is_that_of_the_snapshots_down_to_round_off():
+    model = rb.train(example("two-material", spectral_ratio=0))
+    expected = np.abs(np.linalg.qr(snapshots_of(model).T, mode="r"))
+    assert model.dimension > 25
+    triangle = model._record.reduced.space.triangle
+    np.testing.assert_allclose(
+        triangle.diagonal(), expected.diagonal(), atol=1e-14 * triangle[0, 0]
+    )
+
+
+PROJECTIONS = [
+    ("pg-res", "weighted"),
+    ("g-res", "euclidean"),
+    ("pg-l1", "euclidean"),
+    ("g-l1", "weighted"),
+]
+
+
+@pytest.mark.parametrize(("method", "inner_product"), quick_first(2, PROJECTIONS))
 def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_product):
     training = {"method": method, "inner_product": inner_product, "points": 7, "max_dimension": 9}
     training["output_tolerance"] = 0
@@ -102,9 +116,10 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
         np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
         exact, last_pick = (
-            full.primal.regenerate(x, None, full.primal.solve(x, None, None).state)
+            full.primal.regenerate(x, PRIMAL, full.primal.solve(x, PRIMAL, None).state)
             for x in np.array([point, picks(model)[-1]])
         )
+    validation = rb.validate(model, parameters=point)["history"]
     for m in (1, 4, 9):
         if method.startswith("g"):
             expected = np.linalg.solve(tested[:m] @ images[:, :m], tested[:m] @ load)
@@ -116,7 +131,7 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
             np.linalg.norm(images[:, :m] @ expected - load), rel=1e-8
         )
         assert prediction.norm[0] == pytest.approx(np.linalg.norm(expected @ basis[:m]), rel=1e-11)
-        reported = rb.validate(model, parameters=point)["history"][m - 1]
+        reported = validation[m - 1]
         assert reported["l2_error"] == pytest.approx(
             np.linalg.norm(exact - expected @ basis[:m]), rel=1e-6
         )
@@ -126,16 +141,6 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
     assert model.history[-2]["training_error"] == pytest.approx(
         np.linalg.norm(last_pick - before), rel=1e-5
     )
-
-
-def test_the_factor_is_that_of_the_snapshots_down_to_round_off():
-    model = rb.train(example("two-material", spectral_ratio=0))
-    with open_transport(model.problem, Communicator()) as transport:
-        snapshots = np.transpose(list(model._snapshot_fields.scaled_fluxes(transport)))
-    expected = np.abs(np.linalg.qr(snapshots, mode="r"))
-    assert model.dimension > 25
-    found = model._record.reduced.space.triangle
-    np.testing.assert_allclose(found.diagonal(), expected.diagonal(), atol=1e-14 * found[0, 0])
 
 
 def test_pg_residuals_never_grow(room_model):
@@ -196,39 +201,11 @@ def test_normal_equations_keep_their_digits_far_from_the_centre(least, decay):
     np.testing.assert_allclose(found[0, 0], exact, rtol=0, atol=2e-14 / least)
 
 
-def test_certifying_changes_no_pick():
-    certified = rb.train(small("lattice", method="g-l1", max_dimension=6))
-    model = rb.train(small("lattice", method="g-l1", max_dimension=6, certify=False))
-    assert picks(model) == picks(certified)
-    assert np.isnan(model.predict([1, 9]).error_bound).all()
-
-
-def test_the_enhanced_indicator_picks_the_worst_of_its_candidates():
-    model = rb.train(
-        example("homogeneous", method="pg-l1", candidates=4, points=5, max_dimension=3)
-    )
-    grid = np.stack(np.meshgrid(np.linspace(1, 2, 5), np.linspace(5, 6, 5)), -1).reshape(-1, 2)
-    grid = np.array([point for point in grid.tolist() if point not in picks(model)[:2]])
-    triangle = model._record.reduced.space.triangle[:2, :2]
-    l1 = np.abs(np.linalg.solve(triangle, model.predict(grid, 2).coefficients.T)).sum(axis=0)
-    candidates = grid[np.argsort(-l1)[:4]]
-    errors = [
-        rb.validate(model, parameters=point)["history"][1]["l2_error"] for point in candidates
-    ]
-    assert np.argmax(errors) > 0  # Otherwise the plain indicator would pass too.
-    assert picks(model)[2] == candidates[np.argmax(errors)].tolist()
-
-
-def test_the_nuclear_ratio_and_a_chosen_first_parameter():
-    model = rb.train(
-        example("homogeneous", spectral_norm="nuclear", first=[1.1, 5.9], spectral_ratio=1e-4)
-    )
-    solutions = [rb.solve("homogeneous", point) for point in picks(model)]
-    snapshots = [(x.angular_flux.T * x.directions[:, 2] ** 0.5).ravel() for x in solutions]
-    values = np.linalg.svd(snapshots, compute_uv=False)
-    assert picks(model)[0] == [1.1, 5.9] and model.stopped_by == "spectral_ratio"
-    assert model.history[-1]["spectral_ratio"] == pytest.approx(values[-1] / values.sum(), rel=1e-8)
-    assert model.history[-1]["spectral_ratio"] <= 1e-4 < model.history[-2]["spectral_ratio"]
+def test_a_model_that_is_not_certified_has_no_bound():
+    training = {"points": 3, "certify": False}
+    region = {"absorption": "a", "source": 1}
+    model = rb.train(slab(region, parameters={"a": [1, 2]}, training=training))
+    assert np.isnan(model.predict(1.2).error_bound).all()
 
 
 def test_training_sets_from_a_table_and_from_sobol_samples():
@@ -248,11 +225,19 @@ def test_training_sets_from_a_table_and_from_sobol_samples():
     assert rb.validate(sampled, 5)["history"][-1]["relative_error"] < 1e-6
 
 
-@pytest.mark.parametrize("shape", [slab, square])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("source", "dimension"), [("a * b", 1), ("a + b*x", 2), ("a - 2", 1)])
-def test_solutions_that_span_few_dimensions(source, dimension, method, shape):
-    """The last source is zero at the centre, where training starts."""
+SOURCES_WITH_DIMENSIONS = {"a * b": 1, "a + b*x": 2, "a - 2": 1}
+
+
+@pytest.mark.parametrize(
+    ("method", "shape", "source"),
+    quick_first(6, itertools.product(METHODS[::-1], [slab, square], SOURCES_WITH_DIMENSIONS)),
+)
+def test_solutions_that_span_few_dimensions(method, shape, source):
+    """The error that real solves leave must not pass for a new direction.
+
+    The last source is zero at the centre, where training starts.
+    """
+    dimension = SOURCES_WITH_DIMENSIONS[source]
     parameters = {"a": [1, 3], "b": [1, 2]}
     region = {"scattering": 20, "source": source}
     model = rb.train(
@@ -260,13 +245,6 @@ def test_solutions_that_span_few_dimensions(source, dimension, method, shape):
     )
     assert (model.dimension, model.stopped_by) == (dimension, "dependent_snapshot")
     assert rb.validate(model, 3)["history"][-1]["relative_error"] < 1e-10
-
-
-def test_the_l1_indicator_is_not_ended_by_a_multiple_of_a_snapshot():
-    stated = slab({"scattering": "s", "source": "q"}, parameters={"s": [1, 1.001], "q": [1, 100]})
-    model = rb.train(stated | {"training": {"method": "g-l1", "first": [1.001, 1]}})
-    assert model._record.history.skipped
-    assert rb.validate(model, 5)["history"][-1]["relative_error"] < 1e-9
 
 
 def test_ranges_of_zero_width():

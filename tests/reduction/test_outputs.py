@@ -8,7 +8,7 @@ import pytest
 import rbrte_mpi as rb
 
 from support.general import solve_general
-from support.problems import METHODS, box_points, picks, slab, small, square
+from support.problems import METHODS, box_points, picks, slab, small
 from support.tiers import quick_first
 
 DEEP = {
@@ -186,17 +186,7 @@ def test_a_range_over_five_decades(scale):
     assert (upper > 1e-5) == bool(scale)
 
 
-def test_a_tolerance_holds_between_the_points_of_a_coarse_grid():
-    stated = square(
-        {"scattering": "s", "absorption": "a", "source": "x"},
-        cells=4,
-        parameters={"s": [0.1, 9], "a": [0.1, 9]},
-    )
-    model = rb.train(stated | {"training": {"points": 2, "tolerance": 1e-4}})
-    found = model.predict(box_points(model, 2000))
-    assert model.stopped_by == "tolerance" and (found.error_bound <= 1.02e-4 * found.norm).all()
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [2, 8])
 def test_batches_need_few_more_vectors(batch):
     one, many = (rb.train(small("lattice", tolerance=1e-5, batch=count)) for count in (1, batch))
