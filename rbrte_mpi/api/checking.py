@@ -1,5 +1,6 @@
-"""A problem's sizes, affine terms and memory, without solving it."""
+"""What `rbrte check` reports: a problem's counts, affine terms and memory, without solving it."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -14,89 +15,107 @@ from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memo
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.solvers.solver import require_solvable
-from rbrte_mpi.training import plan
 from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
+from rbrte_mpi.training.plan import training_points
 
-_LARGEST_BATCH = 32  # Beyond it, a round holds many more snapshots than the model needs.
-
-
-def _library(problem: Problem) -> dict[str, Any] | None:
-    """All its materials; or, where its file is gone, those that the problem holds."""
-    entries = embedded_entries(problem.file.library_data or {})
-    with suppress(InputError):
-        entries = read_libraries(problem.file.library) if problem.file.library else entries
-    return {name: entry.describe() for name, entry in entries.items()} or None
-
-
-def _advice(sizes: ProblemSize, ranks: int) -> dict[str, int]:
-    """The batch that gives each team an efficient size, and the teams for it."""
-    batch = min(-(-ranks // sizes.efficient_ranks), _LARGEST_BATCH)
-    return {"batch": batch, "teams": team_count(ranks, batch, None)}
+# No larger batch is advised. Beyond it, a round holds many more snapshots than the model needs.
+_LARGEST_BATCH = 32
 
 
 def check(problem: Problem, communicator: Communicator, ranks: int | None = None) -> dict[str, Any]:
-    """The memory is for `ranks`, by default the team's. Collective."""
-    sizes, training = ProblemSize.of(problem), problem.file.training
+    """Build the full model, give its warnings, and return what `rbrte check --json` prints.
+
+    The memory and the advice are for a job on `ranks`, by default those here. Collective.
+    """
+    size = ProblemSize.of(problem)
+    training = problem.file.training
     ranks = ranks or communicator.size
+    available = rank_memory(communicator)
     # Many ranks share the directions but each holds the mesh, and that is all this check builds.
-    least = sizes.solve_bytes(sizes.useful_ranks)
-    if least > rank_memory(communicator):
-        require_memory(
-            communicator,
-            sizes.solve_bytes(communicator.size),
-            f"{problem.origin}: a solve",
-            "Use fewer cells.",
-        )
+    # So a job that is too large for this machine can still be checked here, if its mesh fits.
+    if size.solve_bytes(size.useful_ranks) > available:
+        needed = size.solve_bytes(communicator.size)
+        require_memory(communicator, needed, f"{problem.origin}: a solve", "Use fewer cells.")
+
     with open_transport(problem, communicator) as transport:
         medium, _ = transport.data(problem.box.centre)
         with blaming(problem.origin):
             require_solvable(medium)
         diagnose_ranges(transport)
         full = AffineTransport(transport)
-        reason = full.no_bound_reason if training.certify else "training.certify is false"
+        no_bound_reason = full.no_bound_reason if training.certify else "training.certify is false"
         footprint = Footprint.of(full, training)
-    used = [
-        theta.names
-        for theta in (*full.operator_thetas, *full.load_thetas, *full.output_terms.thetas)
-    ]
-    for name in sorted(set(problem.box.names).difference(*used)):
-        warn(f"the solution does not depend on the parameter {name}")
-    points = len(plan.training_points(problem, communicator)) if len(problem.box) else 0
-    capacity = field_dimension(problem, points)
-    peak = peak_bytes(problem, ranks, rank_memory(communicator), footprint, capacity)
-    memory = {
-        "solve": sizes.solve_bytes(ranks),
-        "training": peak if points else None,
-        "available": rank_memory(communicator),
-    }
-    needed = memory["training"] or sizes.solve_bytes(ranks)
-    if ranks == communicator.size and needed > rank_memory(communicator):
-        task = "training" if points else "a solve"
-        warn(f"{task} needs {format_bytes(needed)} per rank, more than is available here")
+    _warn_of_unused_parameters(problem, full)
+
+    # Without parameters there is nothing to train.
+    point_count = len(training_points(problem, communicator)) if len(problem.box) else 0
+    dimension = field_dimension(problem, point_count)
+    solve_bytes = size.solve_bytes(ranks)
+    training_bytes = None
+    if point_count:
+        training_bytes = peak_bytes(problem, ranks, available, footprint, dimension)
+    if ranks == communicator.size:  # Other ranks would be on a machine that is not known here.
+        _warn_if_too_large(solve_bytes, training_bytes, available)
+
+    operator_terms = zip(full.operator_kinds, full.operator_thetas, strict=True)
     return {
         "title": problem.title,
         "parameters": problem.parameters,
         "cells": [sum(counts) for counts in problem.geometry.cell_counts],
         "degree": problem.file.mesh.degree,
-        "directions": sizes.unfolded,
+        "directions": size.unfolded,
         "groups": problem.geometry.groups,
         "order": problem.geometry.order,
-        "library": _library(problem),
-        "folded_directions": sizes.directions,
-        "unknowns": sizes.unknowns,
-        "solver": sizes.method.value,
-        "operator_terms": [
-            {"kind": k, "theta": t.text}
-            for k, t in zip(full.operator_kinds, full.operator_thetas, strict=True)
-        ],
+        "library": _describe_library(problem),
+        "folded_directions": size.directions,
+        "unknowns": size.unknowns,
+        "solver": size.method.value,
+        "operator_terms": [{"kind": kind, "theta": theta.text} for kind, theta in operator_terms],
         "load_terms": [{"theta": theta.text} for theta in full.load_thetas],
         "interpolation": full.interpolation,
-        "no_bound_reason": reason or None,
+        "no_bound_reason": no_bound_reason or None,
         "outputs": list(problem.output_names),
-        "training_points": points,
-        "max_dimension": capacity,
+        "training_points": point_count,
+        "max_dimension": dimension,
         "ranks": ranks,
-        "useful_ranks": sizes.useful_ranks,
-        "advice": _advice(sizes, ranks),
-        "memory_per_rank": memory,
+        "useful_ranks": size.useful_ranks,
+        "advice": _advised_batch_and_teams(size, ranks),
+        "memory_per_rank": {
+            "solve": solve_bytes,
+            "training": training_bytes,
+            "available": available,
+        },
     }
+
+
+def _warn_of_unused_parameters(problem: Problem, full: AffineTransport) -> None:
+    """A parameter acts only through the θ's, so one that is in none of them has no effect."""
+    unused = set(problem.box.names)
+    for theta in (*full.operator_thetas, *full.load_thetas, *full.output_terms.thetas):
+        unused -= theta.names
+    for name in sorted(unused):
+        warn(f"the solution does not depend on the parameter {name}")
+
+
+def _warn_if_too_large(solve_bytes: float, training_bytes: float | None, available: float) -> None:
+    task = "a solve" if training_bytes is None else "training"
+    needed = solve_bytes if training_bytes is None else training_bytes
+    if needed > available:
+        warn(f"{task} needs {format_bytes(needed)} per rank, more than is available here")
+
+
+def _describe_library(problem: Problem) -> dict[str, Any] | None:
+    """All its materials; or, where its file is gone, those that the problem holds."""
+    entries = embedded_entries(problem.file.library_data or {})
+    if problem.file.library:
+        with suppress(InputError):
+            entries = read_libraries(problem.file.library)
+    if not entries:
+        return None
+    return {name: entry.describe() for name, entry in entries.items()}
+
+
+def _advised_batch_and_teams(size: ProblemSize, ranks: int) -> dict[str, int]:
+    """The batch that gives each team an efficient number of ranks, and the teams for it."""
+    batch = min(math.ceil(ranks / size.efficient_ranks), _LARGEST_BATCH)
+    return {"batch": batch, "teams": team_count(ranks, batch, None)}

@@ -155,21 +155,34 @@ def explain_missing_bounds(record: ModelRecord, bounds: Floats, instead: str) ->
     _warn_of_no_bound(record, f"there is no error bound: {reason}", instead)
 
 
+def _interpolated_outputs(record: ModelRecord) -> list[str]:
+    """Those that lack a bound where the field has one, as their own weight is interpolated."""
+    terms = record.reduced.output_terms
+    if record.no_bound_reason or terms.is_exact.all():
+        return []
+    return [
+        name for name, is_exact in zip(terms.names, terms.is_exact, strict=True) if not is_exact
+    ]
+
+
+def explain_interpolated_outputs(record: ModelRecord, instead: str) -> None:
+    names = _interpolated_outputs(record)
+    if names and record.problem["training"]["certify"]:
+        listed = ", ".join(f"'{name}'" for name in names)
+        message = f"there is no error bound for {listed}, whose weight is interpolated"
+        _warn_of_no_bound(record, message, instead)
+
+
 def explain_missing_output_bounds(
     record: ModelRecord, bounds: Mapping[str, Floats], instead: str
 ) -> None:
     """As `explain_missing_bounds`, for the bounds of each output by its name."""
-    reduced = record.reduced
-    is_exact = dict(zip(reduced.output_names, reduced.output_terms.is_exact, strict=True))
-    # An output whose weight is interpolated has no bound, even where the field has one.
-    interpolated = [name for name in bounds if not is_exact[name] and not record.no_bound_reason]
+    interpolated = _interpolated_outputs(record)
     others = [name for name in bounds if name not in interpolated]
     if others:  # They all have a bound at the same points.
         explain_missing_bounds(record, bounds[others[0]], instead)
-    if interpolated and record.problem["training"]["certify"]:
-        listed = ", ".join(f"'{name}'" for name in interpolated)
-        message = f"there is no error bound for {listed}, whose weight is interpolated"
-        _warn_of_no_bound(record, message, instead)
+    if interpolated:
+        explain_interpolated_outputs(record, instead)
 
 
 # Outputs whose error may be as large as their value.

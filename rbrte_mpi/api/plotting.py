@@ -1,9 +1,11 @@
-"""Draw whatever a user has: a problem, a solution or a model."""
+"""Draw whatever a user has: a problem, a solution or a model, or the file of one.
+
+This module finds out which it is. The drawing itself is in `pictures`.
+"""
 
 import math
 import os
 from collections.abc import Mapping
-from typing import Any
 
 from rbrte_mpi.api.model import Model
 from rbrte_mpi.api.solution import Solution
@@ -20,36 +22,50 @@ from rbrte_mpi.storage.model_file import ModelRecord, read_model
 from rbrte_mpi.storage.solution_file import SolutionRecord, read_solution
 
 
+def plot(subject: Source | Solution | Model, path: FilePath) -> None:
+    """Draw a problem, a solution or a model, or the file of one, to a picture. Not collective."""
+    if isinstance(subject, str | os.PathLike):
+        check_output(path, PICTURE_SUFFIXES, [subject])
+        _plot_file(path, subject)
+        return
+    check_output(path, PICTURE_SUFFIXES)
+    if isinstance(subject, Model):
+        _plot_model(path, subject._record)
+    elif isinstance(subject, Solution):
+        _plot_solution(path, subject._record)
+    elif isinstance(subject, Mapping | Problem):
+        draw_problem(path, load_problem(subject))
+    else:
+        raise InputError(f"only a problem, a solution or a model can be drawn, not {subject!r:.60}")
+
+
+def _plot_file(path: FilePath, source: FilePath) -> None:
+    """`source` is one of our HDF5 files, or else a problem's file or an example's name."""
+    # The suffix counts too, so that a missing or damaged HDF5 file is reported as such.
+    if not is_hdf5(source) and suffix(source) not in HDF5_SUFFIXES:
+        draw_problem(path, load_problem(source))
+        return
+    with reading(source) as file:
+        kind = kind_of(file)
+    if kind == "model":
+        _plot_model(path, read_model(source))
+    elif kind == "solution":
+        _plot_solution(path, read_solution(source))
+    else:
+        raise InputError(f"{source}: only a problem, a solution or a model can be drawn")
+
+
 def _plot_model(path: FilePath, record: ModelRecord) -> None:
     title = f"{record.problem['title']} ({record.problem['training']['method']})".strip()
-    asked = [x for x in record.outputs.values() if x["tolerance"] and x["reached"]]
-    reached = max((x["reached"] / x["tolerance"] for x in asked), default=math.nan)
-    draw_model(path, title, record.box, record.history, reached)
+    # What each output has reached over its tolerance, if it has one and could be checked.
+    excesses = [
+        output["reached"] / output["tolerance"]
+        for output in record.outputs.values()
+        if output["tolerance"] and output["reached"]
+    ]
+    draw_model(path, title, record.box, record.history, max(excesses, default=math.nan))
 
 
 def _plot_solution(path: FilePath, record: SolutionRecord) -> None:
     title = caption(record.problem["title"], record.summary["parameters"])
     draw_solution(path, title, record.mesh, record.scalar_flux)
-
-
-def plot(subject: Source | Solution | Model, path: FilePath) -> None:
-    """Draw a problem, a solution or a model, or the file of one, to a picture. Not collective."""
-    source: Any = subject if isinstance(subject, str | os.PathLike) else None
-    check_output(path, PICTURE_SUFFIXES, [source])
-    if isinstance(subject, Model):
-        _plot_model(path, subject._record)
-    elif isinstance(subject, Solution):
-        _plot_solution(path, subject._record)
-    elif source is None and not isinstance(subject, Mapping | Problem):
-        raise InputError(f"only a problem, a solution or a model can be drawn, not {subject!r:.60}")
-    elif source is None or not (is_hdf5(source) or suffix(source) in HDF5_SUFFIXES):
-        draw_problem(path, load_problem(subject))
-    else:
-        with reading(source) as file:
-            kind = kind_of(file)
-        if kind == "model":
-            _plot_model(path, read_model(source))
-        elif kind == "solution":
-            _plot_solution(path, read_solution(source))
-        else:
-            raise InputError(f"{source}: only a problem, a solution or a model can be drawn")

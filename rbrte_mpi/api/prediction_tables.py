@@ -10,6 +10,7 @@ import numpy as np
 
 from rbrte_mpi.api.model_diagnostics import (
     diagnose_gradients,
+    explain_interpolated_outputs,
     explain_missing_bounds,
     warn_if_unchecked,
     warn_unresolved,
@@ -135,6 +136,7 @@ def columns_of(tables: Tables, gradients: bool) -> Columns:
 def diagnose_columns(record: ModelRecord, dimension: int, columns: Columns) -> None:
     """Give the warnings for a table from `columns_of`, of the model cut to `dimension`."""
     explain_missing_bounds(record, columns[("error_bound",)], "the estimates")
+    explain_interpolated_outputs(record, "the estimates")
     if any(key[0] == "gradients" for key in columns):
         diagnose_gradients(record)
 

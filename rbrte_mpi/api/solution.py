@@ -1,4 +1,4 @@
-"""What a full solve returns."""
+"""A full solution, as users hold it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -20,7 +20,7 @@ def check_solution_format(path: FilePath, angular_flux: bool) -> None:
 
 
 class Solution:
-    """A full solution. All but `angular_flux` and `directions` is the same on every rank.
+    """A full solution, from `solve`. All but `angular_flux` and `directions` is on every rank.
 
     Fields are cell means, with an axis for each of the mesh's. With groups, their axis is first.
     """
@@ -29,11 +29,15 @@ class Solution:
         self,
         record: SolutionRecord,
         space: PhaseSpace,
-        angular_flux: Callable[[], Floats],
-        inputs: list[str | None],
+        make_angular_flux: Callable[[], Floats],
+        input_files: list[str | None],
     ) -> None:
-        self._record, self._space, self._angular_flux = record, space, angular_flux
-        self._inputs, summary = inputs, record.summary
+        self._record = record  # Hidden from users, but for the whole package.
+        self._space = space
+        self._make_angular_flux = make_angular_flux
+        self._input_files = input_files  # Which `save` must not overwrite.
+
+        summary = record.summary
         self.parameters: dict[str, float] = summary["parameters"]
         self.norm: float = summary["norm"]
         self.flux_integral: float = summary["flux_integral"]
@@ -51,17 +55,20 @@ class Solution:
 
     @property
     def scalar_flux(self) -> Floats:
-        return self._record.mesh.on_grid(self._record.scalar_flux[..., 0])
+        """The weighted sum of the angular flux over the directions, beams included."""
+        cell_means = self._record.scalar_flux[..., 0]
+        return self._record.mesh.on_grid(cell_means)
 
     @property
     def scalar_flux_moments(self) -> Floats:
-        """(cells, moments): the whole polynomial on each cell. See docs/file-formats.md."""
+        """The whole polynomial on each cell, as (cells, basis). See docs/file-formats.md."""
         return self._record.scalar_flux
 
     @property
     def current(self) -> Floats:
         """One field for each axis."""
-        return self._record.mesh.on_grid(self._record.current[..., 0])
+        cell_means = self._record.current[..., 0]
+        return self._record.mesh.on_grid(cell_means)
 
     @property
     def directions(self) -> Floats:
@@ -70,8 +77,8 @@ class Solution:
 
     @cached_property
     def angular_flux(self) -> Floats:
-        """(directions, cells, moments) for this rank's directions. It takes one sweep."""
-        return self._angular_flux()
+        """(directions, cells, basis) for this rank's directions. It takes one sweep."""
+        return self._make_angular_flux()
 
     def to_dict(self) -> dict[str, Any]:
         """What `rbrte solve --json` prints."""
@@ -79,15 +86,16 @@ class Solution:
 
     def save(self, path: FilePath, *, angular_flux: bool = False) -> None:
         """Write HDF5, CSV or VTK, by the suffix. Collective."""
-        communicator, record = self._space.communicator, self._record
+        communicator = self._space.communicator
+        record = self._record
         with communicator.failing_together():
             check_solution_format(path, angular_flux)
-            communicator.from_root(lambda: check_output(path, SOLUTION_SUFFIXES, self._inputs))
+            communicator.from_root(lambda: check_output(path, SOLUTION_SUFFIXES, self._input_files))
             if suffix(path) in HDF5_SUFFIXES:
-                write_solution(
-                    communicator, path, record, self.angular_flux if angular_flux else None
-                )
-            elif communicator.rank == 0 and suffix(path) == ".csv":
-                write_cell_table(path, record.mesh, record.scalar_flux, record.current)
+                own_flux = self.angular_flux if angular_flux else None
+                write_solution(communicator, path, record, own_flux)
             elif communicator.rank == 0:
-                write_solution_vtk(path, record)
+                if suffix(path) == ".csv":
+                    write_cell_table(path, record.mesh, record.scalar_flux, record.current)
+                else:
+                    write_solution_vtk(path, record)

@@ -1,10 +1,14 @@
-"""One full solve."""
+"""One full solve: check the job, find its first guess, solve, and wrap the result for users.
+
+It must import nothing of `training`, `affine` or `reduction.offline`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from rbrte_mpi.api.model import Model, as_model
+from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
@@ -19,10 +23,14 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.tables.points import as_point
 from rbrte_mpi.timing import clock
 from rbrte_mpi.transport.phase_space import direction_table, plain_flux
+
+# Two domains are the same if their ends agree to this share, which is well above round-off.
+_SAME_ENDS = 1e-9
 
 
 def solve(
@@ -43,66 +51,99 @@ def solve(
         point = as_point(parameters, problem.box)
         problem.box.warn_outside(point[None], "range")
         guess = None if guess is None else as_model(guess)
-        needed = ProblemSize.of(problem).solve_bytes(communicator.size)
         require_memory(
             communicator,
-            needed,
+            ProblemSize.of(problem).solve_bytes(communicator.size),
             f"{problem.origin}: a solve",
             "Use more nodes, or fewer cells or directions.",
         )
+
         with one_blas_thread():
             began = clock()
-            with open_transport(problem, communicator) as model:
-                solution = _solve(model, point, guess)
-            solution.seconds["total"] = clock() - began
+            with open_transport(problem, communicator) as transport:
+                start = None if guess is None else _guessed_state(guess, transport, point)
+                solution = _solve(transport, point, start)
+            solution.seconds["total"] = clock() - began  # With the set-up and the guess.
+        # All ranks get the same result, and so take the times of rank 0.
         solution.seconds.update(communicator.from_root(lambda: solution.seconds))
         return solution
 
 
-def _solve(model: TransportModel, point: Floats, guess: Model | None) -> Solution:
-    problem, start = model.problem, None
-    if guess is not None:
-        medium = model.data(point)[0]
-        unknowns, rho = (
-            model.solver.state_layout(),
-            _guessed_flux(guess, problem, point, medium.space.mesh),
-        )
-        # With the same unknowns, the model also has the beams, the higher moments and the sides.
-        is_alike = solve_fingerprint(guess.problem) == solve_fingerprint(problem)
-        whole = guess._snapshot_fields.predicted_state(point) if is_alike else None
-        if whole is None or model.space.communicator.max(not np.isfinite(whole).all()):
-            start = unknowns.from_scalar_flux(medium, rho)
-        else:
-            start = unknowns.own(whole)
-    reading, summary = solve_and_summarise(model, point, start)
-    space, cosines = reading.medium.space, model.discrete_problem.cosines(point)
-    groups = slice(None) if problem.has_groups else 0
-    fields = reading.rho[groups], reading.tally.current.swapaxes(0, 1)[groups]
+def _solve(transport: TransportModel, point: Floats, start: IterationState | None) -> Solution:
+    """Solve, and give the fields the shapes that users see. Collective."""
+    problem = transport.problem
+    full_solution, summary = solve_and_summarise(transport, point, start)
+    space = full_solution.medium.space
+    cosines = transport.discrete_problem.cosines(point)
+
+    def for_users(by_group: Floats) -> Floats:
+        return by_group if problem.has_groups else by_group[0]
+
+    def make_angular_flux() -> Floats:
+        return for_users(plain_flux(space, cosines, full_solution.flux()))
+
+    current = full_solution.tally.current.swapaxes(0, 1)  # To (groups, axes, cells, basis).
     record = SolutionRecord(
-        problem.to_dict(), summary, space.mesh, direction_table(space, cosines), *fields
+        problem=problem.to_dict(),
+        summary=summary,
+        mesh=space.mesh,
+        directions=direction_table(space, cosines),
+        scalar_flux=for_users(full_solution.rho),
+        current=for_users(current),
     )
-    return Solution(
-        record,
-        space,
-        lambda: plain_flux(space, cosines, reading.flux())[groups],
-        problem.input_files,
-    )
+    return Solution(record, space, make_angular_flux, problem.input_files)
 
 
-def _guessed_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> Floats:
+def _guessed_state(guess: Model, transport: TransportModel, point: Floats) -> IterationState:
+    """The state to start iterating from, by a reduced model's prediction. Collective.
+
+    A model of the very same discrete problem predicts the whole state, with the beams, the higher
+    angular moments and the reflected inflows. Any other gives only the scalar flux.
+    """
+    problem = transport.problem
+    medium, _ = transport.data(point)
+    layout = transport.solver.state_layout()
+    # This comes first in any case, as it checks that the model suits the problem.
+    scalar_flux = _guessed_scalar_flux(guess, problem, point, medium.space.mesh)
+
+    if solve_fingerprint(guess.problem) == solve_fingerprint(problem):
+        state = guess._snapshot_fields.predicted_state(point)
+        if state is not None:
+            is_broken_somewhere = transport.space.communicator.max(not np.isfinite(state).all())
+            if not is_broken_somewhere:
+                return layout.own(state)
+    return layout.from_scalar_flux(medium, scalar_flux)
+
+
+def _guessed_scalar_flux(guess: Model, problem: Problem, point: Floats, mesh: Mesh) -> Floats:
+    """The model's scalar flux, moved to the problem's `mesh`, as (groups, cells, basis)."""
     if set(guess.parameters) != set(problem.box.names):
         raise InputError(
             f"the model given as a guess has the parameters {', '.join(guess.parameters)}, but "
             f"{problem.origin} has {', '.join(problem.box.names) or 'none'}"
         )
-    named = problem.box.named(point)
-    other = guess._record.mesh_at(np.array([named[name] for name in guess.parameters]))
-    own, its = ([(lines[0], lines[-1]) for lines in m.lines] for m in (mesh, other))
-    if other.dimension != mesh.dimension or not np.allclose(own, its, rtol=1e-9, atol=0):
+    record = guess._record
+    by_name = problem.box.named(point)
+    model_point = np.array([by_name[name] for name in guess.parameters])  # In the model's order.
+    model_mesh = record.mesh_at(model_point)
+    if not _have_same_domain(mesh, model_mesh):
         raise InputError(f"the model given as a guess is for another domain than {problem.origin}")
-    moments = (
-        guess.predict(named).scalar_flux_moments(0).reshape(-1, other.cell_count, other.basis_size)
-    )
-    if len(moments) != problem.geometry.groups:
+
+    # Not by `predict`: a guess may be for other data, which need not exist at this point. A poor
+    # guess only costs sweeps, so values that are not finite become zero too.
+    record.box.warn_outside(model_point[None])
+    prediction = Prediction(record, guess._snapshot_fields, None, model_point[None])
+    field_shape = (model_mesh.cell_count, model_mesh.basis_size)
+    by_group = prediction.scalar_flux_moments(0).reshape(-1, *field_shape)
+    if len(by_group) != problem.geometry.groups:
         raise InputError(f"the model given as a guess has other groups than {problem.origin}")
-    return np.array([transfer(x, other, mesh) for x in np.nan_to_num(moments, posinf=0, neginf=0)])
+    by_group = np.nan_to_num(by_group, posinf=0, neginf=0)
+    return np.array([transfer(field, model_mesh, mesh) for field in by_group])
+
+
+def _have_same_domain(mesh: Mesh, other: Mesh) -> bool:
+    if mesh.dimension != other.dimension:
+        return False
+    ends = [(lines[0], lines[-1]) for lines in mesh.lines]
+    other_ends = [(lines[0], lines[-1]) for lines in other.lines]
+    return bool(np.allclose(ends, other_ends, rtol=_SAME_ENDS, atol=0))

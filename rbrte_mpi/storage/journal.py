@@ -1,11 +1,13 @@
-"""The finished rows of a table of full solves, in FILE.checkpoint: one line of JSON for each.
+"""The finished rows of a table of full solves, in FILE.checkpoint, from which it can be resumed.
 
-Each line carries a checksum, so one that a kill has cut short is only solved again.
+It is a text file that only grows. Each line is a CRC-32 in hexadecimal, a space, and an object in
+JSON. The first object is a header, and each other is a row as `solve --json` prints it. A line that
+a kill has cut short fails its checksum, and that row is only solved again.
 """
 
 import json
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,48 +15,71 @@ from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.storage.hdf5 import FORMAT_VERSION
 
+Row = dict[str, Any]
+
+
+def _checksum(text: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(text)
+
 
 class Journal:
+    """The journal of the table `output`, for the problem with this `fingerprint`.
+
+    Call `open`, then `add` as rows are finished, and then `close`, all on one rank.
+    """
+
     def __init__(self, output: FilePath, fingerprint: str) -> None:
         self._path = Path(f"{output}.checkpoint")
-        self._head = {"format_version": FORMAT_VERSION, "problem": fingerprint}
+        self._header = {"format_version": FORMAT_VERSION, "problem": fingerprint}
 
-    def _read(self) -> Iterator[dict[str, Any]]:
-        for line in self._path.read_bytes().splitlines():
-            check, _, text = line.partition(b" ")
-            if check == b"%08x" % zlib.crc32(text):
-                yield json.loads(text)
-
-    def open(self, resume: bool) -> dict[tuple[float, ...], dict[str, Any]]:
-        """The finished rows by their parameters."""
-        try:
-            head, *rows = (list(self._read()) if self._path.exists() else []) or [self._head]
-            if rows and not resume:
-                raise InputError(
-                    f"{self._path}: holds {len(rows)} finished row(s). Go on with --resume, or "
-                    f"remove it."
-                )
-            if rows and head != self._head:
-                raise InputError(
-                    f"{self._path}: cannot resume, as the problem has changed. Write to another "
-                    f"file."
-                )
-        except OSError as error:
-            raise InputError(f"{self._path}: cannot be read: {error.strerror}") from error
-        self.add([] if rows else [self._head], "ab" if rows else "wb")
+    def open(self, resume: bool) -> dict[tuple[float, ...], Row]:
+        """The rows that earlier runs have finished, by their parameters' values."""
+        entries = self._read()
+        rows = entries[1:]
+        if not rows:
+            self._write([self._header], "wb")
+            return {}
+        if not resume:
+            raise InputError(
+                f"{self._path}: holds {len(rows)} finished row(s). Go on with --resume, or "
+                "remove it."
+            )
+        if entries[0] != self._header:
+            raise InputError(
+                f"{self._path}: cannot resume, as the problem has changed. Write to another file."
+            )
+        self.add([])  # A journal that cannot be written fails here, before any solve.
         return {tuple(row["parameters"].values()): row for row in rows}
 
-    def add(self, rows: Iterable[dict[str, Any]], mode: str = "ab") -> None:
-        texts = (json.dumps(row).encode() for row in rows)
-        try:
-            with open(self._path, mode) as stream:
-                stream.write(
-                    b"\n" + b"".join(b"%08x %s\n" % (zlib.crc32(text), text) for text in texts)
-                )
-        except OSError as error:
-            raise RbrteError(f"{self._path}: writing failed: {error.strerror}") from error
+    def add(self, rows: Iterable[Row]) -> None:
+        self._write(rows, "ab")
 
     def close(self, is_complete: bool) -> None:
-        """It stays while rows have failed, so that a resumed run tries only those."""
+        """The file stays while rows have failed, so that a resumed run tries only those."""
         if is_complete:
             self._path.unlink(missing_ok=True)
+
+    def _read(self) -> list[Row]:
+        """The objects on all whole lines."""
+        try:
+            lines = self._path.read_bytes().splitlines() if self._path.exists() else []
+        except OSError as error:
+            raise InputError(f"{self._path}: cannot be read: {error.strerror}") from error
+        entries = []
+        for line in lines:
+            checksum, _, text = line.partition(b" ")
+            if checksum == _checksum(text):
+                entries.append(json.loads(text))
+        return entries
+
+    def _write(self, entries: Iterable[Row], mode: str) -> None:
+        # A newline first ends any line that was cut short, which would else spoil the next one.
+        lines = [b"\n"]
+        for entry in entries:
+            text = json.dumps(entry).encode()
+            lines.append(_checksum(text) + b" " + text + b"\n")
+        try:
+            with open(self._path, mode) as stream:
+                stream.write(b"".join(lines))
+        except OSError as error:
+            raise RbrteError(f"{self._path}: writing failed: {error.strerror}") from error

@@ -1,4 +1,4 @@
-"""The mesh, as every HDF5 file with a field holds it."""
+"""The mesh and the directions, as every HDF5 file with a field holds them."""
 
 import h5py
 
@@ -8,15 +8,19 @@ from rbrte_mpi.storage.sealed import Tree
 
 
 def mesh_tree(mesh: Mesh) -> Tree:
-    return {"@degree": mesh.degree, **dict(zip(AXES, mesh.lines, strict=False))}
+    """The DG degree, and the mesh lines under the name of each axis."""
+    lines_by_axis = dict(zip(AXES, mesh.lines, strict=False))
+    return {"@degree": mesh.degree, **lines_by_axis}
 
 
 def mesh_from(tree: Tree) -> Mesh:
-    return Mesh([tree[axis] for axis in AXES if axis in tree], int(tree["@degree"]))
+    lines = [tree[axis] for axis in AXES if axis in tree]
+    return Mesh(lines, int(tree["@degree"]))
 
 
 def label_directions(file: h5py.File) -> None:
-    file["directions"].attrs["columns"] = [
-        *("vx", "vy", "vz")[: file["directions"].shape[1] - 1],
-        "weight",
-    ]
+    """Name the columns of the dataset `directions`, for those who open the file themselves."""
+    directions = file["directions"]
+    components = directions.shape[1] - 1  # The last column is the weight.
+    velocities = ["vx", "vy", "vz"][:components]
+    directions.attrs["columns"] = [*velocities, "weight"]

@@ -1,7 +1,10 @@
-"""Nested dicts of arrays and texts in HDF5, under a SHA-256 of all their names and contents.
+"""Trees of arrays and texts in HDF5, under a SHA-256 of all their names and contents.
 
-HDF5's own Fletcher-32 passes a chunk of zeros, and does not cover texts or attributes. A key that
-starts with "@" is an attribute.
+A tree is a dict. Each value is an array, a number, a text, a list of texts, another tree, or None
+to be left out. A key that starts with "@" becomes an attribute of its group.
+
+HDF5's own Fletcher-32 checksum would not do: it passes a chunk of zeros, which is what a crash
+often leaves, and it covers neither texts nor attributes.
 """
 
 import hashlib
@@ -13,67 +16,93 @@ from typing import Any
 import h5py
 import numpy as np
 
+from rbrte_mpi.storage.hdf5 import HEADER_ATTRIBUTES
+
 Tree = dict[str, Any]
 
-
-def _digest(tree: Tree) -> str:
-    digest = hashlib.sha256()
-    for name, value in sorted(tree.items()):
-        if isinstance(value, dict):
-            value = _digest(value)
-        if isinstance(value, str | list):
-            digest.update(json.dumps([name, value]).encode())
-        elif value is not None:
-            array = np.asarray(value)
-            digest.update(repr((name, array.shape, array.dtype.descr)).encode())
-            digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
-
-
-def _write(group: h5py.Group, tree: Tree) -> None:
-    for name, value in tree.items():
-        if value is None:
-            continue
-        if name.startswith("@"):
-            group.attrs[name[1:]] = value
-        elif isinstance(value, dict):
-            _write(group.create_group(name), value)
-        elif isinstance(value, str | list):
-            texts = np.char.encode(np.array(value, str), "utf-8")
-            group[name] = texts.astype(h5py.string_dtype("utf-8", max(texts.itemsize, 1)))
-        else:
-            group[name] = value
-
-
-def read_tree(group: h5py.Group, apart: Collection[str] = ()) -> Tree:
-    """All but the members and attributes named in `apart`. Nothing is verified."""
-    tree = {f"@{name}": group.attrs[name] for name in group.attrs if name not in apart}
-    for name in (name for name in group if name not in apart):
-        member = group[name]
-        if isinstance(member, h5py.Group):
-            tree[name] = read_tree(member)
-        elif h5py.check_string_dtype(member.dtype):
-            tree[name] = np.asarray(member.asstr("utf-8")[()]).tolist()
-        else:
-            tree[name] = member[()]
-    return tree
+_SEAL = "sha256"  # The attribute that holds the digest.
+_FIRST_SEALED_FORMAT = 2
 
 
 def write_sealed(group: h5py.Group, tree: Tree) -> None:
-    """Values are arrays, numbers, texts, lists of texts, dicts, or None to be left out."""
-    _write(group, tree)
-    group.attrs["sha256"] = _digest(tree)
+    """Write the tree into an empty group, with its digest."""
+    _write_tree(group, tree)
+    group.attrs[_SEAL] = _digest(tree)
 
 
 def read_sealed(group: h5py.Group, apart: Collection[str] = ()) -> Tree:
-    """Files of format 1 have no seal. Call it inside `reading`, which reports the damage."""
-    tree = read_tree(group, {"sha256", "format", "format_version", "written_by", *apart})
-    has_seal = "sha256" in group.attrs or group.file.attrs["format_version"] > 1
-    if has_seal and group.attrs["sha256"] != _digest(tree):
+    """Read and verify what `write_sealed` wrote. `apart` names members that were added later.
+
+    Call it inside `reading`, which reports a mismatch as damage to the file.
+    """
+    tree = _read_tree(group, {_SEAL, *HEADER_ATTRIBUTES, *apart})
+    # Either sign calls for a seal, so that damage to just one cannot switch the check off.
+    is_sealed = _SEAL in group.attrs or group.file.attrs["format_version"] >= _FIRST_SEALED_FORMAT
+    if is_sealed and group.attrs[_SEAL] != _digest(tree):
         raise ValueError("its checksum does not match")
     return tree
 
 
 def members(record: Any, **changes: Any) -> Tree:
-    """A dataclass's fields by name."""
+    """A dataclass's fields by name, with some replaced. Renaming a field then changes the files."""
     return {field.name: getattr(record, field.name) for field in fields(record)} | changes
+
+
+def _digest(tree: Tree) -> str:
+    """The SHA-256 of each entry's name and contents, and of an array's shape and type.
+
+    It is the same for a tree that is written and for the one that is read back, in which numbers
+    have become NumPy's and the order may differ. Any change here breaks all stored files.
+    """
+    digest = hashlib.sha256()
+    for name, value in sorted(tree.items()):
+        if value is None:
+            continue
+        if isinstance(value, dict):
+            digest.update(json.dumps([name, _digest(value)]).encode())
+        elif isinstance(value, str | list):
+            digest.update(json.dumps([name, value]).encode())
+        else:
+            array = np.asarray(value)
+            digest.update(repr((name, array.shape, array.dtype.descr)).encode())
+            # A view of the bytes, as a copy of a basis could take gigabytes.
+            flat = np.ascontiguousarray(array).reshape(-1)
+            digest.update(flat.view(np.uint8).data)
+    return digest.hexdigest()
+
+
+def _write_tree(group: h5py.Group, tree: Tree) -> None:
+    for name, value in tree.items():
+        if value is None:
+            continue
+        if name.startswith("@"):
+            group.attrs[name.removeprefix("@")] = value
+        elif isinstance(value, dict):
+            _write_tree(group.create_group(name), value)
+        elif isinstance(value, str | list):
+            group[name] = _encoded(value)
+        else:
+            group[name] = value
+
+
+def _encoded(texts: str | list[str]) -> np.ndarray:
+    """As UTF-8 strings of one fixed length, which HDF5 needs to be at least 1."""
+    encoded = np.char.encode(np.array(texts, str), "utf-8")
+    return encoded.astype(h5py.string_dtype("utf-8", max(encoded.itemsize, 1)))
+
+
+def _read_tree(group: h5py.Group, apart: Collection[str] = ()) -> Tree:
+    """All but the members and attributes named in `apart`. Nothing is verified."""
+    tree = {f"@{name}": group.attrs[name] for name in group.attrs if name not in apart}
+    for name in group:
+        if name in apart:
+            continue
+        member = group[name]
+        if isinstance(member, h5py.Group):
+            tree[name] = _read_tree(member)
+        elif h5py.check_string_dtype(member.dtype):
+            texts = member.asstr("utf-8")[()]
+            tree[name] = np.asarray(texts).tolist()  # One text, or a list of them.
+        else:
+            tree[name] = member[()]
+    return tree

@@ -1,6 +1,7 @@
-"""What a training will need and use, known before any work starts."""
+"""The points that a training searches and the tolerances that it aims for, from its settings."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,66 +9,116 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory
+from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.tables.reading import read_points
 
-_DEFAULT_GRIDS = {1: 101, 2: 21, 3: 11}
-_DEFAULT_SAMPLES, _OUTPUT_SAMPLES = 4096, 384
+# The default set: a grid with so many points on each axis, by the number of parameters, and for
+# more parameters so many Sobol points. Every greedy step evaluates the model on all of them, so
+# these trade the time of a step against the gaps in which an error could hide. The counts of a
+# grid are odd, so that it has the centre of the ranges.
+_DEFAULT_GRID_COUNTS = {1: 101, 2: 21, 3: 11}
+_DEFAULT_SAMPLES = 4096
+
+# The smaller set for the outputs' stage, which has at most 512 points.
+_OUTPUT_CORNERS = 128
+_OUTPUT_SAMPLES = 384
+# The round of `ParameterBox.fresh` that gives those samples. Training counts its own rounds from 0,
+# and never gets this far, so its fresh points are other ones.
+_OUTPUT_ROUND = 2**31
 
 
-def _grid_counts(problem: Problem) -> list[int] | None:
-    training, count = problem.file.training, len(problem.box)
-    if training.points is not None:
-        return training.points * count if len(training.points) == 1 else training.points
-    is_default = training.samples is None and training.file is None and count in _DEFAULT_GRIDS
-    return [_DEFAULT_GRIDS[count]] * count if is_default else None
+class OutputTolerances(NamedTuple):
+    """An entry for each output, `flux_integral` first. A relative one of 0 asks for nothing."""
+
+    relative: Floats
+    absolute: Floats
+
+
+def output_tolerances(problem: Problem) -> OutputTolerances:
+    """Each output's own tolerances, or else training.output_tolerance and no absolute one."""
+    relative = [0.0]  # Nothing is asked of `flux_integral`.
+    absolute = [0.0]
+    for output in problem.file.output:
+        if output.tolerance is None:
+            relative.append(problem.file.training.output_tolerance)
+        else:
+            relative.append(output.tolerance)
+        absolute.append(output.absolute_tolerance or 0.0)
+    return OutputTolerances(np.array(relative), np.array(absolute))
 
 
 def training_points(problem: Problem, communicator: Communicator) -> Floats:
-    """(count, d), the same on every rank. Collective."""
-    training, box = problem.file.training, problem.box
+    """The training set, (count, d): a user's table, a grid or Sobol points. Collective."""
+    training = problem.file.training
+    box = problem.box
     if not len(box):
         raise InputError(
             f"{problem.origin}: parameters: there is nothing to train without a parameter"
         )
-    if (path := training.file) is not None:
+    if training.file is not None:
         with blaming(f"{problem.origin}: training.file"):
-            points = communicator.array_from_root(lambda: read_points(path, box.names))
-            outside = np.argwhere((points < box.lowest) | (points > box.highest))
-            for row, column in outside[:1]:
-                name, (low, high) = list(box.ranges.items())[column]
-                raise InputError(
-                    f"{path}: point {row + 1} has {name} = {points[row, column]:g}, "
-                    f"outside [{low:g}, {high:g}]"
-                )
-        return points
-    counts, samples = _grid_counts(problem), training.samples or _DEFAULT_SAMPLES
-    count = math.prod(counts) if counts else samples
-    task = f"{problem.origin}: training: a set of {count:,} points"
-    require_memory(
-        communicator,
-        16.0 * count * (4 * len(box) + 6 + 3 * len(problem.file.output)),
-        task,
-        "Use fewer, as with training.samples = 4096.",
-    )
-    return box.grid(counts) if counts else box.sobol(samples)
+            return _points_from_file(training.file, box, communicator)
+
+    grid_counts = _grid_counts(problem)
+    if grid_counts:
+        _require_memory_for_set(problem, communicator, math.prod(grid_counts))
+        return box.grid(grid_counts)
+    samples = training.samples or _DEFAULT_SAMPLES
+    _require_memory_for_set(problem, communicator, samples)
+    return box.sobol(samples)
 
 
 def output_points(problem: Problem) -> Floats | None:
     """What stands in for a default Sobol set while outputs are trained; None for any other set.
 
-    That search is dearer, and its worst points lie on the faces. Fresh points make up for the rest.
+    That search is dearer for each point, and its worst points lie on the faces of the box. So it
+    gets the corners and a few other points, and fresh points make up for the rest.
     """
-    training, box = problem.file.training, problem.box
+    training = problem.file.training
     if _grid_counts(problem) or training.samples or training.file:
         return None
-    return np.unique(np.vstack([box.corners()[:128], box.fresh(_OUTPUT_SAMPLES, 2**31)]), axis=0)
+    corners = problem.box.corners()[:_OUTPUT_CORNERS]
+    samples = problem.box.fresh(_OUTPUT_SAMPLES, _OUTPUT_ROUND)
+    return np.unique(np.vstack([corners, samples]), axis=0)
 
 
-def output_tolerances(problem: Problem) -> tuple[Floats, Floats]:
-    """The relative and the absolute ones. `flux_integral` leads, and is asked for nothing."""
-    default, tables = problem.file.training.output_tolerance, problem.file.output
-    relative = [default if table.tolerance is None else table.tolerance for table in tables]
-    return np.array([0, *relative]), np.array(
-        [0, *(table.absolute_tolerance or 0 for table in tables)]
+def _grid_counts(problem: Problem) -> list[int] | None:
+    """The number of points along each parameter, or None if the training set is not a grid."""
+    training = problem.file.training
+    parameter_count = len(problem.box)
+    if training.points is not None:
+        if len(training.points) == 1:  # One count stands for all.
+            return training.points * parameter_count
+        return training.points
+    states_no_set = training.samples is None and training.file is None
+    if states_no_set and parameter_count in _DEFAULT_GRID_COUNTS:
+        return [_DEFAULT_GRID_COUNTS[parameter_count]] * parameter_count
+    return None
+
+
+def _points_from_file(path: str, box: ParameterBox, communicator: Communicator) -> Floats:
+    """Rank 0 reads them. All must lie in the ranges, as the problem was checked only there."""
+    points = communicator.array_from_root(lambda: read_points(path, box.names))
+    is_outside = (points < box.lowest) | (points > box.highest)
+    if is_outside.any():
+        row, column = np.argwhere(is_outside)[0]
+        raise InputError(
+            f"{path}: point {row + 1} has {box.names[column]} = {points[row, column]:g}, "
+            f"outside [{box.lower[column]:g}, {box.upper[column]:g}]"
+        )
+    return points
+
+
+def _require_memory_for_set(problem: Problem, communicator: Communicator, count: int) -> None:
+    """Refuse a set before it is made, as a grid in many parameters is easily too large."""
+    # A rough count of the doubles for each point: copies of its parameters, the search's
+    # indicators and distances, and each output's value, error bound and floor. Twice that allows
+    # for temporaries.
+    doubles = 4 * len(problem.box) + 6 + 3 * len(problem.file.output)
+    require_memory(
+        communicator,
+        2 * 8.0 * count * doubles,
+        f"{problem.origin}: training: a set of {count:,} points",
+        f"Use fewer, as with training.samples = {_DEFAULT_SAMPLES}.",
     )

@@ -69,6 +69,22 @@ def test_the_advice_on_an_unresolved_output_goes_by_its_cause():
     assert "and a training.output_tolerance" in said(lambda: unasked.predict([2]).outputs)
 
 
+def test_an_output_whose_weight_is_interpolated():
+    medium = {"absorption": 1, "source": 1}
+    stated = slab(
+        medium,
+        medium | {"name": "probe", "where": "x < c"},
+        cells=4,
+        parameters={"c": [0.4, 0.6]},
+        output=[{"name": "near", "kind": "integral", "region": "probe"}],
+        training={"points": 3, "max_interpolation_terms": 3},
+    )
+    prediction = rb.train(stated).predict([0.5])
+    assert not said(lambda: prediction.error_bound)
+    for use in (lambda: prediction.output_bounds, lambda: prediction.save("table.csv")):
+        assert "no error bound for 'near', whose weight is interpolated" in said(use)
+
+
 @pytest.mark.parametrize("has_absorption", [False, True])
 def test_a_model_without_its_librarys_absorption(has_absorption):
     write_openmc("water.h5", {"water": {294: 1}})
