@@ -62,11 +62,11 @@ class SavedWork:
     problem: dict[str, Any] | None  # A checkpoint of format 1 does not hold it.
     model_identity: str = ""  # Of the model file that holds the first snapshots, if one does.
     in_model: SnapshotCounts = SnapshotCounts()  # How many it holds.  # noqa: RUF009
-    old_triangle: Floats | None = None  # Of format 1 alone: the snapshots are its basis times this.
+    triangle: Floats | None = None  # Of format 1 alone: the snapshots are its basis times this.
 
     @property
     def has_states(self) -> bool:
-        return self.old_triangle is None
+        return self.triangle is None
 
 
 def _followed(path: Path) -> Path:
@@ -163,15 +163,15 @@ class CheckpointFolder:
 
         It is a combination of the first basis vectors. Those that are damaged are left out.
         """
-        assert saved.old_triangle is not None
+        assert saved.triangle is not None
         flux = np.zeros(shape)
-        for position, weight in enumerate(saved.old_triangle[: index + 1, index]):
-            vector = self.read_basis_vector(saved, position, rows)
+        for position, weight in enumerate(saved.triangle[: index + 1, index]):
+            vector = self._read_basis_vector(saved, position, rows)
             if vector is not None and vector.shape == shape and np.isfinite(vector).all():
                 flux += weight * vector
         return flux
 
-    def read_basis_vector(self, saved: SavedWork, index: int, rows: slice) -> Floats | None:
+    def _read_basis_vector(self, saved: SavedWork, index: int, rows: slice) -> Floats | None:
         """These directions of a basis vector of format 1, or None if it cannot be read."""
         try:
             if index >= saved.in_model.primal:

@@ -121,10 +121,6 @@ class Checkpoint:
         shape = (rows.stop - rows.start, geometry.groups * cell_count, basis_size)
         return self._folder.read_flux(self.saved, index, rows, shape)
 
-    def old_vector(self, index: int, rows: slice) -> Floats | None:
-        """These directions of a saved basis vector, unless it is damaged."""
-        return self._folder.read_basis_vector(self.saved, index, rows)
-
     def save(self, history: History, states: Sequence[Sequence[Floats]]) -> None:
         """Write what is new. `states` has those of all primal snapshots, and of all adjoint ones.
 
