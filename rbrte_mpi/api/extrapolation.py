@@ -170,9 +170,10 @@ def _cross_section_faults(record: ModelRecord, points: Floats) -> Iterator[_Faul
     """
     problem = record.checked_problem
     parameters = {name: points[:, [column]] for column, name in enumerate(problem.box.names)}
+    central_parameters = problem.box.named(problem.box.centre)
     centres = _cell_centres(record)
     # A region whose edges move is looked for where it is at the centre of the ranges.
-    owners = evaluate(problem.owner, centres | problem.box.named(problem.box.centre))
+    owners = evaluate(problem.owner, centres | central_parameters)
     owners = np.broadcast_to(owners, centres["x"].shape)
 
     for number, region in enumerate(problem.regions, start=1):
@@ -185,7 +186,9 @@ def _cross_section_faults(record: ModelRecord, points: Floats) -> Iterator[_Faul
             values = evaluate(expression, variables)
             if problem.regions_move and not expression.names.isdisjoint(centres):
                 values = np.where(evaluate(problem.owner, variables) == number, values, 0)
-            scale = np.abs(evaluate(coefficient.scale, variables))
+            # Round-off goes by the terms of a difference, or by the size within the ranges.
+            usual = evaluate(expression, variables | central_parameters).max(initial=0)
+            scale = np.maximum(np.abs(evaluate(coefficient.scale, variables)), usual)
             is_negative = (values < -_ROUND_OFF * scale).any(axis=1)
             if is_negative.any():
                 row = int(is_negative.argmax())

@@ -73,6 +73,7 @@ def test_the_check_loads_nothing_of_the_solver(layers_file):
         ({}, {"diffuse": "p", "specular": 0.2}, 0.8, 0.9, "left: it must reflect a share"),
         ({}, {"inflow": "sqrt(p)"}, 0, -1, "is not finite"),
         ({"absorption": "p"}, {}, 0, -0.1, r"absorption: is negative \(-0.1\)"),
+        ({"absorption": "2.4 - 3 * p"}, {}, 0.8, 0.81, "absorption: is negative"),
         ({"scattering": "1 - p * x"}, {}, 1, 2, "scattering: is negative"),
         ({"where": "x < 0.5", "scattering": "1 - p * x"}, {}, 2, 9, "scattering: is negative"),
         ({"phase": {"henyey_greenstein": "p"}}, {}, 0.99, 1.01, "moment of its phase function"),
