@@ -1,5 +1,8 @@
 """The error bound on transport problems. The search for anchors is tested in test_stability.py."""
 
+import itertools
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -25,6 +28,11 @@ from support.reference import STABILITY
 from support.tiers import quick_first
 
 
+@cache
+def trained_example(name, method):
+    return rb.train(small(name, method=method))
+
+
 def stability(model, points):
     reduced = model._record.reduced
     return reduced.certificate.stability(reduced.thetas(np.array(points, dtype=float))[0])
@@ -37,7 +45,7 @@ def assert_bounded(model, count=4):
     assert report["smallest_effectivity"] >= 1
 
 
-@pytest.mark.parametrize(("name", "size", "constants"), STABILITY)
+@pytest.mark.parametrize(("name", "size", "constants"), quick_first(4, STABILITY))
 def test_reference_constants(name, size, constants):
     model = rb.train(example(name, size, max_dimension=1))
     ritz_values = [value for value, _ in model._record.history.eigenvalues.values()]
@@ -50,7 +58,8 @@ def test_reference_constants(name, size, constants):
 
 
 @pytest.mark.parametrize(
-    "boundary", [{}, {"left": "reflecting"}, {"bottom": "reflecting", "top": "reflecting"}]
+    "boundary",
+    quick_first(2, [{"left": "reflecting"}, {"bottom": "reflecting", "top": "reflecting"}, {}]),
 )
 def test_constants_against_dense_singular_values(boundary):
     def operator(s, a):
@@ -96,15 +105,16 @@ def test_the_adjoint_identity(sides, method):
     assert np.vdot(v, forward) == pytest.approx(np.vdot(u, adjoint), rel=1e-9)
 
 
-@pytest.mark.parametrize("method", quick_first(1, METHODS[::-1]))
-@pytest.mark.parametrize("name", PAPER_EXAMPLES)
+@pytest.mark.parametrize(
+    ("method", "name"), quick_first(4, itertools.product(METHODS[::-1], PAPER_EXAMPLES))
+)
 def test_the_bound_holds_on_the_examples(name, method):
-    assert_bounded(rb.train(small(name, method=method)))
+    assert_bounded(trained_example(name, method))
 
 
-@pytest.mark.parametrize("name", quick_first(4, PAPER_EXAMPLES))
+@pytest.mark.parametrize("name", quick_first(3, PAPER_EXAMPLES))
 def test_the_stability_factor_is_within_five_times_the_truth(name):
-    model = rb.train(small(name, max_dimension=1))
+    model = trained_example(name, "pg-res")
     with open_transport(model.problem, Communicator()) as transport:
 
         def inverse_squared(vector):
@@ -120,7 +130,8 @@ def test_the_stability_factor_is_within_five_times_the_truth(name):
             assert 1 <= stability(model, [point])[0] / top**0.5 <= 5
 
 
-@pytest.mark.parametrize("seed", quick_first(7, range(12)))
+# Even seeds give slabs, which are cheap.
+@pytest.mark.parametrize("seed", quick_first(6, [0, 2, 4, 6, 8, 10, 1, 3, 5, 7, 9, 11]))
 def test_the_bound_holds_on_random_problems(seed):
     random = np.random.default_rng(seed)
     dimension = 1 + seed % 2
@@ -250,7 +261,7 @@ def test_training_to_a_tolerance():
     assert model.stopped_by == "tolerance"
     assert (after.error_bound / after.norm).max() <= 1e-3 < (before.error_bound / before.norm).max()
     with pytest.warns(rb.RbrteWarning, match=r"tolerance = 1e-09 was not reached: the bound is \d"):
-        rb.train(small("lattice", tolerance=1e-9, max_dimension=3))
+        rb.train(example("homogeneous", tolerance=1e-9, max_dimension=3))
 
 
 def test_a_part_that_interpolation_never_sees_leaves_no_bound():

@@ -24,62 +24,87 @@ DEEP = {
     ],
     "output": [{"name": "near", "boxes": [0, 1]}, {"name": "far", "boxes": [21, 22]}],
 }
+# The same shield at a small part of the cost. Its detector reads as little.
+COARSE_DEEP = DEEP | {
+    "mesh": {"x": [0, 1, 11, 21, 22], "nx": [2, 15, 15, 2]},
+    "angles": {"polar": 4},
+}
 LEAKAGE = {
     "boundary": {"left": {"inflow": 1}},
     "output": [{"name": "T", "kind": "leakage", "side": "right"}],
 }
 
 
+def trained_without_warnings(stated):
+    with warnings.catch_warnings(action="error"):
+        return rb.train(stated | {"training": {"goal": "outputs"}})
+
+
 @pytest.fixture(scope="module")
 def deep():
-    with warnings.catch_warnings(action="error"):
-        return rb.train(DEEP | {"training": {"goal": "outputs"}})
+    return trained_without_warnings(COARSE_DEEP)
+
+
+def assert_the_detector_is_resolved(model):
+    assert model.stopped_by == "output_tolerance"
+    assert max(model.dimension, model.adjoint_dimension) <= 46
+    prediction = model.predict(box_points(model, 3000))
+    assert (prediction.output_bounds["far"] <= 1.05e-3 * prediction.outputs["far"]).all()
+
+    point = [0.7, 1.1, 0.4]
+    exact = rb.solve(model.problem, point).outputs
+    assert exact["far"] < 1e-12
+    assert model.predict(point).outputs["far"][0] == pytest.approx(exact["far"], rel=1e-5, abs=0)
 
 
 def test_a_detector_behind_a_thick_shield(deep):
-    assert (
-        deep.stopped_by == "output_tolerance" and max(deep.dimension, deep.adjoint_dimension) <= 46
-    )
-    assert deep.predict([0.7, 1.1, 0.4]).outputs["far"][0] == pytest.approx(
-        5.791160e-13, rel=1e-5, abs=0
-    )
-    found = deep.predict(box_points(deep, 3000))
-    assert (found.output_bounds["far"] <= 1.05e-3 * found.outputs["far"]).all()
-    assert rb.uq(deep, 4096)["outputs"]["far"]["quantiles"]["0.05"] == pytest.approx(
-        3.5e-16, rel=0.05, abs=0
-    )
-    data = {name: (x, 1e-3 * x) for name, x in rb.solve(DEEP, [0.7, 1.1, 0.4]).outputs.items()}
-    assert rb.calibrate(deep, data)["chi_square"] < 1e-4
+    assert_the_detector_is_resolved(deep)
+
+
+@pytest.mark.slow
+def test_a_detector_behind_a_thick_shield_on_a_fine_mesh():
+    model = trained_without_warnings(DEEP)
+    assert_the_detector_is_resolved(model)
+    far = model.predict([0.7, 1.1, 0.4]).outputs["far"][0]
+    assert far == pytest.approx(5.791160e-13, rel=1e-5, abs=0)
+    quantiles = rb.uq(model, 4096)["outputs"]["far"]["quantiles"]
+    assert quantiles["0.05"] == pytest.approx(3.5e-16, rel=0.05, abs=0)
+    exact = rb.solve(DEEP, [0.7, 1.1, 0.4]).outputs
+    data = {name: (value, 1e-3 * value) for name, value in exact.items()}
+    assert rb.calibrate(model, data)["chi_square"] < 1e-4
 
 
 def test_gradients_and_smaller_dimensions_of_a_corrected_output(deep):
-    point, step = np.array([1.2, 1.1, 0.3]), np.array([1e-5, 0, 0])
-    after, exact, before = (
-        rb.solve(DEEP, x).outputs["far"] for x in (point + step, point, point - step)
-    )
-    assert deep.predict(point).gradients["far"]["inner"][0] == pytest.approx(
-        (after - before) / 2e-5, rel=1e-4, abs=0
-    )
+    def exact_far(point):
+        return rb.solve(deep.problem, point).outputs["far"]
+
+    point = np.array([1.2, 1.1, 0.3])
+    step = np.array([1e-5, 0, 0])
+    slope = (exact_far(point + step) - exact_far(point - step)) / 2e-5
+    assert deep.predict(point).gradients["far"]["inner"][0] == pytest.approx(slope, rel=1e-4, abs=0)
     with pytest.warns(rb.RbrteWarning, match="cannot resolve 'far' at 1 of 1 point"):
-        found = deep.predict(point, 8)
-        assert abs(found.outputs["far"][0] - exact) <= found.output_bounds["far"][0]
+        truncated = deep.predict(point, 8)
+        error = abs(truncated.outputs["far"][0] - exact_far(point))
+        assert error <= truncated.output_bounds["far"][0]
 
 
 def test_a_model_that_cannot_tell_says_so_everywhere():
+    training = {"output_tolerance": 0, "max_dimension": 20, "points": 5}
     with pytest.warns(rb.RbrteWarning, match=r"cannot resolve 'far' at [\d,]+ of"):
-        model = rb.train(DEEP | {"training": {"output_tolerance": 0, "max_dimension": 20}})
+        model = rb.train(COARSE_DEEP | {"training": training})
     with pytest.warns(rb.RbrteWarning, match="'far'.*5% quantile.*only the model's noise"):
         statistics = rb.uq(model, 256)["outputs"]
     assert set(statistics["far"]["sobol_first"].values()) == {None}
+    data = {"far": (5e-13, 1e-14), "near": (1.2, 0.1)}
     with pytest.warns(rb.RbrteWarning, match="cannot resolve 'far' at the fit"):
-        assert not rb.calibrate(model, {"far": (5e-13, 1e-14), "near": (1.2, 0.1)})["identifiable"]
+        assert not rb.calibrate(model, data, starts=1)["identifiable"]
 
 
 def test_a_tolerance_out_of_reach_is_reported():
-    with pytest.warns(
-        rb.RbrteWarning, match="'far' misses its tolerance of 0.001 .* Raise training.max_dimension"
-    ):
-        model = rb.train(DEEP | {"training": {"goal": "outputs", "max_dimension": 6}})
+    training = {"goal": "outputs", "max_dimension": 3, "points": 5}
+    message = "'far' misses its tolerance of 0.001 .* Raise training.max_dimension"
+    with pytest.warns(rb.RbrteWarning, match=message):
+        model = rb.train(COARSE_DEEP | {"training": training})
     assert not model.outputs["far"]["met"] and model.outputs["far"]["reached"] > 1
 
 
@@ -130,8 +155,9 @@ def test_bounds_against_a_separate_solver_down_to_1e_18(seed):
     assert exact[-1] < 1e-12
 
 
-def test_outputs_that_are_zero_change_sign_or_come_in_hundreds():
-    outputs = [{"name": f"p{n}", "kind": "point", "at": n / 300} for n in range(300)]
+@pytest.mark.parametrize("count", quick_first(1, [10, 300]))
+def test_outputs_that_are_zero_change_sign_or_come_in_hundreds(count):
+    outputs = [{"name": f"p{n}", "kind": "point", "at": n / count} for n in range(count)]
     outputs += [{"name": "zero", "kind": "current", "plane": {"x": 0}, "sense": "+"}]
     outputs += [{"name": "net", "kind": "current", "plane": {"x": 0.5}}]
     region = {"scattering": "s", "absorption": 1, "source": "1 + b * (x - 0.5)"}
@@ -162,8 +188,9 @@ def test_estimates_cover_the_true_errors():
     assert np.mean(ratios >= 1) >= 0.99 and np.median(ratios) <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*'T'")
-@pytest.mark.parametrize("scale", quick_first(1, [{}, {"scale": "log"}]))
+@pytest.mark.parametrize("scale", [{}, {"scale": "log"}])
 def test_a_range_over_five_decades(scale):
     stated = slab(
         {"scattering": 1, "absorption": "a"},
@@ -184,6 +211,21 @@ def test_a_range_over_five_decades(scale):
     )
     upper = rb.uq(model, 1024)["outputs"]["T"]["quantiles"]["0.75"]
     assert (upper > 1e-5) == bool(scale)
+
+
+def test_the_fields_tolerance_holds_over_five_decades():
+    stated = slab(
+        {"scattering": 1, "absorption": "a"},
+        length=20,
+        cells=20,
+        parameters={"a": [0.001, 100]},
+        boundary=LEAKAGE["boundary"],
+        training={"tolerance": 1e-4},
+    )
+    model = rb.train(stated)
+    prediction = model.predict(np.geomspace(0.001, 100, 500))
+    assert (prediction.error_bound <= 1e-4 * prediction.norm).all()
+    assert model.history[0]["parameters"]["a"] == pytest.approx(50.0005)
 
 
 @pytest.mark.slow

@@ -1,4 +1,8 @@
-"""What must hold for any random problem, on any ranks."""
+"""What must hold for any `RandomProblem`, on any number of ranks.
+
+The problem's `exact` answers come from a plain assembled matrix, which shares no code with the
+solver.
+"""
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 
 
 def check_solve(problem, method="auto"):
+    """A full solve gives the exact cell means and outputs, and conserves particles."""
     point = problem.point()
     solution = rb.solve(problem.stated() | {"solver": {"method": method}}, point)
     means, outputs = problem.exact(point)
@@ -20,50 +25,66 @@ def check_solve(problem, method="auto"):
 
 
 def check_adjoint(problem):
-    """Each term by dot products, and each output as the adjoint solution against the load."""
-    communicator, point = Communicator.of(None), problem.point()
-    with open_transport(rb.load_problem(problem.stated()), communicator) as model:
+    """The adjoint equation is the transpose of the primal one, in its terms and in its solves."""
+    with open_transport(rb.load_problem(problem.stated()), Communicator.of(None)) as model:
         full = AffineTransport(model)
-        u, v = np.random.default_rng(communicator.rank).normal(size=(2, full.size))
-        for term, norm in enumerate(full.operator_norms):
-            image, pulled = full.primal.apply(term, u), full.adjoint.apply(term, v)
-            assert communicator.dot(v, image) == pytest.approx(
-                communicator.dot(u, pulled), abs=1e-11 * norm
-            )
-        thetas = model.discrete_problem.values(full.load_thetas, point)
-        load = sum(theta * full.primal.load(term) for term, theta in enumerate(thetas))
-        values = model.solve_for_outputs(point).values
-        if full.output_terms.offsets:
-            values = values - model.discrete_problem.values(full.output_terms.offsets, point)
-        for output in (0, 1, len(values) - 2, len(values) - 1):
-            solved = full.adjoint.solve(point, output, None)
-            adjoint = full.adjoint.regenerate(point, output, solved.state)
-            assert communicator.dot(adjoint, load) == pytest.approx(
-                values[output], rel=1e-8, abs=1e-11
-            )
+        _check_transposed_terms(full)
+        _check_adjoint_solutions(model, full, problem.point())
+
+
+def _check_transposed_terms(full):
+    """vᵀ (A_q u) = uᵀ (A_qᵀ v) for random vectors."""
+    communicator = full.communicator
+    u, v = np.random.default_rng(communicator.rank).normal(size=(2, full.size))
+    for term, norm in enumerate(full.operator_norms):
+        by_primal = communicator.dot(v, full.primal.apply(term, u))
+        by_adjoint = communicator.dot(u, full.adjoint.apply(term, v))
+        assert by_primal == pytest.approx(by_adjoint, abs=1e-11 * norm)
+
+
+def _check_adjoint_solutions(model, full, point):
+    """zᵀb = ℓᵀf, for the first two outputs and the last two."""
+    load_thetas = model.discrete_problem.values(full.load_thetas, point)
+    load = sum(theta * full.primal.load(term) for term, theta in enumerate(load_thetas))
+    values = model.solve_for_outputs(point).values
+    if full.output_terms.offsets:
+        values = values - model.discrete_problem.values(full.output_terms.offsets, point)
+    for output in (0, 1, len(values) - 2, len(values) - 1):
+        solved = full.adjoint.solve(point, output, None)
+        adjoint = full.adjoint.regenerate(point, output, solved.state)
+        by_adjoint = full.communicator.dot(adjoint, load)
+        assert by_adjoint == pytest.approx(values[output], rel=1e-8, abs=1e-11)
+
+
+def _should_have_bound(problem):
+    """With a size as a parameter in 2D or 3D, a bound needs one group and no fission."""
+    if problem.dimension == 1 or problem.edge != "t":
+        return True
+    return problem.groups == 1 and not problem.nu_fission.any()
 
 
 def check_model(problem, batch=1, teams=None):
+    """A small model's bounds, or else its estimates, cover its true errors. Returns the model."""
     training = {"samples": 64, "max_dimension": 10, "goal": "outputs", "batch": batch}
     model = rb.train(problem.stated() | {"training": training}, teams=teams)
     point = problem.point()
-    (means, outputs), found = problem.exact(point), model.predict(point)
-    has_bound = (
-        problem.dimension == 1
-        or problem.edge != "t"
-        or (problem.groups == 1 and not problem.nu_fission.any())
-    )
-    assert np.isfinite(found.error_bound[0]) == has_bound
-    margins = found.output_bounds if has_bound else found.output_estimates
-    for name, value in outputs.items():
-        assert abs(found.outputs[name][0] - value) <= margins[name][0] + 1e-12, name
-    np.testing.assert_allclose(found.scalar_flux().reshape(means.shape), means, rtol=0.2)
+    means, outputs = problem.exact(point)
+    prediction = model.predict(point)
     report = rb.validate(model, parameters=point)
-    assert (
-        report["smallest_effectivity"] >= 1
-        if has_bound
-        else found.error_estimate > report["history"][-1]["l2_error"]
-    )
-    snapshot = model.history[-1]["parameters"]
-    assert model.predict(snapshot).norm[0] == pytest.approx(rb.solve(model.problem, snapshot).norm)
+
+    has_bound = _should_have_bound(problem)
+    assert np.isfinite(prediction.error_bound[0]) == has_bound
+    if has_bound:
+        assert report["smallest_effectivity"] >= 1
+        output_errors = prediction.output_bounds
+    else:
+        assert prediction.error_estimate > report["history"][-1]["l2_error"]
+        output_errors = prediction.output_estimates
+    for name, value in outputs.items():
+        assert abs(prediction.outputs[name][0] - value) <= output_errors[name][0] + 1e-12, name
+    np.testing.assert_allclose(prediction.scalar_flux().reshape(means.shape), means, rtol=0.2)
+
+    last_pick = model.history[-1]["parameters"]
+    snapshot_norm = rb.solve(model.problem, last_pick).norm
+    assert model.predict(last_pick).norm[0] == pytest.approx(snapshot_norm)
     return model
