@@ -58,6 +58,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [text.replace(" ", "-") for text in words]
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_modules_that_a_page_names_exist(page):
+    for path in re.findall(r"`([\w/]+/\w+\.py)`", page.read_text()):
+        assert (ROOT / path).exists() or (ROOT / "rbrte_mpi" / path).exists(), path
+
+
 def test_every_page_key_and_flag_is_listed():
     readme, keys, commands = (
         (ROOT / name).read_text()
