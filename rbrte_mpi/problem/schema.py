@@ -1,140 +1,88 @@
-"""The keys of a problem file, their types and their defaults."""
+"""The keys of a problem file, with their types and defaults: a pydantic model for each table.
 
-import math
-from contextlib import suppress
-from functools import partial
+docs/problem-file.md says what each key means. Only what a table can tell by itself is checked here.
+`consistency` ties keys of different tables together, and `admissibility` checks the values of
+expressions. The upper limits on counts are far above any use, and turn a slip into an error before
+it can exhaust the memory.
+
+Stored problems hold these keys, and fingerprints leave out each one that has its default. So a key
+can be added freely, but no name or default can change.
+"""
+
+from enum import StrEnum
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     model_serializer,
     model_validator,
 )
 
-from rbrte_mpi.errors import InputError
-from rbrte_mpi.problem.expressions.parser import parse
+from rbrte_mpi.problem.value_types import (
+    ANY_CASE,
+    WORD_OR_TABLE,
+    Boxes,
+    Breaks,
+    ByGroup,
+    Count,
+    Counts,
+    Formula,
+    Fraction,
+    MaterialNames,
+    NonNegative,
+    Number,
+    Numbers,
+    PhaseFunction,
+    Range,
+    Transfers,
+    Value,
+    Values,
+    Whole,
+)
+from rbrte_mpi.sides import Side
 
-SIDES = ("left", "right", "bottom", "top", "back", "front")  # Side 2a + e is end e of axis a.
+# The keys of [boundary], in the order of `Side`.
+SIDES = tuple(side.key for side in Side)
+# Matrices over the groups are dense. At this count each takes 32 MB.
 MOST_GROUPS = 2000
-_FIELD_DIMENSION, _OUTPUT_DIMENSION = 60, 150
+
+# The default limit on a basis, by the goal of training. Outputs may be many orders below the
+# field's norm, so they get more room.
+_MAX_DIMENSION_FOR_FIELD = 60
+_MAX_DIMENSION_FOR_OUTPUTS = 150
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("expected a number, not true or false")
-    return value
+class OutputKind(StrEnum):
+    """What an output measures. `transport/outputs.py` tells how to add a kind."""
+
+    MEAN = "mean"  # Of the scalar flux, over a volume.
+    INTEGRAL = "integral"  # Of the scalar flux, over a volume.
+    ABSORPTION = "absorption"  # The rate of absorption in a volume.
+    POINT = "point"  # The scalar flux at a point.
+    LEAKAGE = "leakage"  # The current that reaches a side from within.
+    ESCAPE = "escape"  # The current that leaves by a side for good.
+    CURRENT = "current"  # Through a mesh line or plane.
 
 
-def _constant(value: Any) -> Any:
-    with suppress(InputError):
-        return parse(value, ()).value if isinstance(value, str) else _plain(value)
-    return value
-
-
-def _formula(value: Any) -> str:
-    if isinstance(_plain(value), int | float | str):
-        return str(value)
-    raise ValueError("expected a number, or an expression in quotes")
-
-
-def _value(value: Any) -> float | str:
-    """A number stays one, so that a large table of them is never parsed."""
-    try:
-        number = float(_formula(value))
-    except ValueError:
-        return _formula(value)
-    if not math.isfinite(number):
-        raise ValueError(f"expected a finite number, but got {value!r:.60}")
-    return number
-
-
-def _by_group(value: Any, depth: int = 1) -> Any:
-    """One value for all groups, a list, or a table by group number."""
-
-    def entry(item: Any) -> Any:
-        is_nested = depth > 1 and isinstance(item, list | tuple | dict)
-        return _by_group(item) if is_nested else _value(item)
-
-    if isinstance(value, list | tuple):
-        return [entry(item) for item in value]
-    if isinstance(value, dict):
-        return {str(group): entry(item) for group, item in value.items()}
-    return _formula(value)
-
-
-def _phase(value: Any) -> Any:
-    if _lower_case(value) in ("isotropic", "rayleigh"):
-        return value.lower()
-    if isinstance(value, dict) and list(value) == ["henyey_greenstein"]:
-        return {"henyey_greenstein": _value(value["henyey_greenstein"])}
-    moments = value.get("legendre") if isinstance(value, dict) and len(value) == 1 else None
-    if isinstance(moments, list | tuple) and moments:
-        return {"legendre": [_value(moment) for moment in moments]}
-    raise ValueError(
-        'expected "isotropic", "rayleigh", { henyey_greenstein = g } or { legendre = [1, ...] }, '
-        f"but got {value!r:.60}"
-    )
-
-
-def _mixture(value: Any) -> Any:
-    if isinstance(value, dict) and value:
-        return {str(name): _formula(factor) for name, factor in value.items()}
-    if not isinstance(value, str):
-        raise ValueError("expected a material's name, or a table of names and their factors")
-    return value
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | dict) else [value]
-
-
-def _boxes(value: Any) -> Any:
-    is_one_box = (
-        isinstance(value, list | tuple) and value and isinstance(value[0], int | float | str)
-    )
-    return [value] if is_one_box else value
-
-
-def _lower_case(value: Any) -> Any:
-    return value.lower() if isinstance(value, str) else value
-
-
-def _side(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value
-    if _lower_case(value) in ("vacuum", "reflecting"):
-        return {"reflecting": True} if value.lower() == "reflecting" else {}
-    raise ValueError(
-        f'expected "vacuum", "reflecting" or a table of inflow, beam, diffuse (Lambertian), '
-        f"specular or refractive_index, but got {value!r}"
-    )
-
-
-Number = Annotated[float, BeforeValidator(_constant), Field(allow_inf_nan=False)]
-Fraction = Annotated[Number, Field(gt=0, lt=1)]
-Count = Annotated[int, BeforeValidator(_plain), Field(ge=1, le=10**12)]
-Counts = Annotated[list[Count], BeforeValidator(_listed)]
-Numbers = Annotated[list[Number], BeforeValidator(_listed)]
-Formula = Annotated[str, BeforeValidator(_formula)]
-Value = Annotated[Any, BeforeValidator(_value)]  # A float, or an expression's text.
-Values = Annotated[list[Value], BeforeValidator(_listed)]
-Breaks = Annotated[list[Value], Field(min_length=2)]
-ByGroup = Annotated[Any, BeforeValidator(_by_group)]
-Transfers = Annotated[Any, BeforeValidator(partial(_by_group, depth=2))]
-Boxes = Annotated[list[list[Value]], BeforeValidator(_boxes), Field(min_length=1)]
-Word = BeforeValidator(_lower_case)
+KeyGroups = tuple[tuple[str, ...], ...]
 
 
 class Table(BaseModel):
+    """A table of a problem file. It cannot be changed, and it refuses unknown keys."""
+
+    # Validators are built on first use, so that importing the package stays quick.
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
-    alternatives: ClassVar[tuple[tuple[str, ...], ...]] = ()  # Keys that exclude each other.
-    compatible: ClassVar[tuple[tuple[str, ...], ...]] = ()  # Those that only an override displaces.
+
+    # Groups of keys that say one thing in different ways. An override of one removes the others.
+    alternatives: ClassVar[KeyGroups] = ()
+    # Those of the groups whose keys a file may still state together.
+    compatible: ClassVar[KeyGroups] = ()
 
     @model_validator(mode="after")
-    def _one_of_each(self) -> Self:
+    def _refuse_alternatives_together(self) -> Self:
         for keys in self.alternatives:
             given = [key for key in keys if getattr(self, key) not in (None, False)]
             if len(given) > 1 and keys not in self.compatible:
@@ -142,68 +90,80 @@ class Table(BaseModel):
         return self
 
 
-Range = Annotated[list[Number], Field(min_length=2, max_length=2)]
-
-
 class ParameterTable(Table):
+    """An entry of [parameters]. A bare range stands for a table with only that key."""
+
     range: Range
-    scale: Annotated[Literal["linear", "log"], Word] | None = None
+    scale: Annotated[Literal["linear", "log"], ANY_CASE] | None = None
     default: Number | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_range(cls, value: Any) -> Any:
+    def _accept_bare_range(cls, value: Any) -> Any:
         return value if isinstance(value, dict) else {"range": value}
 
     @model_serializer
     def _as_stated(self) -> Any:
-        stated = {key: value for key, value in self if value is not None}
-        return stated if len(stated) > 1 else self.range
+        if self.scale is None and self.default is None:
+            return self.range
+        return {key: value for key, value in self if value is not None}
 
 
 class MeshTable(Table):
+    """[mesh]: each axis's break points, and the cells in each interval between them."""
+
     x: Breaks
     nx: Counts
     y: Breaks | None = None
     ny: Counts | None = None
     z: Breaks | None = None
     nz: Counts | None = None
-    degree: Annotated[int, BeforeValidator(_plain), Field(ge=0, le=3)] = 1
+    degree: Annotated[Whole, Field(ge=0, le=3)] = 1
 
 
 class AnglesTable(Table):
+    """[angles]: the discrete directions, and the highest order of scattering that is kept."""
+
     azimuthal: Annotated[Count, Field(le=100_000)] | None = None
     polar: Annotated[Count, Field(le=10_000)]
-    rule: Annotated[Literal["gauss-legendre", "double-gauss"], Word] = "gauss-legendre"
-    order: Annotated[int, BeforeValidator(_plain), Field(ge=0, le=10_000)] | None = None
+    rule: Annotated[Literal["gauss-legendre", "double-gauss"], ANY_CASE] = "gauss-legendre"
+    order: Annotated[Whole, Field(ge=0, le=10_000)] | None = None
 
 
 class RegionTable(Table):
+    """A [[region]]: where it is, and its cross sections and source."""
+
     alternatives = (("absorption", "total"), ("boxes", "where"), ("material", "total"))
+    # Beside a total, the absorption is only what outputs report.
     compatible = (("absorption", "total"),)
+
     name: str | None = None
     boxes: Boxes | None = None
     where: Formula | None = None
     scattering: Transfers = "0"
-    phase: Annotated[Any, BeforeValidator(_phase)] | None = None
+    phase: PhaseFunction | None = None
     absorption: ByGroup | None = None
     total: ByGroup | None = None
     source: ByGroup = "0"
     nu_fission: ByGroup | None = None
     chi: ByGroup | None = None
-    material: Annotated[Any, BeforeValidator(_mixture)] | None = None
+    material: MaterialNames | None = None
     density: Formula | None = None
     temperature: Value | None = None
 
 
 class SideTable(Table):
+    """A side of [boundary]: what enters there, and what it sends back. Empty, it is a vacuum."""
+
     alternatives = (
-        *(
-            (key, "reflecting")
-            for key in ("inflow", "beam", "diffuse", "specular", "refractive_index")
-        ),
+        ("inflow", "reflecting"),
+        ("beam", "reflecting"),
+        ("diffuse", "reflecting"),
+        ("specular", "reflecting"),
+        ("refractive_index", "reflecting"),
         ("cosine", "direction"),
     )
+
     inflow: ByGroup | None = None
     beam: ByGroup | None = None
     cosine: Value | None = None
@@ -214,10 +174,13 @@ class SideTable(Table):
     reflecting: bool = False
 
 
-StatedSide = Annotated[SideTable, BeforeValidator(_side)]
+StatedSide = Annotated[SideTable, WORD_OR_TABLE]
+SideName = Literal["left", "right", "bottom", "top", "back", "front"]
 
 
 class BoundaryTable(Table):
+    """[boundary]. A side that is left out is a vacuum."""
+
     left: StatedSide | None = None
     right: StatedSide | None = None
     bottom: StatedSide | None = None
@@ -227,72 +190,88 @@ class BoundaryTable(Table):
 
 
 class OutputTable(Table):
+    """An [[output]]. `problem/outputs.py` knows which of the keys of place go with which kind."""
+
     alternatives = (("boxes", "region"),)
+
     name: Annotated[str, Field(min_length=1)]
-    kind: Annotated[
-        Literal["mean", "integral", "absorption", "point", "leakage", "escape", "current"], Word
-    ] = "mean"
+    # It is dumped as a plain string, which any writer of TOML or YAML can take.
+    kind: Annotated[OutputKind, ANY_CASE, PlainSerializer(str, str)] = OutputKind.MEAN
     boxes: Boxes | None = None
     region: str | None = None
     at: Values | None = None
-    side: Annotated[Literal["left", "right", "bottom", "top", "back", "front"], Word] | None = None
+    side: Annotated[SideName, ANY_CASE] | None = None
     plane: Annotated[dict[str, Value], Field(min_length=1, max_length=1)] | None = None
-    sense: Annotated[Literal["+", "-", "net"], Word] | None = None
+    sense: Annotated[Literal["+", "-", "net"], ANY_CASE] | None = None
     groups: Annotated[Counts, Field(min_length=1)] | None = None
     weights: Values | None = None
-    tolerance: Annotated[Number, Field(ge=0)] | None = None
-    absolute_tolerance: Annotated[Number, Field(ge=0)] | None = None
+    tolerance: NonNegative | None = None
+    absolute_tolerance: NonNegative | None = None
 
 
 class SolverTable(Table):
-    method: Annotated[Literal["auto", "gmres", "source-iteration", "direct"], Word] = "auto"
-    dsa: Annotated[Literal["mip", "consistent", "none"], Word] = "mip"
+    """[solver]: how a full solve is done."""
+
+    method: Annotated[Literal["auto", "gmres", "source-iteration", "direct"], ANY_CASE] = "auto"
+    dsa: Annotated[Literal["mip", "consistent", "none"], ANY_CASE] = "mip"
     tolerance: Fraction = 1e-12
     max_sweeps: Count = 500
 
 
 class TrainingTable(Table):
+    """[training]: the candidate points, the greedy method, and when it stops."""
+
     alternatives = (("points", "samples", "file"),)
-    method: Annotated[Literal["g-l1", "g-res", "pg-l1", "pg-res"], Word] = "pg-res"
+
+    method: Annotated[Literal["g-l1", "g-res", "pg-l1", "pg-res"], ANY_CASE] = "pg-res"
     points: Counts | None = None
     samples: Count | None = None
     file: str | None = None
     first: Numbers | None = None
     spectral_ratio: Annotated[Number, Field(ge=0, lt=1)] = 1e-9
-    spectral_norm: Annotated[Literal["energy", "nuclear"], Word] = "energy"
-    max_dimension: Count = _FIELD_DIMENSION
-    max_dimension_stated: bool = True  # A stored problem has the default filled in.
-    output_tolerance: Annotated[Number, Field(ge=0)] = 1e-3
-    goal: Annotated[Literal["field", "outputs"], Word] = "field"
+    spectral_norm: Annotated[Literal["energy", "nuclear"], ANY_CASE] = "energy"
+    max_dimension: Count = _MAX_DIMENSION_FOR_FIELD
+    max_dimension_stated: bool = True  # Always set by `_note_whether_dimension_is_stated`.
+    output_tolerance: NonNegative = 1e-3
+    goal: Annotated[Literal["field", "outputs"], ANY_CASE] = "field"
     tolerance: Annotated[Number, Field(gt=0)] | None = None
     batch: Annotated[Count, Field(le=1024)] = 1
     candidates: Annotated[Count, Field(le=1000)] = 1
-    inner_product: Annotated[Literal["weighted", "euclidean"], Word] = "weighted"
+    inner_product: Annotated[Literal["weighted", "euclidean"], ANY_CASE] = "weighted"
     certify: bool = True
     interpolation_tolerance: Fraction = 1e-7
     max_interpolation_terms: Annotated[Count, Field(le=1000)] = 150
 
     @model_validator(mode="before")
     @classmethod
-    def _remember_a_default(cls, value: Any) -> Any:
+    def _note_whether_dimension_is_stated(cls, value: Any) -> Any:
+        """Tell a `max_dimension` that the user gave from the default, as outputs have another.
+
+        A stored problem has the default filled in, so it carries the answer in a key of its own.
+        That key counts only while the value is the default: any other was stated.
+        """
         if not isinstance(value, dict):
             return value
-        is_default = value.get("max_dimension", _FIELD_DIMENSION) == _FIELD_DIMENSION
-        was_stated = value.get("max_dimension_stated", "max_dimension" in value)
-        return value | {"max_dimension_stated": was_stated if is_default else True}
+        if value.get("max_dimension", _MAX_DIMENSION_FOR_FIELD) != _MAX_DIMENSION_FOR_FIELD:
+            is_stated = True
+        else:
+            is_stated = value.get("max_dimension_stated", "max_dimension" in value)
+        return value | {"max_dimension_stated": is_stated}
 
     @property
     def max_output_dimension(self) -> int:
-        """Of each basis, in training by the outputs."""
-        return self.max_dimension if self.max_dimension_stated else _OUTPUT_DIMENSION
+        """The limit on each basis, in training by the outputs."""
+        return self.max_dimension if self.max_dimension_stated else _MAX_DIMENSION_FOR_OUTPUTS
 
 
 class ProblemFile(Table):
+    """A whole problem file."""
+
     title: str = ""
     parameters: Annotated[dict[str, ParameterTable], Field(max_length=500)] = {}
     groups: Annotated[Count, Field(le=MOST_GROUPS)] | None = None
     library: str | dict[str, str] | None = None
-    library_data: dict[str, Any] | None = None  # What is used of it, so it is not needed again.
+    library_data: dict[str, Any] | None = None  # Filled in by `libraries.embedding`.
     mesh: MeshTable
     angles: AnglesTable
     region: Annotated[list[RegionTable], Field(min_length=1)]
@@ -302,6 +281,7 @@ class ProblemFile(Table):
     training: TrainingTable = Field(default_factory=TrainingTable)
 
 
+# The kind of table under each key that holds one, or a list or table of them.
 TABLES: dict[str, type[Table]] = {
     "parameters": ParameterTable,
     "mesh": MeshTable,
@@ -316,7 +296,11 @@ TABLES: dict[str, type[Table]] = {
 
 
 def table_at(path: tuple[Any, ...]) -> type[Table]:
-    """The kind of table that a path of keys and indices leads to."""
-    if path[:1] == ("parameters",):
+    """The kind of the innermost table on a path of keys and indices, such as ("region", 0)."""
+    if path and path[0] == "parameters":
+        # What follows is a name that the user chose, which may well be "left" or "mesh".
         return ParameterTable if len(path) > 1 else ProblemFile
-    return next((TABLES[key] for key in reversed(path) if key in TABLES), ProblemFile)
+    for key in reversed(path):
+        if key in TABLES:
+            return TABLES[key]
+    return ProblemFile

@@ -1,4 +1,4 @@
-"""Libraries of OpenMC and OpenSn."""
+"""Libraries of OpenMC and OpenSn: solves with them, and the errors for damaged ones."""
 
 import os
 from pathlib import Path
@@ -15,23 +15,27 @@ from rbrte_mpi.problem.libraries.opensn import parse_opensn
 from support import libraries
 from support.commands import result
 from support.general import solve_general
+from support.infinite_medium import MIRRORS, exact_flux
 from support.libraries import opensn_text, write_openmc, write_opensn
 from support.problems import slab
 
 
 def stated(library, material, **keys):
-    return slab({"material": material, "source": {1: 1}} | keys, length=3, cells=4, library=library)
+    """A slab of four cells of one material, with a source in group 1."""
+    region = {"material": material, "source": {1: 1}} | keys
+    return slab(region, length=3, cells=4, library=library)
 
 
 def exact(factor):
-    moments = factor * np.pad(libraries.SCATTERING, ((0, 1), (0, 0), (0, 0)))
-    tables = (
-        factor * libraries.TOTAL,
-        moments,
-        factor * np.outer(libraries.NU_FISSION, libraries.CHI),
-        np.eye(4)[0],
-    )
-    return solve_general([np.linspace(0, 3, 5)], 1, {"polar": 4}, 1, lambda x: tables, {})[0] / 0.75
+    """That slab's cell means from a plain matrix, for the test material times a factor."""
+    # The reference solver takes δ-M's forward peak as a last moment, which is zero here.
+    moments = np.concatenate([libraries.SCATTERING, np.zeros((1, 4, 4))])
+    production = np.outer(libraries.NU_FISSION, libraries.CHI)
+    source = np.array([1.0, 0, 0, 0])
+    tables = (factor * libraries.TOTAL, factor * moments, factor * production, source)
+    lines = np.linspace(0, 3, 5)
+    integrals, _ = solve_general([lines], 1, {"polar": 4}, 1, lambda x: tables, {})
+    return integrals / np.diff(lines)
 
 
 @pytest.fixture(autouse=True)
@@ -57,9 +61,11 @@ def test_against_the_plain_matrix(library, material, keys, factor):
 
 
 def test_an_empty_group_between_mirrors():
-    closed = stated("mgxs.h5", "fuel") | {"boundary": {"left": "reflecting", "right": "reflecting"}}
+    closed = stated("mgxs.h5", "fuel") | {"boundary": MIRRORS}
     gains = libraries.SCATTERING[0] + np.outer(libraries.NU_FISSION, libraries.CHI)
-    expected = np.linalg.solve(np.diag(libraries.TOTAL + np.eye(4)[1]) - gains.T, np.eye(4)[0])
+    total = libraries.TOTAL.copy()
+    total[1] = 1  # Nothing enters the empty group, so any total gives it the flux 0.
+    expected = exact_flux(total, gains)
     np.testing.assert_allclose(rb.solve(closed).scalar_flux[:, 0], expected, rtol=1e-9)
 
 
@@ -142,8 +148,9 @@ WORDS = opensn_text().replace("\n", " \n ").split(" ")
     )
 )
 def test_any_text_gives_a_result_or_an_input_error(changes):
+    words = [changes.get(index, word) for index, word in enumerate(WORDS)]
     try:
-        entry = parse_opensn(" ".join(changes.get(n, word) for n, word in enumerate(WORDS)))
+        entry = parse_opensn(" ".join(words))
     except rb.InputError:
         return
     assert np.isfinite(entry.temperatures[0].production).all()
@@ -152,32 +159,40 @@ def test_any_text_gives_a_result_or_an_input_error(changes):
 def test_a_file_without_a_count_of_moments():
     transfer = "TRANSFER_MOMENTS_BEGIN\nM_GFROM_GTO_VAL 0 0 0 1.5\nTRANSFER_MOMENTS_END"
     Path("m.xs").write_text(f"NUM_GROUPS 1\nSIGMA_T_BEGIN\n0 2\nSIGMA_T_END\n{transfer}")
-    found = rb.solve(slab({"material": "m", "source": 1}, library="m.xs"))
-    assert found.norm == pytest.approx(
-        rb.solve(slab({"total": 2, "scattering": 1.5, "source": 1})).norm
-    )
+    from_file = rb.solve(slab({"material": "m", "source": 1}, library="m.xs"))
+    typed = rb.solve(slab({"total": 2, "scattering": 1.5, "source": 1}))
+    assert from_file.norm == pytest.approx(typed.norm)
 
 
 def write_multiplying(down=0.1, more=""):
-    transfers = {(0, 0): 1.3, (0, 1): down, (1, 1): 0.5}
-    lines = "".join(f"M_GFROM_GTO_VAL 0 {a} {b} {x}\n" for (a, b), x in transfers.items())
+    """The material "n", whose group 1 scatters 1.3 particles into itself for each collision."""
+    lines = ""
+    for source, target, value in [(0, 0, 1.3), (0, 1, down), (1, 1, 0.5)]:
+        lines += f"M_GFROM_GTO_VAL 0 {source} {target} {value}\n"
     Path("n.xs").write_text(
         "NUM_GROUPS 2\nSIGMA_T_BEGIN\n0 1\n1 1\nSIGMA_T_END\n"
         f"TRANSFER_MOMENTS_BEGIN\n{lines}TRANSFER_MOMENTS_END\n{more}"
     )
 
 
-def test_scattering_that_keeps_itself_going_is_refused():
+def test_scattering_that_keeps_itself_going_is_refused_in_an_infinite_medium():
+    """Group 1 has the flux 1 / (a - 0.3)."""
     write_multiplying()
     region = {"material": "n", "absorption": "a", "source": [1, 0]}
-    closed = dict.fromkeys(["left", "right"], "reflecting")
-    problem = slab(region, library="n.xs", parameters={"a": [0.25, 1]}, boundary=closed)
+    problem = slab(region, library="n.xs", parameters={"a": [0.25, 1]}, boundary=MIRRORS)
     np.testing.assert_allclose(rb.solve(problem, [0.301]).scalar_flux[0], 1000, rtol=1e-8)
     with pytest.raises(rb.InputError, match=r"at a=0.25: .* supercritical even without fission"):
         rb.train(problem)
-    regions = {"absorption": 1, "source": "x < 1"}, {"boxes": [10, 20], "material": "n"}
+
+
+def test_such_scattering_is_refused_in_a_thick_layer_but_not_in_a_thin_one():
+    write_multiplying()
+    absorber = {"absorption": 1, "source": "x < 1"}
+    thick = slab(
+        absorber, {"boxes": [10, 20], "material": "n"}, library="n.xs", length=20, cells=40
+    )
     with pytest.raises(rb.InputError, match="supercritical even without fission"):
-        rb.solve(slab(*regions, library="n.xs", length=20, cells=40))
+        rb.solve(thick)
     thin = slab({"material": "n", "source": 1}, library="n.xs")
     assert rb.solve(thin).scalar_flux.min() > 0
 

@@ -5,76 +5,78 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-# Group 1 yields more than it loses, group 2 is empty, and group 4 scatters up.
+# One material of four groups, which both formats hold. Group 1 yields more than it loses, group 2
+# is empty, and group 4 scatters up.
 TOTAL = np.array([0.5, 0, 1.0, 2.0])
-SCATTERING = np.zeros((2, 4, 4))
-SCATTERING[0] = [[0.2, 0, 0.31, 0], [0, 0, 0, 0], [0, 0, 0.5, 0.3], [0, 0, 0.1, 1.4]]
-SCATTERING[1] = SCATTERING[0] * [[0.6], [0], [0.3], [-0.1]]
-NU_FISSION, CHI = np.array([0.01, 0, 0.02, 0.1]), np.array([0.9, 0, 0.1, 0])
+_TRANSFERS = np.array([[0.2, 0, 0.31, 0], [0, 0, 0, 0], [0, 0, 0.5, 0.3], [0, 0, 0.1, 1.4]])
+_MEAN_COSINES = np.array([0.6, 0, 0.3, -0.1])
+SCATTERING = np.array([_TRANSFERS, _TRANSFERS * _MEAN_COSINES[:, None]])  # (moments, from, to)
+NU_FISSION = np.array([0.01, 0, 0.02, 0.1])
+CHI = np.array([0.9, 0, 0.1, 0])
+
+# The first and the last group that each group scatters into, counted from 1.
+_G_MIN = np.array([1, 1, 3, 3])
+_G_MAX = np.array([3, 1, 4, 4])
+_BOLTZMANN = 8.6e-5  # In eV/K.
 
 
 def write_openmc(path, materials, **attributes):
     """`materials` maps each name to its temperatures, and those to a factor on the data."""
     with h5py.File(path, "w") as file:
-        file.attrs.update(
-            {
-                "filetype": np.bytes_("mgxs"),
-                "energy_groups": 4,
-                "group structure": [0, 1, 10, 1e3, 1e7],
-            }
-        )
-        for name, temperatures in materials.items():
+        file.attrs["filetype"] = np.bytes_("mgxs")
+        file.attrs["energy_groups"] = 4
+        file.attrs["group structure"] = [0, 1, 10, 1e3, 1e7]
+        for name, factors in materials.items():
             material = file.create_group(name)
-            material.attrs.update(
-                {"fissionable": True, "order": 1, "scatter_shape": np.bytes_("[G][G'][Order]")}
-                | attributes
-            )
-            for kelvin, factor in temperatures.items():
-                material[f"kTs/{kelvin}K"], data = (
-                    8.6e-5 * kelvin,
-                    material.create_group(f"{kelvin}K"),
-                )
-                data.update(
-                    {
-                        "total": factor * TOTAL,
-                        "absorption": 0 * TOTAL,
-                        "nu-fission": factor * NU_FISSION,
-                        "chi": CHI,
-                    }
-                )
-                first, last = np.array([1, 1, 3, 3]), np.array([3, 1, 4, 4])
-                packed = np.concatenate(
-                    [SCATTERING[:, g, first[g] - 1 : last[g]].T.ravel() for g in range(4)]
-                )
-                data.create_group("scatter_data").update(
-                    {
-                        "g_min": first,
-                        "g_max": last,
-                        "scatter_matrix": factor * packed,
-                        "multiplicity_matrix": np.full(8, 2.0),
-                    }
-                )
+            material.attrs["fissionable"] = True
+            material.attrs["order"] = 1
+            material.attrs["scatter_shape"] = np.bytes_("[G][G'][Order]")
+            material.attrs.update(attributes)
+            for kelvin, factor in factors.items():
+                material[f"kTs/{kelvin}K"] = _BOLTZMANN * kelvin
+                _write_temperature(material.create_group(f"{kelvin}K"), factor)
+
+
+def _write_temperature(data, factor):
+    data["total"] = factor * TOTAL
+    data["absorption"] = factor * np.array([0.01, 0, 0.2, 0.5])
+    data["nu-fission"] = factor * NU_FISSION
+    data["chi"] = CHI
+    rows = []
+    for source, (first, last) in enumerate(zip(_G_MIN, _G_MAX, strict=True)):
+        rows.append(SCATTERING[:, source, first - 1 : last].T.ravel())  # The moment runs fastest.
+    packed = data.create_group("scatter_data")
+    packed["g_min"] = _G_MIN
+    packed["g_max"] = _G_MAX
+    packed["scatter_matrix"] = factor * np.concatenate(rows)
+    packed["multiplicity_matrix"] = np.full(8, 2.0)  # A reader that applied it would show.
+
+
+def _block(name, lines):
+    return f"{name}_BEGIN\n" + "".join(f"{line}\n" for line in lines) + f"{name}_END\n\n"
+
+
+def _vector_lines(values):
+    """With what the format allows: any order, tabs, no zeros, and words after the value."""
+    lines = [f"{group}\t{value} ignored" for group, value in enumerate(values) if value]
+    return lines[::-1]
 
 
 def opensn_text():
-    def block(name, lines):
-        return f"{name}_BEGIN\n" + "".join(f"{line}\n" for line in lines) + f"{name}_END\n\n"
-
-    def vector(values):
-        return [f"{g}\t{x} ignored" for g, x in reversed(list(enumerate(values))) if x]
-
+    """The same material as an .xs file. Tests of errors name its lines by their numbers."""
     transfers = [
-        f"M_GFROM_GTO_VAL {n} {a} {b} {x}" for (n, a, b), x in np.ndenumerate(SCATTERING) if x
+        f"M_GFROM_GTO_VAL {moment} {source} {target} {value}"
+        for (moment, source, target), value in np.ndenumerate(SCATTERING)
+        if value
     ]
-    return "# A comment\nNUM_GROUPS 4\nNUM_MOMENTS\t2\n" + "".join(
-        [
-            block("SIGMA_T", vector(TOTAL)),
-            block("SIGMA_F", vector(NU_FISSION / 2)),
-            block("NU", vector([2] * 4)),
-            block("CHI", ["### scaled to 1 when read", *vector(3 * CHI)]),
-            block("TRANSFER_MOMENTS", transfers),
-        ]
-    )
+    blocks = [
+        _block("SIGMA_T", _vector_lines(TOTAL)),
+        _block("SIGMA_F", _vector_lines(NU_FISSION / 2)),
+        _block("NU", _vector_lines([2] * 4)),
+        _block("CHI", ["### scaled to 1 when read", *_vector_lines(3 * CHI)]),
+        _block("TRANSFER_MOMENTS", transfers),
+    ]
+    return "# A comment\nNUM_GROUPS 4\nNUM_MOMENTS\t2\n" + "".join(blocks)
 
 
 def write_opensn(path):

@@ -6,28 +6,30 @@ import pytest
 import rbrte_mpi as rb
 
 from support.general import solve_general
+from support.infinite_medium import MIRRORS
 from support.problems import box_points, slab, square
 
-CLOSED = {"left": "reflecting", "right": "reflecting"}
-C5G7 = {x["name"]: x for x in rb.load_problem("dose").to_dict()["region"]}
+# The example "dose" has the seven-group cross sections of the C5G7 benchmark.
+C5G7 = {region["name"]: region for region in rb.load_problem("dose").to_dict()["region"]}
 
 
 def c5g7(name, **keys):
-    return {
-        k: x for k, x in C5G7[name].items() if k in ("total", "scattering", "nu_fission", "chi")
-    } | keys
+    """A region with only the cross sections of that example's region, and these keys."""
+    names = ("total", "scattering", "nu_fission", "chi")
+    return {key: value for key, value in C5G7[name].items() if key in names} | keys
 
 
 def test_c5g7_against_the_plain_matrix():
     def material(x, y):
-        table = C5G7["fuel" if x < 5 and y < 5 else "water"]
-        fission = np.outer(table.get("nu_fission", np.zeros(7)), table.get("chi", np.zeros(7)))
-        return (
-            table["total"],
-            [table["scattering"], np.zeros((7, 7))],
-            fission,
-            np.eye(7)[0] * (x < 5 and y < 5),
-        )
+        is_fuel = x < 5 and y < 5
+        table = C5G7["fuel" if is_fuel else "water"]
+        moments = [table["scattering"], np.zeros((7, 7))]
+        production = np.zeros((7, 7))
+        source = np.zeros(7)
+        if is_fuel:
+            production = np.outer(table["nu_fission"], table["chi"])
+            source[0] = 1
+        return table["total"], moments, production, source
 
     regions = c5g7("water"), c5g7("fuel", boxes=[0, 5, 0, 5], source={1: 1})
     stated = square(*regions, azimuthal=4, groups=7, boundary={"left": "reflecting"})
@@ -35,8 +37,11 @@ def test_c5g7_against_the_plain_matrix():
     edges = [np.linspace(0, 10, 5), np.linspace(0, 10, 3)]
     integrals, _ = solve_general(edges, 1, stated["angles"], 0, material, stated["boundary"])
     solution = rb.solve(stated)
-    np.testing.assert_allclose(12.5 * solution.scalar_flux.reshape(7, -1), integrals, rtol=1e-10)
-    assert solution.balance["fission"] > 0 and solution.balance["error"] < 1e-10
+    cell_area = 2.5 * 5
+    cell_means = solution.scalar_flux.reshape(7, -1)
+    np.testing.assert_allclose(cell_area * cell_means, integrals, rtol=1e-10)
+    assert solution.balance["fission"] > 0
+    assert solution.balance["error"] < 1e-10
 
 
 def test_upscatter_is_accelerated():
@@ -51,7 +56,7 @@ def test_one_group_is_the_same_but_for_its_axis():
     )
 
 
-def test_a_far_output_settles_in_every_group():
+def test_a_far_output_converges_in_every_group():
     region = {"absorption": [2, 2.5], "scattering": [[0.5, 0.5], [0.1, 1]]}
     outputs = [{"name": str(g), "kind": "leakage", "side": "right", "groups": g} for g in (1, 2)]
     stated = slab(
@@ -62,10 +67,10 @@ def test_a_far_output_settles_in_every_group():
         boundary={"left": {"inflow": {1: 1}}},
         output=outputs,
     )
-    found, expected = (
-        rb.solve(stated | {"solver": {"method": x}}).outputs for x in ("gmres", "direct")
-    )
-    assert found == pytest.approx(expected, rel=1e-6, abs=0) and 0 < found["2"] < 1e-20
+    iterated = rb.solve(stated | {"solver": {"method": "gmres"}}).outputs
+    direct = rb.solve(stated | {"solver": {"method": "direct"}}).outputs
+    assert iterated == pytest.approx(direct, rel=1e-6, abs=0)
+    assert 0 < iterated["2"] < 1e-20
 
 
 @pytest.mark.parametrize("groups", [1, 2])
@@ -77,7 +82,7 @@ def test_an_infinite_medium_up_to_criticality_and_beyond(groups):
         "source": 1,
         "chi": [1 / groups] * groups,
     }
-    stated = slab(region, groups=groups, parameters={"k": [0.1, 1.3]}, boundary=CLOSED)
+    stated = slab(region, groups=groups, parameters={"k": [0.1, 1.3]}, boundary=MIRRORS)
     np.testing.assert_allclose(rb.solve(stated, [0.999]).scalar_flux, 1000, rtol=1e-8)
     for k in (1, 1.25):
         with pytest.raises(rb.InputError, match=f"supercritical, with k of about {k:.4f}"):
@@ -102,7 +107,7 @@ def test_the_critical_slab_of_sood_forster_and_parsons():
 def test_training_finds_a_critical_point_inside_the_range():
     region = {"absorption": 1, "nu_fission": "1.1 * exp(-30 * (p - 0.3)**2)", "source": 1}
     with pytest.raises(rb.InputError, match=r"at p=0\.[23].*critical"):
-        rb.train(slab(region, cells=2, parameters={"p": [0, 1]}, boundary=CLOSED))
+        rb.train(slab(region, cells=2, parameters={"p": [0, 1]}, boundary=MIRRORS))
 
 
 def test_a_certified_model_with_densities_and_fission():
@@ -118,12 +123,10 @@ def test_a_certified_model_with_densities_and_fission():
     )
     model = rb.train(stated | {"training": {"goal": "outputs"}})
     report = rb.validate(model, parameters=box_points(model, 2))
-    assert len(model._record.reduced.operator_thetas) == 3 and report["smallest_effectivity"] >= 1
-    assert (
-        report["outputs"]["dose"]["relative_error"]
-        <= report["outputs"]["dose"]["relative_bound"]
-        <= 1e-3
-    )
+    assert len(model._record.reduced.operator_thetas) == 3  # Streaming, and each density.
+    assert report["smallest_effectivity"] >= 1
+    dose = report["outputs"]["dose"]
+    assert dose["relative_error"] <= dose["relative_bound"] <= 1e-3
 
 
 @pytest.mark.parametrize(
