@@ -1,8 +1,15 @@
-"""A Numba type that holds `WIDTH` doubles and computes on them with vector instructions.
+"""A Numba type that holds `WIDTH` doubles, its *lanes*, and computes with vector instructions.
 
-The compiler vectorises short loops poorly, and not at all around a small dense solve. Code
-written with lanes is vectorised by construction; LLVM splits them to fit the processor's
-registers. `+`, `-`, `*` and `/` work between lanes, and between lanes and a float.
+The compiler vectorises short loops poorly, and not at all around a small dense solve. Code that is
+written with lanes is vectorised by construction, and LLVM splits them to fit the processor's
+registers. `+`, `-`, `*` and `/` work lane by lane, between lanes and between lanes and a float:
+
+    for i in range(0, length, WIDTH):
+        store(y, i, load(y, i) + factor * load(x, i))
+
+All of this works only inside kernels. Each public function is a Numba *intrinsic*, which runs at
+compile time: it gets the types of the arguments, and returns the call's signature and a function
+`generate` that emits its LLVM instructions. A kernel calls it without the first argument, `typing`.
 """
 
 import operator
@@ -13,13 +20,21 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+WIDTH = 8  # 64 bytes: one cache line, one register of AVX-512, or two of AVX2.
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_INDEX = ir.IntType(32)
+_INT32 = ir.IntType(32)
+_DOUBLE_ALIGNMENT = 8  # Bytes. Lanes may start at any entry of an array, so no more is promised.
+
+# The last three arguments of llvm.prefetch.
+_FOR_READING = 0
+_MODERATE_LOCALITY = 2  # From 0, for data that are used once, to 3, to keep them closest.
+_DATA_CACHE = 1
 
 
 class _LanesType(types.Type):
+    """The type of lanes, as Numba's type inference sees it."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -29,133 +44,180 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Tells Numba that lanes are one LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
+# Helpers that emit instructions.
 
 
-def _widen(builder: Any, value: Any) -> Any:
+def _select(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """A vector of these lanes of `vector`, which may repeat."""
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, len(lanes))(lanes))
+
+
+def _as_vector(builder: Any, value: Any) -> Any:
+    """A vector as it is, or a double copied to every lane."""
     if value.type == _VECTOR:
         return value
-    return _shuffle(builder, builder.insert_element(_VECTOR(None), value, _INDEX(0)), [0] * WIDTH)
-
-
-def _define_operator(function: Any, instruction: str) -> None:
-    operands = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
-
-    @type_callable(function)
-    def result_type(context: Any) -> Any:
-        return lambda left, right: _LANES if (left, right) in operands else None
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        left, right = (_widen(builder, argument) for argument in arguments)
-        return getattr(builder, instruction)(left, right, flags=("contract",))
-
-    for pair in operands:
-        lower_builtin(function, *pair)(generate)
-
-
-for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define_operator(getattr(operator, _name), _instruction)
-    _define_operator(getattr(operator, "i" + _name), _instruction)
+    in_first_lane = builder.insert_element(_VECTOR(None), value, _INT32(0))
+    return _select(builder, in_first_lane, [0] * WIDTH)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.bitcast(builder.gep(array.data, [arguments[1]]), _VECTOR.as_pointer())
+    """A pointer to the lanes that a call's first two arguments, (array, offset), stand for."""
+    array_value, offset = arguments[:2]
+    array = context.make_array(signature.args[0])(context, builder, array_value)
+    first_entry = builder.gep(array.data, [offset])
+    return builder.bitcast(first_entry, _VECTOR.as_pointer())
 
 
-def _call(builder: Any, name: str, arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-    return builder.call(function, arguments)
+def _call_llvm(builder: Any, name: str, vectors: list[Any]) -> Any:
+    """Call one of LLVM's functions that work lane by lane, such as "sqrt"."""
+    function_type = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
+    full_name = f"llvm.{name}.v{WIDTH}f64"
+    function = cgutils.get_or_insert_function(builder.module, function_type, full_name)
+    return builder.call(function, vectors)
+
+
+# Arithmetic.
+
+
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    """Make a binary operator on lanes compile to an LLVM instruction."""
+    operand_types = [(_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)]
+
+    @type_callable(python_operator)
+    def make_typer(context: Any) -> Any:
+        # None leaves other operands to Numba's own rules.
+        return lambda left, right: _LANES if (left, right) in operand_types else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        left = _as_vector(builder, arguments[0])
+        right = _as_vector(builder, arguments[1])
+        # "contract" lets LLVM fuse a product and a sum into one instruction.
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+    for left_type, right_type in operand_types:
+        lower_builtin(python_operator, left_type, right_type)(generate)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.iadd, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.isub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.imul, "fmul")
+_define_operator(operator.truediv, "fdiv")
+_define_operator(operator.itruediv, "fdiv")
 
 
 @intrinsic
 def spread(typing: Any, value: Any) -> Any:
     """The same float in every lane."""
-    return _LANES(types.float64), lambda context, builder, _, args: _widen(builder, args[0])
-
-
-@intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    """Entries `offset` to `offset + WIDTH` of a contiguous array, counted flat and unchecked."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
+        return _as_vector(builder, arguments[0])
 
-    return _LANES(array, types.intp), generate
-
-
-@intrinsic
-def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    """The reverse of `load`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-
-    return types.void(array, types.intp, _LANES), generate
-
-
-@intrinsic
-def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Start to bring that entry into the cache. It may lie outside the array."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.bitcast(
-            _address(context, builder, signature, arguments), cgutils.voidptr_t
-        )
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _INDEX(0), _INDEX(2), _INDEX(1)])
-
-    return types.void(array, types.intp), generate
+    return _LANES(types.float64), generate
 
 
 @intrinsic
 def total(typing: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+    """The sum of the lanes, formed by adding the upper half to the lower until one is left."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, count = arguments[0], WIDTH
+        vector = arguments[0]
+        count = WIDTH
         while count > 1:
-            count //= 2
-            low = _shuffle(builder, vector, list(range(count)))
-            vector = builder.fadd(low, _shuffle(builder, vector, list(range(count, 2 * count))))
-        return builder.extract_element(vector, _INDEX(0))
+            half = count // 2
+            lower = _select(builder, vector, list(range(half)))
+            upper = _select(builder, vector, list(range(half, count)))
+            vector = builder.fadd(lower, upper)
+            count = half
+        return builder.extract_element(vector, _INT32(0))
 
     return types.float64(_LANES), generate
 
 
 @intrinsic
 def signed_root(typing: Any, square: Any, sign: Any) -> Any:
-    """The square root of `square`, with the sign of `sign`."""
+    """In each lane, the square root of `square` with the sign of `sign`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, "copysign", [_call(builder, "sqrt", arguments[:1]), arguments[1]])
+        squares, signs = arguments
+        roots = _call_llvm(builder, "sqrt", [squares])
+        return _call_llvm(builder, "copysign", [roots, signs])
 
     return _LANES(_LANES, _LANES), generate
 
 
-def _on_stack(element: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = context.get_value_type(element)
-        block = cgutils.alloca_once(builder, ir.ArrayType(kind, count.literal_value))
-        return builder.bitcast(block, kind.as_pointer())
+# Memory. An array must be C-contiguous and of doubles, and an offset counts its entries as if it
+# were flat. Nothing of that is checked, and neither are the bounds.
 
-    return types.CPointer(element)(count), generate
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """The `WIDTH` entries of the array from `offset` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(address, align=_DOUBLE_ALIGNMENT)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write the lanes `value` to the `WIDTH` entries of the array from `offset` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        builder.store(arguments[2], address, align=_DOUBLE_ALIGNMENT)
+
+    return types.void(array, types.intp, _LANES), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start to bring the entry at `offset` into the cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        options = [_INT32(_FOR_READING), _INT32(_MODERATE_LOCALITY), _INT32(_DATA_CACHE)]
+        builder.call(function, [pointer, *options])
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic(prefer_literal=True)
 def local_lanes(typing: Any, count: Any) -> Any:
-    """Room for a constant number of lanes, which the compiler can keep in registers."""
-    return _on_stack(_LANES, count)
+    """Room for `count` lanes, as in `local_floats`."""
+    return _room_on_stack(_LANES, count)
 
 
 @intrinsic(prefer_literal=True)
 def local_floats(typing: Any, count: Any) -> Any:
-    """Room for a constant number of floats, which the compiler can keep in registers."""
-    return _on_stack(types.float64, count)
+    """Room for `count` floats on the stack, which the compiler can keep in registers.
+
+    `count` must be a constant, such as a value in the kernel's closure. The room is indexed like a
+    vector, but without checks. Each place in the code has one room: calling it again in a loop
+    gives the same one, so write each entry before reading it.
+    """
+    return _room_on_stack(types.float64, count)
+
+
+def _room_on_stack(element_type: Any, count: Any) -> Any:
+    """The signature and the generator of a call that gives a pointer to `count` elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        llvm_type = context.get_value_type(element_type)
+        room = cgutils.alloca_once(builder, ir.ArrayType(llvm_type, count.literal_value))
+        return builder.bitcast(room, llvm_type.as_pointer())
+
+    return types.CPointer(element_type)(count), generate

@@ -1,4 +1,4 @@
-"""Arrays that start on a cache line, so that no vector load straddles two."""
+"""Arrays of doubles that start on a cache line, so that no load of lanes straddles two."""
 
 import math
 import mmap
@@ -8,27 +8,37 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 
-_HUGE_PAGE = 2**21
-_NO_RESERVE = 0x4000  # Linux's MAP_NORESERVE.
-_LINE = 8  # Doubles in a cache line.
+_DOUBLE_BYTES = 8
+_CACHE_LINE_BYTES = 64
+_HUGE_PAGE_BYTES = 2**21
+# Linux's flag that maps memory without setting any aside. Python 3.11's `mmap` does not name it.
+_MAP_NORESERVE = 0x4000
 
 
 def reserved(shape: tuple[int, ...]) -> Floats:
-    """Zeros that take memory only where they are written, and so may outnumber what fits."""
-    size = 8 * math.prod(shape)
-    if size < _HUGE_PAGE:
+    """Zeros that take memory only where they are written, and so may outnumber what fits.
+
+    It is room for an array that grows to an unknown length, without ever being copied. A large one
+    is mapped straight from the system, which hands out each page, zeroed, when it is first touched.
+    """
+    size_in_bytes = _DOUBLE_BYTES * math.prod(shape)
+    if size_in_bytes < _HUGE_PAGE_BYTES:
         array = aligned_empty(shape)
         array.fill(0)
         return array
-    memory = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _NO_RESERVE)
-    with suppress(OSError):
+    no_file = -1
+    flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_NORESERVE
+    memory = mmap.mmap(no_file, size_in_bytes, flags)
+    with suppress(OSError):  # Huge pages mean fewer page faults, but the system may have none.
         memory.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(memory).reshape(shape)
 
 
 def aligned_empty(shape: tuple[int, ...]) -> Floats:
-    """Like `np.empty`, which takes memory only where it is first touched, and in huge pages."""
+    """Like `np.empty`, but aligned: a view into an array that is one cache line longer."""
     size = math.prod(shape)
-    padded = np.empty(size + _LINE)
-    start = -padded.ctypes.data // 8 % _LINE
+    padded = np.empty(size + _CACHE_LINE_BYTES // _DOUBLE_BYTES)
+    address = padded.ctypes.data
+    bytes_to_next_line = -address % _CACHE_LINE_BYTES
+    start = bytes_to_next_line // _DOUBLE_BYTES
     return padded[start : start + size].reshape(shape)
