@@ -1,26 +1,28 @@
 """Check the parameter points that lie outside a model's trained ranges.
 
-A reduced model gives numbers at any point, even where the problem does not exist: for a layer of
-negative thickness, a beam that points outwards, or a negative cross section. A full solve refuses
-such a point, and so must a prediction. Inside the ranges, the problem was checked when it was
-loaded. Outside them, the stored problem's own expressions are evaluated here at all points at
-once, with no mesh and no directions. Only a system that has become critical cannot be told so.
+A reduced model gives numbers at any point, even where the problem does not exist and a full solve
+refuses it. Inside the ranges, the problem was checked when it was loaded. Outside them, the stored
+problem's own expressions are evaluated here at all points at once, with no mesh and no directions.
+
+A geometry that cannot exist, such as a layer of negative thickness or a beam that points outwards,
+is an error. Impossible data, such as a negative cross section, get a warning: the model continues
+smoothly there, and the tail of a normal distribution may reach them in a sample or two. Only a
+system that has become critical cannot be told so.
 
 Nothing here is collective.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.evaluation import evaluate, tabulate
-from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.sides import Side
 from rbrte_mpi.storage.model_file import ModelRecord
@@ -49,7 +51,7 @@ class _Fault:
 
 
 def check_points(record: ModelRecord, points: Floats) -> None:
-    """Refuse (n, d) points at which the problem does not exist, and warn of others outside."""
+    """Warn of (n, d) points outside the ranges, and check them as `require_existing` does."""
     box = record.box
     is_outside = (points < box.lowest) | (points > box.highest)
     if np.count_nonzero(is_outside):  # Quicker than any() on one point.
@@ -58,14 +60,29 @@ def check_points(record: ModelRecord, points: Floats) -> None:
 
 
 def require_existing(record: ModelRecord, points: Floats, *, numbered: bool = True) -> None:
-    """Raise for the first of the (n, d) points at which the problem does not exist.
+    """Raise if the geometry does not exist at one of the (n, d) points, or warn if the data do not.
 
-    The message gives its number among several, unless `numbered` is false.
+    The message names the first such point, with its number unless `numbered` is false.
     """
+    message = _first_fault(record, points, _geometry_faults, numbered)
+    if message is not None:
+        raise InputError(message)
+    message = _first_fault(record, points, _data_faults, numbered)
+    if message is not None:
+        warn(f"{message}. The model's numbers mean nothing at such a point.")
+
+
+def _first_fault(
+    record: ModelRecord,
+    points: Floats,
+    find_faults: Callable[[ModelRecord, Floats], Iterator[_Fault]],
+    numbered: bool,
+) -> str | None:
+    """The message on the first point outside the ranges that has a fault, if there is one."""
     box = record.box
     rows = np.flatnonzero(((points < box.lowest) | (points > box.highest)).any(axis=1))
     for batch in batches(len(rows), _BATCH):
-        faults = _faults(record, points[rows[batch]])
+        faults = find_faults(record, points[rows[batch]])
         first = min(faults, key=lambda fault: fault.row, default=None)
         if first is None:
             continue
@@ -73,16 +90,18 @@ def require_existing(record: ModelRecord, points: Floats, *, numbered: bool = Tr
         place = box.describe(points[row])
         if numbered and len(points) > 1:
             place = f"point {row + 1:,} of {len(points):,} ({place})"
-        raise InputError(
-            f"the problem does not exist at {place}, outside the trained ranges: {first.cause}"
-        )
+        return f"the problem does not exist at {place}, outside the trained ranges: {first.cause}"
+    return None
 
 
-def _faults(record: ModelRecord, points: Floats) -> Iterator[_Fault]:
-    """Those that explain most come first: a length of zero also makes some θ infinite."""
+def _geometry_faults(record: ModelRecord, points: Floats) -> Iterator[_Fault]:
+    yield from _break_point_faults(record.checked_problem, points)
+    yield from _beam_faults(record.checked_problem, points)
+
+
+def _data_faults(record: ModelRecord, points: Floats) -> Iterator[_Fault]:
+    """Those that explain most come first."""
     problem = record.checked_problem
-    yield from _break_point_faults(problem, points)
-    yield from _beam_faults(problem, points)
     yield from _reflection_faults(problem, points)
     yield from _cross_section_faults(record, points)
     yield from _phase_function_faults(problem, points)
@@ -119,10 +138,7 @@ def _beam_faults(problem: "Problem", points: Floats) -> Iterator[_Fault]:
         if source.beam is None:
             continue
         key = f"boundary.{source.beam.side.key}"
-        stated = getattr(problem.file.boundary, source.beam.side.key).cosine
-        if not isinstance(stated, str):
-            continue
-        cosines = _values(problem, parse(stated, problem.box.names), points)
+        cosines = _values(problem, source.beam.outside_cosine, points)
         is_wrong = ~((cosines > 0) & (cosines <= 1 + _ROUND_OFF))
         if is_wrong.any():
             row = int(is_wrong.argmax())

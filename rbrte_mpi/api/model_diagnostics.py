@@ -114,13 +114,13 @@ def diagnose_gradients(record: ModelRecord) -> None:
 
 def warn_of_net_absorption(record: ModelRecord) -> None:
     """Warn of absorption rates that were trained without a library's own absorption."""
-    materials = record.problem.get("library_data") or {}
-    lacks_absorption = any(
-        "absorption" not in tables
-        for material in materials.values()
-        for tables in material["temperatures"].values()
-    )
-    if not lacks_absorption:
+    materials = record.problem.get("library_data")
+    if not materials:
+        return
+    # Predicting needs nothing else of the libraries, so they are not imported at the top.
+    from rbrte_mpi.problem.libraries.embedding import lacks_absorption
+
+    if not any(lacks_absorption(material) for material in materials.values()):
         return
     sentences = [
         f"'{output['name']}' is the rate of total less scattering, and not of the library's own "

@@ -59,10 +59,8 @@ def solve_fingerprint(problem: Problem) -> str:
     return hashlib.sha256(_as_json(problem, keys)).hexdigest()
 
 
-def describe_changes(earlier: dict[str, Any] | None, problem: Problem) -> str:
+def describe_changes(earlier: dict[str, Any], problem: Problem) -> str:
     """Why a problem's training fingerprint differs from that of an earlier, stored one."""
-    if earlier is None:
-        return "its checkpoint, of format 1, does not tell in which key"
     old = stored_problem(earlier, problem.origin)
     old_keys = _deciding_keys(old.file)
     new_keys = _deciding_keys(problem.file)

@@ -23,6 +23,7 @@ from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import OutputKind
 from rbrte_mpi.solvers.iterative import SolveResult
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
 from rbrte_mpi.solvers.solver import Solver
@@ -82,9 +83,14 @@ class TransportModel:
             self.space, problem.box, problem.axes, problem.reactions, problem.fixed_sources
         )
         all_groups = {ONE: np.ones(self.space.groups)}
-        requests = [OutputRequest("flux_integral", "integral", all_groups), *problem.requests]
+        requests = [
+            OutputRequest("flux_integral", OutputKind.INTEGRAL, all_groups),
+            *problem.requests,
+        ]
         self.outputs = [Output(request, self.discrete_problem) for request in requests]
-        self._leakage = Output(OutputRequest("", "leakage", all_groups), self.discrete_problem)
+        self._leakage = Output(
+            OutputRequest("", OutputKind.LEAKAGE, all_groups), self.discrete_problem
+        )
         self.solver = Solver(self.space, problem.file.solver, ProblemSize.of(problem).method)
         self._last_data: dict[bytes, PointData] = {}  # Of one point at most.
 

@@ -14,8 +14,9 @@ from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import STATED_OUTPUTS, FullSolution, TransportModel
 from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.outputs import OutputRequest
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import OutputKind
 from rbrte_mpi.transport.load import Load
-from rbrte_mpi.transport.medium import Medium
 
 # DG undershoots a little beside any steep front. Only a dip of this share of the group's largest
 # cell mean gets a warning.
@@ -97,11 +98,12 @@ def diagnose_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Flo
             return
 
 
-def _may_be_negative(request: OutputRequest, medium: Medium) -> bool:
+def _may_be_negative(request: OutputRequest, problem: Problem) -> bool:
     """Whether an output can be negative on a flux that is not."""
-    if request.kind == "current" and request.sense == "net":
+    if request.kind == OutputKind.CURRENT and request.sense == "net":
         return True
-    if request.kind == "absorption" and medium.has_negative_absorption:
+    absorbs_negatively = any(material.absorption.min() < 0 for material in problem.materials)
+    if request.kind == OutputKind.ABSORPTION and absorbs_negatively:
         return True
     return any(theta != ONE or weights.min() < 0 for theta, weights in request.weights.items())
 
@@ -128,7 +130,7 @@ def diagnose_solution(model: TransportModel, point: Floats, solution: FullSoluti
                 f"the output '{request.name}' has not settled: it is {value:.3g}, give or take "
                 f"{error:.1g}. Its parts cancel, or the iteration cannot reach so small a value."
             )
-        elif value < 0 and not has_sink and not _may_be_negative(request, solution.medium):
+        elif value < 0 and not has_sink and not _may_be_negative(request, model.problem):
             warn(
                 f"the output '{request.name}' is negative ({value:.3g}). The cells on the way to "
                 f"it are {_remedy_for_negative(model)}"

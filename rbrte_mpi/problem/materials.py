@@ -1,13 +1,11 @@
 """Fixed tables over the groups, which a field multiplies to give the cross sections at a place."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.problem.expressions.tree import ZERO, Expression
+from rbrte_mpi.problem.expressions.tree import Expression
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,30 +28,6 @@ class Material:
         tables = (self.net_absorption, self.scattering, self.production, self.absorption)
         return hashlib.sha256(b"".join(table.tobytes() for table in tables)).digest()
 
-    @property
-    def is_transparent(self) -> bool:
-        """Whether it leaves the flux as it is: it scatters straight ahead, if at all."""
-        if self.net_absorption.any() or self.production.any():
-            return False
-        forward_peak = np.diag(self.scattering[-1].diagonal())
-        return bool((self.scattering[:-1] == forward_peak).all())
-
 
 # A sum of materials, each times a θ. Only a phase function with parameters has other θ than 1.
 MaterialSum = tuple[tuple[Expression, Material], ...]
-
-
-def kept_for_outputs(materials: MaterialSum) -> MaterialSum:
-    """The same sum, in a form that reaches the outputs even if it has no effect on the flux.
-
-    `DiscreteProblem` leaves out a reaction whose transfer matrices are all zero, but such a
-    reaction may still have an absorption to report: one that is stated beside the total, with a
-    field of its own. An absorber with θ = 0 keeps the reaction, and adds nothing to it.
-    """
-    _, first = materials[0]
-    if not first.absorption.any():
-        return materials
-    if not all(material.is_transparent for _, material in materials):
-        return materials
-    absorber = replace(first, net_absorption=np.abs(first.absorption))
-    return (*materials, (ZERO, absorber))

@@ -1,8 +1,7 @@
 """The outputs that a problem asks for, checked and placed on the reference mesh.
 
 An output is a linear functional of the flux. This module says which one is meant, and
-`transport/outputs.py` builds it. A new kind needs its name in `schema.OutputTable`, its keys in
-`_PLACE_KEYS_OF_KIND` unless it is taken over a volume, and its terms there.
+`transport/outputs.py` builds it. That module also lists the steps to add a kind.
 """
 
 from collections.abc import Callable, Sequence

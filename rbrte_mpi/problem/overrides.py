@@ -86,8 +86,10 @@ def _index_of(entries: list[Any], step: str) -> int:
 
 
 def _remove_alternatives(table: dict[str, Any], path: list[str], key: str) -> None:
-    """Remove every key that the schema does not allow beside this one, and the key itself."""
-    for alternatives in table_at(tuple(path)).alternatives:
-        if key in alternatives:
+    """Remove the keys that say the same thing in another way, unless all are stated on purpose."""
+    kind = table_at(tuple(path))
+    for alternatives in kind.alternatives:
+        states_all = alternatives in kind.compatible and all(x in table for x in alternatives)
+        if key in alternatives and not states_all:
             for displaced in alternatives:
                 table.pop(displaced, None)

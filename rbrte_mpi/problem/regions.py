@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
 from rbrte_mpi.problem.libraries.library import Entry
-from rbrte_mpi.problem.materials import Material, MaterialSum, kept_for_outputs
+from rbrte_mpi.problem.materials import Material, MaterialSum
 from rbrte_mpi.problem.mixtures import Mixture
 from rbrte_mpi.problem.phases import read_phase
 from rbrte_mpi.problem.schema import RegionTable
@@ -82,10 +82,10 @@ class Region:
         "nu_fission". The field holds only inside the region.
         """
         for kind, field, materials in self._typed.reactions(self._phase, order):
-            yield kind, multiply(field, self._density), kept_for_outputs(materials)
+            yield kind, multiply(field, self._density), materials
         for ingredient in self._ingredients:
             field = multiply(ingredient.amount, self._density)
-            yield "material", field, kept_for_outputs(((ONE, ingredient.material(order)),))
+            yield "material", field, ((ONE, ingredient.material(order)),)
 
 
 def _read_condition(table: RegionTable, key: str, scope: Scope) -> Expression:

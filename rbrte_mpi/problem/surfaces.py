@@ -114,12 +114,14 @@ class Beam:
         direction: After refraction.
         currents: For each group, the current that arrives from outside, as a field on the side.
         turned_away: The share of those that the surface reflects, and which never enters.
+        outside_cosine: To the inward normal, before refraction.
     """
 
     side: Side
     direction: BeamDirection
     currents: list[Expression]
     turned_away: Expression
+    outside_cosine: Expression
 
 
 def read_surface(table: SideTable, key: str, scope: Scope) -> Surface:
@@ -205,7 +207,7 @@ def read_beam(table: SideTable, side: Side, key: str, scope: Scope) -> Beam | No
         velocity += 0.0  # This turns -0.0 into 0.0.
         direction = BeamDirection(tuple(velocity.tolist()))
     currents = scope.by_group(table.beam, f"{key}.beam")
-    return Beam(side, direction, currents, turned_away=fresnel(outside_cosine, index))
+    return Beam(side, direction, currents, fresnel(outside_cosine, index), outside_cosine)
 
 
 def beam_directions(

@@ -21,6 +21,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
+from rbrte_mpi.problem.limits import ROUND_OFF
 from rbrte_mpi.problem.materials import Material, MaterialSum
 from rbrte_mpi.problem.phases import Phase
 from rbrte_mpi.problem.schema import RegionTable
@@ -121,6 +122,8 @@ class TypedData:
     def _by_group(self, name: str, may_be_negative: bool = False) -> list[Expression]:
         """The field of a key in each group. Each distinct one is listed to be checked."""
         fields = self._fields(name)
+        if name == "absorption":
+            fields = [self._without_round_off(field, group) for group, field in enumerate(fields)]
         first_groups: dict[Expression, int] = {}
         for group, field in enumerate(fields):
             first_groups.setdefault(field, group)
@@ -128,6 +131,14 @@ class TypedData:
             label = self._label(name, f"in group {group + 1}")
             self.coefficients.append(Coefficient(label, field, may_be_negative))
         return fields
+
+    def _without_round_off(self, absorption: Expression, group: int) -> Expression:
+        """0 for a number such as -1e-17, which a script leaves of a total less the scattering."""
+        if not (absorption.is_number and absorption.value < 0):
+            return absorption
+        row = [field for (source, _), field in self.scattering.items() if source == group]
+        scattering = sum(field.value for field in row if field.is_number)
+        return ZERO if -absorption.value <= ROUND_OFF * scattering else absorption
 
     def _read_scattering(self) -> Entries:
         """The matrix, row by row. A value in place of a row scatters within its group."""

@@ -46,7 +46,8 @@ class Journal:
             )
         if entries[0] != self._header:
             raise InputError(
-                f"{self._path}: cannot resume, as the problem has changed. Write to another file."
+                f"{self._path}: cannot resume, as the problem, or what is read of its libraries, "
+                "has changed. Write to another file."
             )
         self.add([])  # A journal that cannot be written fails here, before any solve.
         return {tuple(row["parameters"].values()): row for row in rows}

@@ -80,7 +80,8 @@ class DiscreteProblem:
     """The data of the discrete equation, as functions of the parameters.
 
     Attributes:
-        reactions: Those that do anything.
+        stated_reactions: All reactions, of which some may only have an absorption to report.
+        reactions: Those that act on the flux.
         reflections: The terms of all sides' reflections, each (θ, side, reflection).
         sources: One for each fixed source.
         stretches: How each cell's volume and faces change with the sizes.
@@ -100,6 +101,7 @@ class DiscreteProblem:
         self.stretches = Stretches(axes, space.geometry.cell_counts)
         materials = (material for reaction in reactions for _, material in reaction.law)
         self.pairs = GroupPairs(space.groups, materials)
+        self.stated_reactions = reactions
         self.reactions = self._discrete_reactions(reactions)
         self.reflections = [
             (theta, side, reflection)
@@ -189,7 +191,9 @@ class DiscreteProblem:
         return collisions
 
     def _require_cosines(self, point: Floats) -> None:
-        for cosine in self.cosines(point).tolist():
+        beams = [source.fixed_source.beam for source in self.sources]
+        outside = self.values([beam.outside_cosine for beam in beams if beam], point)
+        for cosine in [*outside.tolist(), *self.cosines(point).tolist()]:
             if not 0 < cosine <= 1 + _ROUND_OFF:
                 raise InputError(f"a beam's cosine must be above 0, and at most 1, but is {cosine}")
 

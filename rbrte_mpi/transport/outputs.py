@@ -15,7 +15,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply, number
 from rbrte_mpi.problem.outputs import OutputRequest
@@ -23,7 +22,6 @@ from rbrte_mpi.problem.schema import OutputKind
 from rbrte_mpi.transport import surface_outputs, volume_outputs
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
 from rbrte_mpi.transport.functionals import Functional, Readout
-from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.quantity import Quantity, Term
 
@@ -92,19 +90,3 @@ class OutputSet:
             self.offsets.append(ex.add(*fixed_terms))
         self.owners = np.array(owners)
         self.readout = Readout(space, functionals)
-
-
-def rates(medium: Medium, rho: Floats) -> tuple[float, float]:
-    """The rates of net absorption and of production by fission, for the particle balance.
-
-    `rho` is the (groups, cells, basis) scalar flux. Not collective.
-    """
-    absorbed = 0.0
-    produced = 0.0
-    for cross_section, transfer_matrix in medium.collisions:
-        if transfer_matrix.net_absorption.any() or transfer_matrix.fission.any():
-            cell_means = cross_section.times(rho)[..., 0]
-            integrals_by_group = cell_means @ medium.space.mesh.volumes
-            absorbed += float(transfer_matrix.net_absorption @ integrals_by_group)
-            produced += float(transfer_matrix.fission @ integrals_by_group[medium.pairs.sources])
-    return absorbed, produced

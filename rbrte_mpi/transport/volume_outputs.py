@@ -132,8 +132,7 @@ class Absorption(Integral):
         self._warn_if_negative()
 
     def responses(self) -> Iterator[Response]:
-        for discrete_reaction in self.discrete_problem.reactions:
-            reaction = discrete_reaction.reaction
+        for reaction in self.discrete_problem.stated_reactions:
             absorption = np.zeros(self.space.groups)
             for theta, material in reaction.law:
                 if theta == ONE:  # The other θ belong to phase functions.

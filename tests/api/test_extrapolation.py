@@ -1,4 +1,4 @@
-"""Outside the trained ranges, a prediction is refused wherever the problem does not exist."""
+"""Outside the trained ranges, a prediction says where the problem does not exist."""
 
 from pathlib import Path
 
@@ -70,6 +70,7 @@ def test_the_check_loads_nothing_of_the_solver(layers_file):
         ({}, {"beam": 1, "cosine": "p"}, 1, 0, "left.cosine: must be above 0"),
         ({}, {"beam": 1, "cosine": "p"}, 0.01, 1.1, "at most 1, but is 1.1"),
         ({}, {"beam": 1, "cosine": "p", "refractive_index": 0.9}, 0.9, 0.2, "totally reflected"),
+        ({}, {"beam": 1, "cosine": "p", "refractive_index": 1.4}, 0.1, -0.5, "but is -0.5"),
         ({}, {"diffuse": "p", "specular": 0.2}, 0.8, 0.9, "left: it must reflect a share"),
         ({}, {"inflow": "sqrt(p)"}, 0, -1, "is not finite"),
         ({"absorption": "p"}, {}, 0, -0.1, r"absorption: is negative \(-0.1\)"),
@@ -79,13 +80,17 @@ def test_the_check_loads_nothing_of_the_solver(layers_file):
         ({"phase": {"henyey_greenstein": "p"}}, {}, 0.99, 1.01, "moment of its phase function"),
     ],
 )
-def test_a_prediction_is_refused_where_a_solve_is(region, left, possible, impossible, cause):
+def test_a_prediction_says_so_where_a_solve_is_refused(region, left, possible, impossible, cause):
     tables = {"parameters": {"p": [0.5, 0.7]}, "boundary": {"left": left}, "training": QUICK}
     stated = slab(MEDIUM, MEDIUM | region, cells=4, **tables)
     model = rb.train(stated)
     with pytest.warns(rb.RbrteWarning, match="outside the trained range"):
         model.predict([possible])
-    with pytest.raises(rb.InputError, match=cause):
-        model.predict([impossible])
+    if "beam" in left:
+        with pytest.raises(rb.InputError, match=cause):
+            model.predict([impossible])
+    else:
+        with pytest.warns(rb.RbrteWarning, match=cause):
+            model.predict([impossible])
     with pytest.raises(rb.InputError):
         rb.solve(stated, [impossible])

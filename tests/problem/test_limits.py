@@ -265,3 +265,20 @@ def test_a_point_just_outside_its_range_is_printed_with_the_digits_that_show_it(
     stated = slab({"absorption": "a"}, parameters={"a": [0, 1]}, **LIT)
     with pytest.warns(rb.RbrteWarning, match=r"a = 1.00000001 is outside the range \[0, 1\]"):
         rb.solve(stated, [1.00000001])
+
+
+def test_setting_the_absorption_beside_a_total_keeps_the_total():
+    both = slab({"total": 2, "scattering": 1, "absorption": 0.5})
+    changed = rb.load_problem(both, {"region[0].absorption": 0.7}).to_dict()["region"][0]
+    assert (changed["total"], changed["absorption"]) == ("2", "0.7")
+    one = rb.load_problem(slab({"total": 2}), {"region[0].absorption": 0.7})
+    assert "total" not in one.to_dict()["region"][0]
+
+
+def test_an_absorption_below_zero_by_the_round_off_of_a_difference():
+    def stated(absorption):
+        return slab({"scattering": 0.1 + 0.2, "absorption": absorption, "source": 1})
+
+    assert rb.solve(stated(0.3 - (0.1 + 0.2))).norm == rb.solve(stated(0)).norm
+    with pytest.raises(rb.InputError, match=r"absorption: is negative \(-1e-09\)"):
+        rb.load_problem(stated(-1e-9))

@@ -232,7 +232,7 @@ def test_no_number_is_given_where_the_assumptions_fail(room_model):
         pytest.warns(rb.RbrteWarning, match="no error bound: at 1 of 2 points"),
         pytest.warns(match="outside"),
     ):
-        bounds = room_model.predict([[2, 1], [2, 0]]).error_bound
+        bounds = room_model.predict([[2, 1], [-1, 1]]).error_bound
     assert np.isnan(bounds).tolist() == [False, True]
 
 

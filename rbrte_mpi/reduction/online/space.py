@@ -25,8 +25,8 @@ class ReducedSpace:
     """The snapshots of the primal or of the adjoint equation.
 
     `system` is the least-squares problem for the residual. It takes each snapshot to solve its own
-    equation exactly, and `noise` makes up for that. It is None only in a Galerkin model of file
-    format 1 that was trained without residuals.
+    equation exactly, and `noise` makes up for that. It is None only in an old Galerkin model that
+    was stored without residuals.
     """
 
     triangle: Floats  # (dimension, dimension): R
