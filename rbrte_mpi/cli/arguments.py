@@ -1,142 +1,70 @@
-"""The command line's grammar. It imports nothing heavy, so that --help is quick."""
+"""The command line's grammar, with one function for each command's flags.
 
-import argparse
+It imports nothing heavy, so that --help and a mistyped flag are answered quickly.
+"""
+
 import re
-import tomllib
-from collections.abc import Callable
+from argparse import Action, ArgumentParser, Namespace
 from typing import Any, NoReturn
 
+from rbrte_mpi.cli.argument_values import (
+    assignment,
+    duration,
+    parameter_values,
+    setting,
+    whole_number,
+)
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.version import __version__
 
-_UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+Commands = Any  # What `add_subparsers` returns; argparse keeps its class private.
+
+# The API applies its own limits. These are as wide as the widest of them.
+_COUNT = whole_number(1, 2**30)
+_SEED = whole_number(0, 2**128)
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        if re.match(r"unrecognized arguments:.* -np?\b", message):
-            message += (
-                "; the ranks go first, as in 'scripts/run -n 2 ...' or 'mpiexec -n 2 rbrte ...'"
-            )
-        raise InputError(f"{message} (see '{self.prog} --help')")
+def parse_arguments(words: list[str]) -> Namespace:
+    """Parse the words after `rbrte`. Bad ones raise `InputError`; none at all ask for the help."""
+    arguments = build_parser().parse_args(_attach_negative_values(words) or ["--help"])
+    if arguments.command == "predict":
+        _check_predict_flags(arguments)
+    if arguments.command == "solve":
+        _check_solve_flags(arguments)
+    return arguments
 
 
-class _Once(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
-        if getattr(namespace, self.dest) is not None:
-            parser.error(f"give {flag} once, with commas between the parameters of one point")
-        setattr(namespace, self.dest, values)
-
-
-def duration(text: str) -> float:
-    """Seconds from `90s`, `1h30m`, or Slurm's `MM:SS`, `HH:MM:SS` and `D-HH[:MM[:SS]]`."""
-    if re.fullmatch(r"(\d+(\.\d+)?[dhms])+", text):
-        return sum(float(count) * _UNITS[unit] for count, unit in re.findall(r"([\d.]+)(\w)", text))
-    if re.fullmatch(r"\d+-\d+(:\d+){0,2}|\d+(:\d+){1,2}", text):
-        counts = [int(count) for count in re.split("[-:]", text)]
-        units = list(_UNITS.values())[0 if "-" in text else -len(counts) :]
-        return sum(count * unit for count, unit in zip(counts, units, strict=False))
-    raise argparse.ArgumentTypeError(
-        f"expected a time such as 90s, 45m, 2h or 01:30:00, but got '{text}'"
-    )
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    key, equals, value = text.partition("=")
-    if not (key.strip() and equals):
-        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, but got '{text}'")
-    return key.strip(), value.strip()
-
-
-def setting(text: str) -> tuple[str, Any]:
-    """The value is TOML if it can be, a list if it is numbers with commas, and otherwise text."""
-    key, value = _assignment(text)
-    for candidate in (value, f"[{value}]"):
-        try:
-            return key, tomllib.loads(f"value = {candidate}")["value"] if value else None
-        except (tomllib.TOMLDecodeError, RecursionError):
-            continue
-    return key, value
-
-
-def _parameter_values(text: str) -> dict[str, float] | list[float]:
-    parts = [part.rpartition("=") for part in text.split(",")]
-    names = [name.strip() for name, _, _ in parts]
-    try:
-        values = [float(value) for _, _, value in parts]
-    except ValueError:
-        values = []
-    if not values or any(names) != all(names):
-        raise argparse.ArgumentTypeError(
-            f"expected values such as mu_s=1,mu_a=10 or 1,10, but got '{text}'"
-        )
-    if any(names) and len(set(names)) < len(names):
-        raise argparse.ArgumentTypeError(f"a parameter is given twice in '{text}'")
-    return dict(zip(names, values, strict=True)) if any(names) else values
-
-
-def _whole(lowest: int, highest: int) -> Callable[[str], int]:
-    def convert(text: str) -> int:
-        if not (text.isdecimal() and len(text) < 50 and lowest <= int(text) <= highest):
-            raise argparse.ArgumentTypeError(
-                f"expected a whole number from {lowest} to {highest:,}, but got '{text[:50]}'"
-            )
-        return int(text)
-
-    return convert
-
-
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> ArgumentParser:
+    """The parser of all commands, which --help lists in this order."""
     parser = _Parser(
         prog="rbrte",
         description="Solve the radiative transfer equation, and train reduced models of it.",
         epilog="Exit status: 0 done, 2 bad input, 3 no convergence, 4 stopped early and resumable.",
-        allow_abbrev=False,
+        allow_abbrev=False,  # A new flag must not change what a user's script means.
     )
     parser.add_argument("--version", action="version", version=f"rbrte-mpi {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    _add_demo(commands)
+    _add_examples(commands)
+    _add_check(commands)
+    _add_solve(commands)
+    _add_train(commands)
+    _add_predict(commands)
+    _add_validate(commands)
+    _add_uq(commands)
+    _add_calibrate(commands)
+    _add_plot(commands)
+    _add_doctor(commands)
+    return parser
 
-    def command(name: str, summary: str, subject: str = "") -> Callable[..., Any]:
-        sub = commands.add_parser(
-            name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
-        )
-        if subject == "model":
-            sub.add_argument("model", metavar="MODEL", help="a model file from 'rbrte train'")
-        elif subject:
-            optional: Any = {"nargs": "?", "default": "lattice"} if name == "demo" else {}
-            what = "a problem, solution or model file" if subject == "file" else "a TOML file"
-            sub.add_argument(
-                "problem", metavar=subject.upper(), help=f"{what}, or an example's name", **optional
-            )
-            sub.add_argument(
-                "--set",
-                action="append",
-                default=[],
-                type=setting,
-                metavar="KEY=VALUE",
-                help="override a key of the problem, as in mesh.nx=35",
-            )
-        sub.add_argument("--json", action="store_true", help="print the result as one JSON object")
-        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-        return sub.add_argument
 
-    mu: Any = {"type": _parameter_values, "metavar": "VALUES", "action": _Once}
-    count: Any = {"type": _whole(1, 2**30), "metavar": "N"}
-    seed: Any = {
-        "type": _whole(0, 2**128),
-        "default": 0,
-        "metavar": "S",
-        "help": "of the sampling (default: 0)",
-    }
-    teams: Any = count | {"help": "of ranks that solve at once (default: as many as pay)"}
-    picture: Any = {
-        "dest": "output",
-        "metavar": "PICTURE",
-        "help": "draw the result: .png, .pdf or .svg",
-    }
+# The commands.
 
-    add = command("demo", "train, predict, check against full solves, and draw", "problem")
-    add(
+
+def _add_demo(commands: Commands) -> None:
+    summary = "train, predict, check against full solves, and draw"
+    command = _problem_command(commands, "demo", summary, nargs="?", default="lattice")
+    command.add_argument(
         "-o",
         "--output",
         default="rbrte-demo",
@@ -144,113 +72,268 @@ def build_parser() -> argparse.ArgumentParser:
         help="for the model and the picture (default: rbrte-demo)",
     )
 
-    add = command("examples", "list the example problems, or print one to start from")
-    add("name", nargs="?", metavar="NAME")
 
-    add = command(
-        "check", "validate a problem, and show its sizes, affine terms and memory", "problem"
+def _add_examples(commands: Commands) -> None:
+    summary = "list the example problems, or print one to start from"
+    command = _plain_command(commands, "examples", summary)
+    command.add_argument("name", nargs="?", metavar="NAME")
+
+
+def _add_check(commands: Commands) -> None:
+    summary = "validate a problem, and show its sizes, affine terms and memory"
+    command = _problem_command(commands, "check", summary)
+    _add_count(command, "--ranks", "estimate the memory for this many ranks")
+
+
+def _add_solve(commands: Commands) -> None:
+    command = _problem_command(commands, "solve", "solve the full model, once or for a table")
+    _add_values(command, "--mu", "mu_s=1,mu_a=10 or 1,10 (default: the centre of the ranges)")
+    command.add_argument(
+        "-o", "--output", metavar="FILE", help="write the solution: .h5, .csv, .vtk or .vtr"
     )
-    add("--ranks", **count, help="estimate the memory for this many ranks")
+    command.add_argument(
+        "--angular-flux", action="store_true", help="put the angular flux in the HDF5 file too"
+    )
+    command.add_argument(
+        "--samples", metavar="TABLE", help="solve at every row; -o then writes a .csv or .h5 table"
+    )
+    command.add_argument(
+        "--resume", action="store_true", help="keep the rows that an earlier run has finished"
+    )
+    _add_teams(command)
+    command.add_argument(
+        "--guess", metavar="MODEL", help="start from this reduced model's solution"
+    )
 
-    add = command("solve", "solve the full model, once or for a table", "problem")
-    add("--mu", **mu, help="mu_s=1,mu_a=10 or 1,10 (default: the centre of the ranges)")
-    add("-o", "--output", metavar="FILE", help="write the solution: .h5, .csv, .vtk or .vtr")
-    add("--angular-flux", action="store_true", help="put the angular flux in the HDF5 file too")
-    add("--samples", metavar="TABLE", help="solve at every row; -o then writes a .csv or .h5 table")
-    add("--resume", action="store_true", help="keep the rows that an earlier run has finished")
-    add("--teams", **teams)
-    add("--guess", metavar="MODEL", help="start from this reduced model's solution")
 
-    add = command("train", "build a reduced model", "problem")
-    add("-o", "--output", required=True, metavar="MODEL", help="the model file, .h5")
-    add(
+def _check_solve_flags(arguments: Namespace) -> None:
+    """Refuse the flags of a single solve together with --samples, and those of a table without."""
+    flags_of_one_solve = {
+        "--mu": arguments.mu,
+        "--guess": arguments.guess,
+        "--angular-flux": arguments.angular_flux,
+    }
+    flags_of_a_table = {"--resume": arguments.resume, "--teams": arguments.teams}
+    if arguments.samples is None:
+        for flag, value in flags_of_a_table.items():
+            if value:
+                raise InputError(f"{flag} needs --samples")
+    else:
+        for flag, value in flags_of_one_solve.items():
+            if value:
+                raise InputError(f"{flag} does not go with --samples")
+    if arguments.angular_flux and not arguments.output:
+        raise InputError("--angular-flux needs an HDF5 file to write to: add -o FILE.h5")
+
+
+def _add_train(commands: Commands) -> None:
+    command = _problem_command(commands, "train", "build a reduced model")
+    command.add_argument(
+        "-o", "--output", required=True, metavar="MODEL", help="the model file, .h5"
+    )
+    command.add_argument(
         "--resume",
         action="store_true",
         help="go on from the checkpoint or the model, if there is one",
     )
-    add(
+    command.add_argument(
         "--time-limit",
         type=duration,
         metavar="T",
         help="stop with a usable model within 90s, 45m or HH:MM:SS",
     )
+    _add_teams(command)
 
-    add("--teams", **teams)
-    add = command("predict", "solve a reduced model", "model")
-    add("--mu", **mu, help="one point: mu_s=1,mu_a=10 or 1,10")
-    add("--samples", metavar="TABLE", help="many points: CSV, .npy or HDF5")
-    add(
-        "--dimension",
-        type=_whole(1, 2**30),
-        metavar="M",
-        help="use only the first M basis functions",
+
+def _add_predict(commands: Commands) -> None:
+    command = _model_command(commands, "predict", "solve a reduced model")
+    _add_values(command, "--mu", "one point: mu_s=1,mu_a=10 or 1,10")
+    command.add_argument("--samples", metavar="TABLE", help="many points: CSV, .npy or HDF5")
+    command.add_argument(
+        "--dimension", type=_COUNT, metavar="M", help="use only the first M basis functions"
     )
-    add("--gradients", action="store_true", help="add the outputs' derivatives")
-    add(
+    command.add_argument("--gradients", action="store_true", help="add the outputs' derivatives")
+    command.add_argument(
         "-o",
         "--output",
         metavar="FILE",
         help="write a table (.csv, .h5) or the fields (.vtk, .vtr)",
     )
-    add("--fields", metavar="FILE", help="write the scalar fluxes: .h5, .vtk or .vtr")
-
-    add = command("validate", "compare a model with full solves, at every dimension", "model")
-    add("--count", **count, default=20, help="random test points (default: 20)")
-    add("--seed", **seed)
-
-    add("--teams", **teams)
-    add = command("uq", "compute statistics and Sobol indices of the outputs", "model")
-    add(
-        "--count", **count, default=8192, help="samples, rounded up to a power of 2 (default: 8192)"
+    command.add_argument(
+        "--fields", metavar="FILE", help="write the scalar fluxes: .h5, .vtk or .vtr"
     )
-    add("--seed", **seed)
-    add(
+
+
+def _check_predict_flags(arguments: Namespace) -> None:
+    has_point = arguments.mu is not None
+    has_table = arguments.samples is not None
+    if has_point == has_table:
+        raise InputError("predict needs either --mu or --samples (see 'rbrte predict --help')")
+
+
+def _add_validate(commands: Commands) -> None:
+    summary = "compare a model with full solves, at every dimension"
+    command = _model_command(commands, "validate", summary)
+    _add_count(command, "--count", "random test points (default: 20)", default=20)
+    _add_seed(command)
+    _add_teams(command)
+
+
+def _add_uq(commands: Commands) -> None:
+    command = _model_command(commands, "uq", "compute statistics and Sobol indices of the outputs")
+    _add_count(
+        command, "--count", "samples, rounded up to a power of 2 (default: 8192)", default=8192
+    )
+    _add_seed(command)
+    command.add_argument(
         "--distribution",
         action="append",
         default=[],
-        type=_assignment,
+        type=assignment,
         metavar="NAME=LAW",
         help="a SciPy distribution with its loc and scale, as in 'mu_a=norm(10, 0.5)' or "
         "'mu_a=uniform(LOW, WIDTH)' (default: uniform over the range)",
     )
-    add("-o", "--plot", **picture)
+    _add_picture(command)
 
-    add = command("calibrate", "fit the parameters to measured outputs", "model")
-    add("--data", required=True, metavar="TABLE", help="columns output, value and optionally sigma")
-    add(
-        "--fix",
-        type=_parameter_values,
-        action=_Once,
-        metavar="VALUES",
-        help="known parameters, as albedo=0.1",
+
+def _add_calibrate(commands: Commands) -> None:
+    command = _model_command(commands, "calibrate", "fit the parameters to measured outputs")
+    command.add_argument(
+        "--data", required=True, metavar="TABLE", help="columns output, value and optionally sigma"
     )
-    add("--starts", **count, default=8, help="of the optimiser (default: 8)")
-    add("--confirm", action="store_true", help="check the fit with one full solve")
-    add("-o", "--plot", **picture)
+    _add_values(command, "--fix", "known parameters, as albedo=0.1")
+    _add_count(command, "--starts", "of the optimiser (default: 8)", default=8)
+    command.add_argument("--confirm", action="store_true", help="check the fit with one full solve")
+    _add_picture(command)
 
-    add = command("plot", "draw a problem, a solution or a model", "file")
-    add(
+
+def _add_plot(commands: Commands) -> None:
+    command = _problem_command(
+        commands,
+        "plot",
+        "draw a problem, a solution or a model",
+        metavar="FILE",
+        help="a problem, solution or model file, or an example's name",
+    )
+    command.add_argument(
         "-o",
         "--output",
         metavar="PICTURE",
         help=".png, .pdf or .svg (default: FILE's name with .png)",
     )
 
-    command("doctor", "check MPI, the launcher, PETSc, threads and the kernel cache")
-    return parser
+
+def _add_doctor(commands: Commands) -> None:
+    summary = "check MPI, the launcher, PETSc, threads and the kernel cache"
+    _plain_command(commands, "doctor", summary)
 
 
-def parse_arguments(words: list[str]) -> argparse.Namespace:
-    # argparse would take the value of "--mu -1,2" for a flag.
-    joined = "\0".join(words).replace("--mu\0-", "--mu=-")
-    arguments = build_parser().parse_args(joined.split("\0") if words else ["--help"])
-    if arguments.command == "predict" and (arguments.mu is None) == (arguments.samples is None):
-        raise InputError("predict needs either --mu or --samples (see 'rbrte predict --help')")
-    if arguments.command == "solve":
-        has_table = arguments.samples is not None
-        for flag in ("--mu", "--guess", "--angular-flux") if has_table else ("--resume", "--teams"):
-            if getattr(arguments, flag[2:].replace("-", "_")):
-                raise InputError(f"{flag} {'does not go with' if has_table else 'needs'} --samples")
-    if arguments.command == "solve" and arguments.angular_flux and not arguments.output:
-        raise InputError("--angular-flux needs an HDF5 file to write to: add -o FILE.h5")
-    return arguments
+# The three kinds of command: on nothing, on a problem, and on a model.
+
+
+def _plain_command(commands: Commands, name: str, summary: str) -> ArgumentParser:
+    command = _new_command(commands, name, summary)
+    _add_printing_flags(command)
+    return command
+
+
+def _problem_command(
+    commands: Commands, name: str, summary: str, **problem_options: Any
+) -> ArgumentParser:
+    """A command that takes PROBLEM and --set. The options are argparse's, for PROBLEM."""
+    command = _new_command(commands, name, summary)
+    problem_options.setdefault("metavar", "PROBLEM")
+    problem_options.setdefault("help", "a TOML file, or an example's name")
+    command.add_argument("problem", **problem_options)
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        type=setting,
+        metavar="KEY=VALUE",
+        help="override a key of the problem, as in mesh.nx=35",
+    )
+    _add_printing_flags(command)
+    return command
+
+
+def _model_command(commands: Commands, name: str, summary: str) -> ArgumentParser:
+    command = _new_command(commands, name, summary)
+    command.add_argument("model", metavar="MODEL", help="a model file from 'rbrte train'")
+    _add_printing_flags(command)
+    return command
+
+
+def _new_command(commands: Commands, name: str, summary: str) -> ArgumentParser:
+    description = summary.capitalize() + "."
+    return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+
+# Flags that several commands share.
+
+
+def _add_printing_flags(command: ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _add_values(command: ArgumentParser, flag: str, help: str) -> None:
+    command.add_argument(
+        flag, type=parameter_values, action=_StoreOnce, metavar="VALUES", help=help
+    )
+
+
+def _add_count(command: ArgumentParser, flag: str, help: str, default: int | None = None) -> None:
+    command.add_argument(flag, type=_COUNT, default=default, metavar="N", help=help)
+
+
+def _add_teams(command: ArgumentParser) -> None:
+    _add_count(command, "--teams", "of ranks that solve at once (default: as many as pay)")
+
+
+def _add_seed(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--seed", type=_SEED, default=0, metavar="S", help="of the sampling (default: 0)"
+    )
+
+
+def _add_picture(command: ArgumentParser) -> None:
+    command.add_argument(
+        "-o", "--plot", dest="output", metavar="PICTURE", help="draw the result: .png, .pdf or .svg"
+    )
+
+
+# Where argparse's own ways do not suit.
+
+
+class _Parser(ArgumentParser):
+    """Raises `InputError`, where argparse would print a message on every rank and exit."""
+
+    def error(self, message: str) -> NoReturn:
+        has_launcher_flag = re.match(r"unrecognized arguments:.* -np?\b", message)
+        if has_launcher_flag:
+            message += (
+                "; the ranks go first, as in 'scripts/run -n 2 ...' or 'mpiexec -n 2 rbrte ...'"
+            )
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+class _StoreOnce(Action):
+    """Refuses `--mu a=1 --mu b=2`, of which argparse would quietly keep only the last."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        if getattr(namespace, self.dest) is not None:
+            parser.error(f"give {flag} once, with commas between the parameters of one point")
+        setattr(namespace, self.dest, values)
+
+
+def _attach_negative_values(words: list[str]) -> list[str]:
+    """Turn `--mu -1,2` into `--mu=-1,2`, since argparse would take the value for a flag."""
+    attached: list[str] = []
+    for word in words:
+        if attached and attached[-1] == "--mu" and word.startswith("-"):
+            attached[-1] = f"--mu={word}"
+        else:
+            attached.append(word)
+    return attached

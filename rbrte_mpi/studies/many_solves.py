@@ -1,10 +1,14 @@
-"""Full solves for every row of a table, shared among teams, and kept as they finish."""
+"""Full solves for every row of a table, shared among teams, and kept as they finish.
+
+The rows are solved in rounds, in which each team takes the same number. After a round all ranks
+know its results, and rank 0 appends them to a journal, from which a killed run can resume. Each
+solve starts from a guess made of its team's earlier solutions.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from functools import partial, reduce
-from operator import getitem
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,7 @@ from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import FilePath, check_output
 from rbrte_mpi.full_order.fingerprint import solve_fingerprint
 from rbrte_mpi.full_order.initial_guesses import InitialGuesses
-from rbrte_mpi.full_order.model import TransportModel
+from rbrte_mpi.full_order.model import TransportModel, open_on_team
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.summary import solve_and_summarise
 from rbrte_mpi.full_order.teams import fitting_teams
@@ -33,8 +37,12 @@ from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.tables.points import as_points
 from rbrte_mpi.timing import clock
 
-_ROUND_SECONDS = 2.0  # Quick solves are taken several at a time, so that the teams seldom wait.
-_MOST_TURNS = 64
+Row = dict[str, Any]  # What `rbrte solve --json` prints, or else "parameters" and an "error".
+
+# At the end of a round the teams wait for the slowest, so quick solves are taken several at a time.
+# A longer round would waste less on that, but lose more when it is killed, and show less progress.
+_ROUND_SECONDS = 2.0
+_MOST_SOLVES_PER_TEAM = 64  # In one round, in case the next solves are far slower than the last.
 
 
 def solve_many(
@@ -55,89 +63,152 @@ def solve_many(
     """
     communicator = Communicator.of(comm)
     optional(progress, "progress", Callable, "a function")
+    progress = progress or silent
     with communicator.failing_together(), one_blas_thread():
         problem = load_problem(problem)
         points = communicator.array_from_root(lambda: as_points(samples, problem.box))
         problem.box.warn_outside(points, "range")
-        journal = None
+
+        table_file = None
+        finished: dict[int, Row] = {}  # By the index of the point.
         if output is not None:
-            inputs = (
-                *problem.input_files,
-                samples if isinstance(samples, str | os.PathLike) else None,
-            )
-            communicator.from_root(lambda: check_output(output, TABLE_SUFFIXES, inputs))
-            journal = Journal(output, solve_fingerprint(problem))
+            table_file = _TableFile(output, problem, samples, communicator)
+            finished = table_file.earlier_rows(points, resume)
         elif resume:
             raise InputError("resume needs the output path of the table to go on from")
-        known = communicator.from_root(lambda: journal.open(resume)) if journal else {}
-        rows: list[Any] = [known.get(tuple(point.tolist())) for point in points]
-        missing = [index for index, row in enumerate(rows) if row is None]
-        teams = fitting_teams(problem, communicator, max(len(missing), 1), teams)
-        needed = ProblemSize.of(problem).solve_bytes(communicator.size // teams)
-        require_memory(
-            communicator, needed, f"{problem.origin}: a solve", "Use fewer teams, or more nodes."
-        )
-        with closing(TeamPool(communicator, teams)) as team_pool:
-            for indices, found in _rounds(problem, team_pool, points, missing):
-                for index, row in zip(indices, found, strict=True):
-                    rows[index] = row
-                if journal:
-                    communicator.from_root(
-                        partial(journal.add, [row for row in found if "error" not in row])
-                    )
-                done = len(rows) - len(missing) + missing.index(indices[-1]) + 1
-                (progress or silent)("solving", done / len(rows), f"row {done} of {len(rows)}")
-        failures = [
-            f"row {n} failed: {row['error']}"
-            for n, row in enumerate(rows, start=1)
-            if "error" in row
-        ]
-        if output is not None and journal:
-            communicator.from_root(lambda: write_table(output, solution_columns(problem, rows)))
-            communicator.from_root(partial(journal.close, not failures))
-        warn_of_each([text.rstrip(".") for text in failures], "The other rows are whole.", "row(s)")
+        pending = [index for index in range(len(points)) if index not in finished]
+
+        team_count = _team_count(problem, communicator, len(pending), teams)
+        with (
+            closing(TeamPool(communicator, team_count)) as team_pool,
+            open_on_team(problem, team_pool) as model,
+        ):
+            for new_rows in _solve_in_rounds(model, team_pool, points, pending):
+                finished.update(new_rows)
+                if table_file is not None:
+                    table_file.keep(list(new_rows.values()))
+                done = len(finished)
+                progress("solving", done / len(points), f"row {done} of {len(points)}")
+
+        rows = [finished[index] for index in range(len(points))]
+        if table_file is not None:
+            table_file.write(rows)
+        _warn_of_failures(rows)
         return rows
 
 
-def _rounds(
-    problem: Problem, team_pool: TeamPool, points: Floats, pending: list[int]
-) -> Iterator[tuple[list[int], list[dict[str, Any]]]]:
-    with team_pool.everyone.failing_together():
-        model = TransportModel(problem, team_pool.team)
-    starts, turns = InitialGuesses(problem.box, ProblemSize.of(problem).state_bytes), 1
+def has_failed(row: Row) -> bool:
+    return "error" in row
 
-    def solve(point: Floats) -> dict[str, Any]:
-        start = starts.guess(point, model.solver.state_layout())
-        reading, summary = solve_and_summarise(model, point, start)
-        starts.add(point, reading.solved.state)
+
+def solution_columns(problem: Problem, rows: Sequence[Row]) -> Columns:
+    """The rows as a table with a prediction's headings. A failed row has NaN for its results."""
+    columns: dict[tuple[str, ...], Floats] = {}
+    for name in problem.box.names:
+        columns["parameters", name] = np.array([row["parameters"][name] for row in rows])
+    for name in ("norm", "flux_integral"):
+        columns[(name,)] = np.array([np.nan if has_failed(row) else row[name] for row in rows])
+    for name in problem.output_names:
+        values = [np.nan if has_failed(row) else row["outputs"][name] for row in rows]
+        columns["outputs", name] = np.array(values)
+    return columns
+
+
+class _TableFile:
+    """The table of results, and the journal that holds finished rows until the table is written.
+
+    Rank 0 alone touches the files, but every method is collective.
+    """
+
+    def __init__(
+        self, path: FilePath, problem: Problem, samples: Any, communicator: Communicator
+    ) -> None:
+        samples_path = samples if isinstance(samples, str | os.PathLike) else None
+        inputs = (*problem.input_files, samples_path)
+        communicator.from_root(lambda: check_output(path, TABLE_SUFFIXES, inputs))
+        self._path = path
+        self._problem = problem
+        self._communicator = communicator
+        self._journal = Journal(path, solve_fingerprint(problem))
+
+    def earlier_rows(self, points: Floats, resume: bool) -> dict[int, Row]:
+        """Open the journal, and give the rows that it has for these (n, d) points, by their index.
+
+        Rows are matched by their parameters, so the table may have been edited since.
+        """
+        by_point = self._communicator.from_root(lambda: self._journal.open(resume))
+        rows = {}
+        for index, point in enumerate(points):
+            row = by_point.get(tuple(point.tolist()))
+            if row is not None:
+                rows[index] = row
+        return rows
+
+    def keep(self, rows: list[Row]) -> None:
+        """Add rows to the journal. Failed ones are left out, so that a resumed run tries them."""
+        solved = [row for row in rows if not has_failed(row)]
+        self._communicator.from_root(lambda: self._journal.add(solved))
+
+    def write(self, rows: list[Row]) -> None:
+        """Write the whole table, and remove the journal unless a row has failed."""
+        from_root = self._communicator.from_root
+        from_root(lambda: write_table(self._path, solution_columns(self._problem, rows)))
+        is_complete = not any(map(has_failed, rows))
+        from_root(lambda: self._journal.close(is_complete))
+
+
+def _team_count(
+    problem: Problem, communicator: Communicator, solves: int, requested: int | None
+) -> int:
+    """The number of teams for so many solves, if a team has the memory for one. Collective."""
+    count = fitting_teams(problem, communicator, max(solves, 1), requested)
+    bytes_per_rank = ProblemSize.of(problem).solve_bytes(communicator.size // count)
+    advice = "Use fewer teams, or more nodes."
+    require_memory(communicator, bytes_per_rank, f"{problem.origin}: a solve", advice)
+    return count
+
+
+def _solve_in_rounds(
+    model: TransportModel, team_pool: TeamPool, points: Floats, pending: list[int]
+) -> Iterator[dict[int, Row]]:
+    """Solve at the points with the `pending` indices, and yield each round's rows by their index.
+
+    `model` is that of this rank's team. The first round has one solve for each team, and each later
+    one as many as would have filled `_ROUND_SECONDS` in the last. Collective over all ranks.
+    """
+    box = model.problem.box
+    guesses = InitialGuesses(box, ProblemSize.of(model.problem).state_bytes)
+
+    def solve(point: Floats) -> Row:
+        guess = guesses.guess(point, model.solver.state_layout())
+        reading, summary = solve_and_summarise(model, point, guess)
+        guesses.add(point, reading.solved.state)
         return summary
 
-    try:
-        while pending:
-            indices = pending[: turns * team_pool.count]
-            pending = pending[turns * team_pool.count :]
-            began = clock()
-            found = team_pool.attempt([partial(solve, x) for x in points[indices]])
-            yield (
-                indices,
-                [
-                    {"parameters": problem.box.named(point), "error": str(row)}
-                    if isinstance(row, RbrteError)
-                    else row
-                    for point, row in zip(points[indices], found, strict=True)
-                ],
-            )
-            each = team_pool.everyone.max(clock() - began) / turns
-            turns = int(np.clip(_ROUND_SECONDS / each, 1, _MOST_TURNS))
-    finally:
-        model.solver.close()
+    solves_per_team = 1
+    while pending:
+        round_size = solves_per_team * team_pool.count
+        indices = pending[:round_size]
+        pending = pending[round_size:]
+
+        began = clock()
+        outcomes = team_pool.attempt([partial(solve, point) for point in points[indices]])
+        rows: dict[int, Row] = {}
+        for index, outcome in zip(indices, outcomes, strict=True):
+            if isinstance(outcome, RbrteError):
+                rows[index] = {"parameters": box.named(points[index]), "error": str(outcome)}
+            else:
+                rows[index] = outcome
+        yield rows
+
+        # The ranks' clocks differ, and all must choose the same size for the next round.
+        seconds_per_solve = team_pool.everyone.max(clock() - began) / solves_per_team
+        solves_per_team = int(np.clip(_ROUND_SECONDS / seconds_per_solve, 1, _MOST_SOLVES_PER_TEAM))
 
 
-def solution_columns(problem: Problem, rows: Sequence[dict[str, Any]]) -> Columns:
-    """As those of a prediction. A failed row has NaN."""
-    keys = [*(("parameters", name) for name in problem.box.names), ("norm",), ("flux_integral",)]
-    keys += [("outputs", name) for name in problem.output_names]
-    return {
-        key: np.array([reduce(getitem, key, row) if key[0] in row else np.nan for row in rows])
-        for key in keys
-    }
+def _warn_of_failures(rows: list[Row]) -> None:
+    sentences = []
+    for number, row in enumerate(rows, start=1):
+        if has_failed(row):
+            sentences.append(f"row {number} failed: {row['error']}".rstrip("."))
+    warn_of_each(sentences, "The other rows are whole.", "row(s)")

@@ -1,12 +1,13 @@
-"""Statistics and Sobol indices of the outputs, by quasi-Monte Carlo."""
+"""Propagate the parameters' uncertainty to the outputs, by quasi-Monte Carlo on a reduced model.
 
-import re
-from collections.abc import Mapping
-from contextlib import suppress
+`sampling.py` draws the points, and the ranks share the predictions. Rank 0 gathers them, and
+`statistics.py` turns each output's values into its statistics and Sobol indices.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.stats
 
 from rbrte_mpi.api.extrapolation import require_existing
 from rbrte_mpi.api.model import Model, as_model
@@ -19,20 +20,22 @@ from rbrte_mpi.api.model_diagnostics import (
 )
 from rbrte_mpi.api.prediction_tables import Tables
 from rbrte_mpi.arguments import named_values, whole_number
-from rbrte_mpi.arrays import Floats, number_or_none, row_norms
-from rbrte_mpi.errors import InputError, RbrteError, blaming, suggestion
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory
-from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.parameters import ParameterBox
-from rbrte_mpi.reduction.tolerance_report import UNRESOLVED
 from rbrte_mpi.storage.model_file import ModelRecord
 from rbrte_mpi.storage.prediction_file import Columns
 from rbrte_mpi.studies.batch import tabulate_on_root
+from rbrte_mpi.studies.sampling import independent_sets, with_mixed_sets
+from rbrte_mpi.studies.statistics import OutputSamples, Statistics, sampling_error, statistics_of
 
-QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
-_BLOCKS, _ROUGH = 8, 0.15
+# The memory for each parameter and each output of each point: a float, and room for three copies.
+_BYTES_PER_VALUE = 32.0
+
+# A Sobol index lies in [0, 1], so with a standard error above this it hardly ranks the parameters.
+_LARGE_SAMPLING_ERROR = 0.15
 
 
 def uq(
@@ -53,8 +56,9 @@ def uq(
     communicator = Communicator.of(comm)
     with communicator.failing_together():
         model = as_model(model)
-        warn_if_poor(model._record)
-        box, names = model._record.box, model.output_names or ("flux_integral",)
+        record = model._record
+        warn_if_poor(record)
+        names = model.output_names or ("flux_integral",)
         count = whole_number(count, "the count", 2, 2**30)
         seed = whole_number(seed, "the seed", 0, 2**128)
         distributions = (
@@ -62,168 +66,119 @@ def uq(
         )
         if plot is not None:
             communicator.from_root(lambda: check_output(plot, PICTURE_SUFFIXES))
-        power = (int(count) - 1).bit_length()
-        require_memory(
-            communicator,
-            32.0 * 2**power * (len(box) + 2) * (len(box) + len(names)),
-            f"uq with {count:,} samples",
-            "Use fewer.",
-        )
-        first, second = _samples(box, distributions, power, seed)
-        mixed = [np.where(np.arange(len(box)) == axis, second, first) for axis in range(len(box))]
-        points = np.vstack([first, second, *mixed])
-        try:
-            require_existing(model._record, points, numbered=False)
-        except InputError as error:
-            raise InputError(
-                f"{error}. The distributions reach that point; use bounded ones, such as truncnorm."
-            ) from error
-        box.warn_outside(np.vstack([first, second]))
 
-        def outputs(part: Tables) -> Columns:
-            part.compute("outputs", "output_margins")
-            return {
-                (kind, name): part[kind][:, part.reduced.output_names.index(name)]
-                for kind in ("outputs", "output_margins")
-                for name in names
-            }
+        exponent = (int(count) - 1).bit_length()  # Of the least power of 2 that reaches the count.
+        point_count = 2**exponent * (len(record.box) + 2)
+        needed = _BYTES_PER_VALUE * point_count * (len(record.box) + len(names))
+        require_memory(communicator, needed, f"uq with {count:,} samples", "Use fewer.")
 
-        columns = tabulate_on_root(communicator, model._record.reduced, points, outputs)
-        values, margins = (
-            {name: columns[kind, name].reshape(len(box) + 2, -1) for name in names}
-            for kind in ("outputs", "output_margins")
+        points = _checked_points(record, distributions, exponent, seed)
+        samples = _predict_on_root(communicator, record, points, names)
+        statistics = communicator.from_root(lambda: _all_statistics(record, samples))
+
+        unresolved = communicator.from_root(
+            lambda: _unresolved_outputs(record, samples, statistics)
         )
-        statistics, doubts = communicator.from_root(
-            lambda: _summary(model._record, values, margins)
-        )
-        warn_of_each(list(doubts.values()), advice_for_unresolved(model._record, doubts))
-        rough = communicator.from_root(lambda: _roughly_sampled(values, statistics))
-        warn_of_each(rough, "Raise the count.")
+        warn_of_each(list(unresolved.values()), advice_for_unresolved(record, unresolved))
+        undersampled = communicator.from_root(lambda: _undersampled_outputs(samples, statistics))
+        warn_of_each(undersampled, "Raise the count.")
+
+        outputs = {name: statistics[name].to_dict() for name in names}
         if plot is not None and communicator.rank == 0:
             from rbrte_mpi.pictures.studies import draw_uncertainty
 
-            draw_uncertainty(plot, statistics, {name: v[:2].ravel() for name, v in values.items()})
-        return {"count": 2**power, "seed": seed, "outputs": statistics}
+            values = {name: samples[name].independent_values for name in names}
+            draw_uncertainty(plot, outputs, values)
+        return {"count": 2**exponent, "seed": seed, "outputs": outputs}
 
 
-def _quantile_function(law: Any) -> Any:
-    """A number fixes the parameter."""
-    with suppress(TypeError, ValueError):
-        value = float(law)
-        return lambda _: value
-    frozen = _distribution(law) if isinstance(law, str) else law
-    if (quantile := getattr(frozen, "ppf", None) or getattr(frozen, "icdf", None)) is None:
-        raise InputError("expected a frozen SciPy distribution, its text, or a number")
-    return quantile
-
-
-def _distribution(text: str) -> Any:
-    match = re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)
-    if match is None:
-        raise InputError(f"expected a SciPy distribution such as norm(1, 0.1), but got '{text}'")
-    known = {n: d for n, d in vars(scipy.stats).items() if isinstance(d, scipy.stats.rv_continuous)}
-    if match[1] not in known:
-        raise InputError(f"SciPy has no distribution '{match[1]}'; {suggestion(match[1], known)}")
-    arguments = [argument.rpartition("=") for argument in match[2].split(",") if argument.strip()]
-    numbers = [(key.strip(), parse(value, ()).value) for key, _, value in arguments]
+def _checked_points(
+    record: ModelRecord, distributions: Mapping[str, Any], exponent: int, seed: int
+) -> Floats:
+    """All sets of points, ((d + 2) 2**exponent, d). The problem must exist at each of them."""
+    set_a, set_b = independent_sets(record.box, distributions, exponent, seed)
+    points = with_mixed_sets(set_a, set_b)
     try:
-        return known[match[1]](
-            *(v for key, v in numbers if not key), **{key: v for key, v in numbers if key}
-        )
-    except TypeError as error:
-        shapes = f"{known[match[1]].shapes}, " if known[match[1]].shapes else ""
-        raise InputError(f"the arguments are {match[1]}({shapes}loc, scale)") from error
-
-
-def _samples(box: ParameterBox, distributions: Mapping[str, Any], power: int, seed: int) -> Floats:
-    """Two independent sets of points, (2, 2**power, d)."""
-    fractions = scipy.stats.qmc.Sobol(2 * len(box), bits=52, rng=seed).random_base2(power)
-    fractions = fractions.reshape(-1, 2, len(box)).transpose(1, 0, 2)
-    points = box.from_unit(fractions)
-    for name, distribution in distributions.items():
-        if name not in box.names:
-            raise InputError(f"unknown parameter '{name}'; {suggestion(name, box.names)}")
-        with blaming(f"the distribution of {name}"):
-            column = box.names.index(name)
-            points[..., column] = _quantile_function(distribution)(fractions[..., column])
-            if not np.isfinite(points).all():
-                raise InputError("its arguments are not valid")
+        require_existing(record, points, numbered=False)
+    except InputError as error:
+        raise InputError(
+            f"{error}. The distributions reach that point; use bounded ones, such as truncnorm."
+        ) from error
+    record.box.warn_outside(np.vstack([set_a, set_b]))  # The mixed sets hold no other values.
     return points
 
 
-def _summary(
-    record: ModelRecord, values: Mapping[str, Floats], margins: Mapping[str, Floats]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Each output's statistics, and sentences on those that are only the model's noise."""
-    statistics, doubts = {}, {}
-    for name, table in values.items():
-        if not np.isfinite(table).all():
+def _predict_on_root(
+    communicator: Communicator, record: ModelRecord, points: Floats, names: Sequence[str]
+) -> dict[str, OutputSamples]:
+    """The named outputs at all points on rank 0, and empty arrays on the others. Collective."""
+
+    def select(tables: Tables) -> Columns:
+        tables.compute("outputs", "output_margins")
+        columns: dict[tuple[str, ...], Floats] = {}
+        for kind in ("outputs", "output_margins"):
+            for name in names:
+                columns[kind, name] = tables[kind][:, tables.reduced.output_names.index(name)]
+        return columns
+
+    columns = tabulate_on_root(communicator, record.reduced, points, select)
+    set_count = len(record.box) + 2
+    return {
+        name: OutputSamples(
+            values=columns["outputs", name].reshape(set_count, -1),
+            errors=columns["output_margins", name].reshape(set_count, -1),
+        )
+        for name in names
+    }
+
+
+def _all_statistics(
+    record: ModelRecord, samples: Mapping[str, OutputSamples]
+) -> dict[str, Statistics]:
+    statistics = {}
+    for name, output in samples.items():
+        if not np.isfinite(output.values).all():
             raise RbrteError(
                 f"the model has no finite '{name}' at some samples; keep them in the trained range"
             )
-        statistics[name], noisy = _statistics(table, margins[name][:2].ravel(), record.box)
-        least = absolute_tolerances(record).get(name, 0.0)
-        count = np.count_nonzero(is_unresolved(table[:2], margins[name][:2], least))
-        if count or (noisy and margins[name].max() > least):
-            where = f" at {count:,} of {table[:2].size:,} samples" * bool(count)
-            what = f": its {', '.join(noisy)} may be only the model's noise" * bool(noisy)
-            doubts[name] = f"the model cannot resolve '{name}'{where}{what}"
-    return statistics, doubts
+        statistics[name] = statistics_of(output, record.box)
+    return statistics
 
 
-def _roughly_sampled(values: Mapping[str, Floats], statistics: Mapping[str, Any]) -> list[str]:
-    """Sentences on outputs whose spread comes from a few samples, seen in blocks of the samples."""
-    sentences = []
-    for name, table in values.items():
-        own = statistics[name]
-        if table.shape[1] < 2 * _BLOCKS or not any(own["sobol_total"].values()):
+def _unresolved_outputs(
+    record: ModelRecord, samples: Mapping[str, OutputSamples], statistics: Mapping[str, Statistics]
+) -> dict[str, str]:
+    """A sentence for each output whose values or statistics may be only the model's noise.
+
+    Errors within an output's absolute tolerance do not count: the user has said they do not matter.
+    """
+    sentences = {}
+    for name, output in samples.items():
+        tolerance = absolute_tolerances(record).get(name, 0.0)
+        values = output.independent_values
+        count = np.count_nonzero(is_unresolved(values, output.independent_errors, tolerance))
+        noisy = statistics[name].unresolved
+        if not (count or (noisy and output.errors.max() > tolerance)):
             continue
-        first, second, *mixed = (table - own["mean"]) / own["std"]
-        terms = np.vstack([first**2, second * (mixed - first), (mixed - first) ** 2 / 2])
-        means = terms.reshape(len(terms), _BLOCKS, -1).mean(axis=2)
-        if (error := means.std(axis=1, ddof=1).max() / _BLOCKS**0.5) > _ROUGH:
+        sentence = f"the model cannot resolve '{name}'"
+        if count:
+            sentence += f" at {count:,} of {values.size:,} samples"
+        if noisy:
+            sentence += f": its {', '.join(noisy)} may be only the model's noise"
+        sentences[name] = sentence
+    return sentences
+
+
+def _undersampled_outputs(
+    samples: Mapping[str, OutputSamples], statistics: Mapping[str, Statistics]
+) -> list[str]:
+    """A sentence for each output whose spread comes from only a few of the samples."""
+    sentences = []
+    for name, output in samples.items():
+        error = sampling_error(output, statistics[name])
+        if error > _LARGE_SAMPLING_ERROR:
             sentences.append(
                 f"a few samples decide the spread of '{name}', so its Sobol indices, and its "
                 f"variance relatively, are only good to about {error:.1g}"
             )
     return sentences
-
-
-def _sobol_indices(scaled: Floats) -> Floats:
-    """The first-order and the total ones, (2, d)."""
-    # Given twice, as SciPy squeezes away the axes of a lone output of a lone parameter.
-    runs = np.repeat(scaled[:, None], 2, axis=1)
-    indices = scipy.stats.sobol_indices(
-        func={"f_A": runs[0], "f_B": runs[1], "f_AB": runs[2:]}, n=scaled.shape[1]
-    )
-    return np.array([np.reshape(x, (2, -1))[0] for x in (indices.first_order, indices.total_order)])
-
-
-def _statistics(
-    values: Floats, margins: Floats, box: ParameterBox
-) -> tuple[dict[str, Any], list[str]]:
-    """`values` is (d + 2, count): at the two sets of points, and at their mixtures.
-
-    The second result names the statistics that the `margins` at those two sets leave open.
-    """
-    unit = np.abs(values).max() or 1  # Squares of tiny values would underflow.
-    plain, margins = values[:2].ravel() / unit, np.nan_to_num(margins / unit, posinf=1e100)
-    mean, spread, quantiles = plain.mean(), plain.std(ddof=1), np.quantile(plain, QUANTILES)
-    shifted = [np.quantile(plain + sign * margins, QUANTILES) for sign in (-1, 1)]
-    is_open = np.abs(shifted - quantiles).max(axis=0) > UNRESOLVED * np.abs(quantiles)
-    noisy = ["mean"] * bool(margins.mean() > UNRESOLVED * abs(mean))
-    noisy += [f"{level:.0%} quantile" for level in np.array(QUANTILES)[is_open]]
-    indices = np.zeros((2, len(box)))
-    if row_norms(margins[None])[0] / len(margins) ** 0.5 > spread:
-        indices[:] = np.nan
-        noisy.append("spread (so its Sobol indices are null)")
-    elif spread > 1e-13:  # Else the indices would describe round-off.
-        indices = _sobol_indices((values / unit - mean) / spread)
-    first, total = ({n: number_or_none(x) for n, x in box.named(row).items()} for row in indices)
-    return {
-        "mean": float(mean * unit),
-        "std": float(spread * unit),
-        "quantiles": dict(zip(map(str, QUANTILES), (quantiles * unit).tolist(), strict=True)),
-        "sobol_first": first,
-        "sobol_total": total,
-    }, noisy

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 import rbrte_mpi as rb
-from rbrte_mpi.cli.reports import table
+from rbrte_mpi.cli.layout import table
 from rbrte_mpi.compiled.lanes import WIDTH
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.tsqr import GrowingTsqr

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import rbrte_mpi as rb
-from rbrte_mpi.cli.reports import records_table
+from rbrte_mpi.cli.layout import records_table
 from rbrte_mpi.full_order.problem_size import ProblemSize
 
 from experiments import paper_figures as figures

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import rbrte_mpi as rb
-from rbrte_mpi.cli.arguments import setting
-from rbrte_mpi.cli.reports import records_table
+from rbrte_mpi.cli.argument_values import setting
+from rbrte_mpi.cli.layout import records_table
 from rbrte_mpi.files.atomic import replacing
 from rbrte_mpi.pictures.figures import panels
 

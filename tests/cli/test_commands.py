@@ -1,4 +1,4 @@
-"""The `rbrte` command, in new processes."""
+"""The `rbrte` command. Only a test that needs ranks, or a fresh Python, starts new processes."""
 
 import json
 import tomllib
@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
-from rbrte_mpi.cli.arguments import duration
+from rbrte_mpi.cli.argument_values import duration
 
 from support.commands import python, rbrte, refusal, result, run, settings
 from support.problems import COARSE, size_settings, small
+from support.tiers import quick_first
 
 SMALL_LATTICE = ["lattice", *settings(size_settings(COARSE["lattice"]))]
 
@@ -27,14 +28,15 @@ def test_the_demo_on_two_ranks(needs_petsc):
     assert sorted(path.name for path in Path("out").iterdir()) == ["demo.png", "model.h5"]
 
 
-def test_solve_gives_the_documented_keys():
+def test_solve_gives_the_documented_keys(in_process):
     found = result("solve", *SMALL_LATTICE, "--mu", "mu_a=10,mu_s=1", "-o", "flux.h5", ranks=2)
     assert found["parameters"] == {"mu_s": 1, "mu_a": 10} and found["ranks"] == 2
     assert [found["norm"], found["flux_integral"]] == pytest.approx([1.3291079502, 2.39856622182])
     assert set(found["balance"]) == {"source", "inflow", "absorption", "leakage", "error"}
     assert set(found["seconds"]) == {"total", "sweep", "diffusion", "communication"}
     assert {"outputs", "sweeps", "diffusion_solver"} < set(found)
-    assert result("plot", "flux.h5") == {"picture": "flux.png"} and Path("flux.png").exists()
+    assert in_process.result("plot", "flux.h5") == {"picture": "flux.png"}
+    assert Path("flux.png").exists()
 
 
 def test_without_petsc_it_says_so_once_and_uses_lu():
@@ -48,6 +50,10 @@ def test_without_petsc_it_says_so_once_and_uses_lu():
 def test_petsc_options_reach_gamg(needs_petsc):
     finished = run(rbrte("solve", *SMALL_LATTICE, ranks=2), env={"PETSC_OPTIONS": "-dsa_ksp_view"})
     assert "PC Object: (dsa_) 2 MPI process" in finished.stdout and "type: gamg" in finished.stdout
+
+
+@pytest.mark.slow
+def test_petsc_options_can_replace_gamg(needs_petsc):
     other = result("solve", *SMALL_LATTICE, env={"PETSC_OPTIONS": "-dsa_pc_type jacobi"})
     assert other["diffusion_solver"] == "jacobi" and other["norm"] == pytest.approx(1.3291079502)
 
@@ -58,19 +64,19 @@ def test_a_wrong_petsc_option_is_bad_input(needs_petsc):
     assert "PETSC_OPTIONS" in refusal("solve", *SMALL_LATTICE, ranks=2, env=options)
 
 
-def test_an_example_is_a_file_to_start_from():
-    assert "lattice" in result("examples")["examples"]
-    text = run(rbrte("examples", "pin-cell")).stdout
+def test_an_example_is_a_file_to_start_from(in_process):
+    assert "lattice" in in_process.result("examples")["examples"]
+    text = in_process.run("examples", "pin-cell").stdout
     assert rb.load_problem(tomllib.loads(text)).to_dict() == rb.load_problem("pin-cell").to_dict()
     Path("mine.toml").write_text(text)
-    found = result("check", "mine.toml", "--ranks", 8)
+    found = in_process.result("check", "mine.toml", "--ranks", 8)
     assert (len(found["operator_terms"]), len(found["load_terms"])) == (4, 1)
     assert found["memory_per_rank"]["solve"] < found["memory_per_rank"]["training"]
 
 
-def test_predict_one_point(room_file, room_model):
+def test_predict_one_point(in_process, room_file, room_model):
     arguments = "predict", room_file, "--mu", "2,1", "--dimension", 5, "--gradients"
-    (found,) = result(*arguments)["predictions"]
+    (found,) = in_process.result(*arguments)["predictions"]
     expected = room_model.predict([2, 1], 5)
     assert found["parameters"] == {"s": 2, "a": 1}
     for key in ("norm", "flux_integral", "residual", "error_bound"):
@@ -117,15 +123,22 @@ def test_studies_agree_with_the_library_on_other_rank_counts(room_file, room_mod
     assert fit["parameters"] == pytest.approx({"s": 3, "a": 2})
 
 
-def test_solve_starts_from_a_model():
+def test_solve_starts_from_a_model(in_process):
     rb.train(small("lattice", max_dimension=12, certify=False), output="model.h5")
-    guessed = result("solve", *SMALL_LATTICE, "--mu", "0.7,9", "--guess", "model.h5")
+    guessed = in_process.result("solve", *SMALL_LATTICE, "--mu", "0.7,9", "--guess", "model.h5")
     assert guessed["sweeps"] < rb.solve(small("lattice"), [0.7, 9]).sweeps
 
 
-def test_no_convergence_has_its_own_status():
-    message = refusal("solve", *SMALL_LATTICE, "--set", "solver.max_sweeps=4", ranks=2, status=3)
-    assert "after 4 sweeps" in message
+TOO_FEW_SWEEPS = ["solve", *SMALL_LATTICE, "--set", "solver.max_sweeps=4"]
+
+
+def test_no_convergence_has_its_own_status(in_process):
+    assert "after 4 sweeps" in in_process.refusal(*TOO_FEW_SWEEPS, status=3)
+
+
+@pytest.mark.slow
+def test_no_convergence_has_that_status_on_two_ranks_too():
+    assert "after 4 sweeps" in refusal(*TOO_FEW_SWEEPS, ranks=2, status=3)
 
 
 @pytest.mark.parametrize(
@@ -142,22 +155,50 @@ def test_no_convergence_has_its_own_status():
         ("region[0].source=9**9**9**9", "region[0].source: a constant part of it is not a finite"),
     ],
 )
-def test_bad_input_gets_one_message(setting, message):
-    assert refusal("check", "lattice", "--set", setting).startswith(f"error: lattice: {message}")
+def test_bad_input_gets_one_message(in_process, setting, message):
+    refused = in_process.refusal("check", "lattice", "--set", setting)
+    assert refused.startswith(f"error: lattice: {message}")
 
 
-def test_bad_input_on_several_ranks_gets_one_message_too():
-    assert "no such file" in refusal("solve", "missing.toml", ranks=3)
-    assert "unrecognized arguments: --nu" in refusal("solve", "lattice", "--nu", ranks=2)
-    assert "TB of memory" in refusal("solve", "lattice", "--set", "mesh.nx=900000000", ranks=2)
+# Each is found at another stage: on loading, on parsing, on all ranks, and on rank 0 alone.
+REFUSALS = [
+    ("solve missing.toml", 3, "no such file"),
+    ("solve lattice --nu", 2, "unrecognized arguments: --nu"),
+    ("solve lattice --set mesh.nx=900000000", 2, "TB of memory"),
+    ("train lattice -o absent/model.h5", 2, "there is no folder"),
+]
 
 
-def test_outputs_are_checked_before_the_work(room_file):
+@pytest.mark.parametrize(("command", "ranks", "message"), quick_first(2, REFUSALS))
+def test_bad_input_on_several_ranks_gets_one_message_too(command, ranks, message):
+    assert message in refusal(*command.split(), ranks=ranks)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        *((command, message) for command, _, message in REFUSALS),
+        ("solve lattice --resume", "--resume needs --samples"),
+        ("solve lattice --samples in.csv --mu 1,10", "--mu does not go with --samples"),
+        ("solve lattice --angular-flux", "add -o FILE.h5"),
+        ("solve lattice --mu mu_s=1 --mu mu_a=10", "give --mu once"),
+        ("solve lattice --mu mu_s=1,10", "expected values such as"),
+        ("solve lattice --mu mu_s=1,mu_s=2", "given twice"),
+        ("solve lattice --mu -1,10", "is negative"),
+        ("solve lattice -n 2", "the ranks go first"),
+        ("predict model.h5", "either --mu or --samples"),
+        ("uq model.h5 --count 0", "expected a whole number from 1"),
+    ],
+)
+def test_a_bad_command_line_gets_one_message(in_process, command, message):
+    assert message in in_process.refusal(*command.split())
+
+
+def test_outputs_are_checked_before_the_work(in_process, room_file):
     Path("points.csv").write_text("s,a\n2,1\n")
-    assert "there is no folder" in refusal("train", "lattice", "-o", "absent/model.h5", ranks=2)
-    assert "must be one of" in refusal("solve", "lattice", "-o", "flux.txt")
+    assert "must be one of" in in_process.refusal("solve", "lattice", "-o", "flux.txt")
     for output in ("./points.csv", room_file):
-        message = refusal("predict", room_file, "--samples", "points.csv", "-o", output)
+        message = in_process.refusal("predict", room_file, "--samples", "points.csv", "-o", output)
         assert "also an input" in message
     assert Path("points.csv").read_text() == "s,a\n2,1\n"
 
