@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import shutil
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 
 import rbrte_mpi as rb
 
-from support.commands import python, rbrte, result, run, settings
+from support.commands import python, result, run, settings
 from support.problems import COARSE, size_settings
 from support.tiers import quick_first
 
@@ -17,11 +18,12 @@ SMALL_LATTICE = ["lattice", *settings(size_settings(COARSE["lattice"]))]
 
 # Runs the command with one method failing on one rank, at its third call.
 INJECT = """
-import importlib, itertools, sys
+import itertools, pkgutil, sys
 from mpi4py import MPI
 
-rank, module, owner, method = (sys.argv.pop(1) for _ in range(4))
-owner = getattr(importlib.import_module("rbrte_mpi." + module), owner)
+rank, place = sys.argv.pop(1), sys.argv.pop(1)
+owner, _, method = place.rpartition(".")
+owner = pkgutil.resolve_name(owner)
 original, calls = getattr(owner, method), itertools.count(1)
 
 def faulty(*arguments, **options):
@@ -50,39 +52,45 @@ def errors_of(finished):
     return [line for line in finished.stderr.splitlines() if line.startswith("error: ")]
 
 
-@pytest.mark.parametrize(
-    ("rank", "place"),
-    quick_first(
-        2,
-        [
-            (2, "transport.sweep Sweeper sweep"),
-            (1, "parallel.tsqr GrowingTsqr append"),
-            (1, "reduction.online.affine_system AffineSystem residual_norms"),
-            (0, "training.checkpoint Checkpoint _snapshot_path"),
-            (1, "solvers.multigrid MultigridDiffusion _relax"),
-        ],
-    ),
-)
+# The rank that fails, and the method in which it does.
+FAULTS = [
+    (2, "rbrte_mpi.transport.sweep.sweeper:Sweeper.sweep"),
+    (1, "rbrte_mpi.parallel.tsqr:GrowingTsqr.append"),
+    (1, "rbrte_mpi.reduction.online.affine_system:AffineSystem.residual_norms"),
+    (0, "rbrte_mpi.storage.checkpoint_folder:CheckpointFolder.write_progress"),
+    (1, "rbrte_mpi.solvers.diffusion.multigrid:MultigridDiffusion._relax"),
+]
+
+
+@pytest.mark.parametrize("place", [place for _, place in FAULTS])
+def test_each_fault_is_injected_into_a_method_that_exists(place, request):
+    """So that a new name shows at once, even for the cases that are left to `scripts/verify`."""
+    if "multigrid" in place:
+        request.getfixturevalue("needs_petsc")
+    assert callable(pkgutil.resolve_name(place))
+
+
+@pytest.mark.parametrize(("rank", "place"), quick_first(1, FAULTS))
 def test_an_exception_on_one_rank_ends_the_job_with_one_message(rank, place, request):
     if "multigrid" in place:
         request.getfixturevalue("needs_petsc")
     train = "train", *SMALL_LATTICE, "-o", "model.h5", "--set", "training.certify=false"
-    (message,) = errors_of(run(python("-c", INJECT, rank, *place.split(), *train, ranks=3), 1))
+    (message,) = errors_of(run(python("-c", INJECT, rank, place, *train, ranks=3), 1))
     assert f"rank {rank} failed with MemoryError: injected" in message
 
 
-def test_a_full_disk_leaves_the_earlier_model_and_the_checkpoint():
+def test_a_full_disk_leaves_the_earlier_model_and_the_checkpoint(in_process):
     train = "train", *SMALL_LATTICE, "-o", "model.h5", "--resume", "--set"
-    run(rbrte(*train, "training.max_dimension=2"))
+    in_process.run(*train, "training.max_dimension=2")
     earlier, longer = Path("model.h5").read_bytes(), "training.max_dimension=5"
     (message,) = errors_of(run(python("-c", LIMITED, len(earlier), *train, longer, ranks=2), 1))
     assert "model.h5: writing failed: File too large" in message
     assert Path("model.h5").read_bytes() == earlier
     assert sorted(os.listdir()) == ["model.h5", "model.h5.checkpoint"]
-    assert result(*train, longer)["resumed_from"] == 5
+    assert in_process.result(*train, longer)["resumed_from"] == 5
 
 
-@pytest.mark.parametrize("name", ["out.csv", "out.h5", "out.vtk"])
+@pytest.mark.parametrize("name", quick_first(1, ["out.h5", "out.csv", "out.vtk"]))
 def test_a_full_disk_leaves_an_earlier_result(room_file, name):
     Path(name).write_text("earlier")
     limited = python("-c", LIMITED, 200, "predict", room_file, "--mu", "2,1", "-o", name)
@@ -94,6 +102,10 @@ def test_the_doctor_on_two_ranks():
     found = result("doctor", ranks=2)
     assert (found["ranks"], found["blas_threads"], found["problems"]) == (2, 1, [])
     assert Path(found["launcher"]).exists() and Path(found["kernel_cache"]).is_dir()
+
+
+@pytest.mark.slow
+def test_the_doctor_sees_the_threads_that_the_user_chose():
     assert result("doctor", env={"OMP_NUM_THREADS": "2"})["blas_threads"] == min(2, os.cpu_count())
 
 
@@ -155,7 +167,8 @@ def test_the_cache_needs_neither_the_installation_nor_a_home(tmp_path):
     assert sorted(Path(package).rglob("*")) == before
 
 
-@pytest.mark.parametrize(("suffix", "kept"), quick_first(1, [("nbi", 0), ("nbc", 999)]))
+@pytest.mark.slow
+@pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 999)])
 def test_a_damaged_kernel_cache_is_compiled_again(suffix, kept):
     (path,) = use_a_kernel(RBRTE_CACHE_DIR="cache")[1].rglob(f"*.{suffix}")
     path.write_bytes(path.read_bytes()[:kept])

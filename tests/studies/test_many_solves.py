@@ -12,6 +12,22 @@ from support.commands import rbrte, refusal, run
 from support.problems import room, square
 
 
+def test_a_failed_row_is_reported_and_solved_on_resuming():
+    with pytest.warns(rb.RbrteWarning, match="row 2 failed"):
+        rows = rb.solve_many("homogeneous", [[1, 5], [-1, 5], [2, 6]], output="out.csv")
+    norms = np.genfromtxt("out.csv", delimiter=",", names=True)["norm"]
+    np.testing.assert_array_equal(norms, [rows[0]["norm"], np.nan, rows[2]["norm"]])
+    assert "negative" in rows[1]["error"]
+
+    mended = [[1, 5], [1.5, 5], [2, 6]]
+    with pytest.raises(rb.InputError, match=r"holds 2 finished row\(s\)"):
+        rb.solve_many("homogeneous", mended, output="out.csv")
+    again = rb.solve_many("homogeneous", mended, output="out.csv", resume=True)
+    assert [again[0], again[2]] == [rows[0], rows[2]] and "error" not in again[1]
+    assert not Path("out.csv.checkpoint").exists()
+
+
+@pytest.mark.slow
 def test_a_failed_row_loses_no_other_and_is_tried_again():
     Path("in.csv").write_text("mu_a,mu_s\n5,1\n5,-1\n6,2\n")
     command = ["solve", "homogeneous", "--samples", "in.csv", "-o", "out.csv", "--json"]

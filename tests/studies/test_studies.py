@@ -7,6 +7,7 @@ import scipy.stats
 import rbrte_mpi as rb
 
 from support.problems import box_points, room, slab, square
+from support.tiers import quick_first
 
 CLOSED = {"left": "reflecting", "right": "reflecting"}
 
@@ -128,10 +129,13 @@ def test_validation_reports_the_true_error_at_every_dimension(room_model):
 
 @pytest.mark.parametrize(
     ("region", "field"),
-    [
-        ({"absorption": 0.2, "source": "exp(-30*((x - c)**2 + (y - 0.5)**2))"}, "source"),
-        ({"absorption": "3/(1 + 20*(x - c)**2)", "source": 1}, "absorption"),
-    ],
+    quick_first(
+        1,
+        [
+            ({"absorption": 0.2, "source": "exp(-30*((x - c)**2 + (y - 0.5)**2))"}, "source"),
+            ({"absorption": "3/(1 + 20*(x - c)**2)", "source": 1}, "absorption"),
+        ],
+    ),
 )
 def test_a_moving_field_matches_its_full_solve(region, field):
     problem = square(region | {"scattering": 2}, cells=12, parameters={"c": [0.25, 0.75]})
