@@ -105,6 +105,7 @@ PROJECTIONS = [
 
 @pytest.mark.parametrize(("method", "inner_product"), quick_first(2, PROJECTIONS))
 def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_product):
+    """Against projections of the transport operator's own images of the whole basis vectors."""
     training = {"method": method, "inner_product": inner_product, "points": 7, "max_dimension": 9}
     training["output_tolerance"] = 0
     model = rb.train(room(training=training, angles={"azimuthal": 4, "polar": 5}))

@@ -111,6 +111,7 @@ def test_a_tolerance_out_of_reach_is_reported():
 @pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 @pytest.mark.parametrize("seed", quick_first(1, range(6)))
 def test_bounds_against_a_separate_solver_down_to_1e_18(seed):
+    """Four random layers, with detectors at five depths, and the model at three dimensions."""
     random = np.random.default_rng(seed)
     sigmas, depths = random.uniform(0.8, 1.2, (2, 4)), [0, 12, 24, 36, 47]
     regions = [

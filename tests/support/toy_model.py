@@ -136,6 +136,7 @@ class ToyModel:
         solver_error=0.0,
         has_energy_form=True,
     ):
+        """Without an energy form, the certificate has to cover the ranges with boxes."""
         self.box = ParameterBox(ranges or {"a": [0.5, 2], "s": [1, 3]})
         self.communicator = Communicator()
         self.solver_error = solver_error
