@@ -1,5 +1,6 @@
 """What other tools take for the same work, on the product's own matrices."""
 
+import itertools
 import time
 import warnings
 from functools import partial
@@ -13,6 +14,7 @@ import rbrte_mpi as rb
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.diffusion.coarse import RepeatedLu
 from rbrte_mpi.solvers.diffusion.mip import DiffusionProblem, Nodes
 from rbrte_mpi.solvers.diffusion.multigrid import MultigridDiffusion
@@ -24,23 +26,28 @@ from experiments.measurements import best_time, predictions
 
 
 def assembled_solve(name: str) -> dict[str, float]:
-    """SciPy: GMRES on ρ, our MIP correction with an LU in place of GAMG, and SuperLU for the
-    sweeps.
+    """The seconds and the norm of a 2D example's solve by SciPy, on assembled matrices.
 
-    Directions are folded, and each one's matrix is put in upwind order, in which LU adds no fill.
+    It is GMRES on ρ, with SuperLU for the sweeps, and our MIP correction with an LU in place of
+    GAMG. Directions are folded, and each one's matrix is put in upwind order, in which LU adds no
+    fill.
     """
     problem = rb.load_problem(name)
     with open_transport(problem, Communicator()) as model:
-        space, mesh = model.space, model.space.mesh
+        space = model.space
+        mesh = space.mesh
         medium, load = model.data(problem.box.centre)
     began = time.perf_counter()
     derivatives = [derivative_matrix(mesh, side) for side in mesh.sides]
-    total, scattering = medium.total(0).sparse, medium.total(0).sparse - medium.removal(0).sparse
+    total = medium.total(0).sparse
+    scattering = medium.total(0).sparse - medium.removal(0).sparse
     numbers = np.arange(total.shape[0]).reshape(*mesh.shape, -1)
     quadrants = []
-    for back_x, back_y in np.ndindex(2, 2):
-        order = numbers[:: 1 - 2 * back_x, :: 1 - 2 * back_y].ravel()
-        pieces = derivatives[back_x], derivatives[2 + back_y], total
+    # A quadrant's directions enter through one side in x and one in y, a high one if they go back.
+    for back_x, back_y in itertools.product((False, True), repeat=2):
+        reversed_axes = np.flatnonzero([back_x, back_y]).tolist()
+        order = np.flip(numbers, reversed_axes).ravel()
+        pieces = derivatives[Side.of(0, back_x)], derivatives[Side.of(1, back_y)], total
         dx, dy, sigma = (piece[order][:, order].tocsc() for piece in pieces)
         is_in = ((space.directions.velocities[:2].T < 0) == [back_x, back_y]).all(axis=1)
         options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
@@ -82,7 +89,8 @@ def _pymor_model(problem: rb.Problem) -> Any:
     from pymor import basic
 
     with open_transport(problem, Communicator()) as model:
-        space, (medium, load) = model.space, model.data(np.ones(2))
+        space = model.space
+        medium, load = model.data(np.ones(2))
     identity = np.eye(len(space.directions))
     anisotropic = identity - np.outer(space.root_weights, space.root_weights)
     matrices = [
@@ -131,9 +139,14 @@ def _disort_state(point: Floats) -> Any:
     """The example "atmosphere", for nanodisort."""
     import nanodisort
 
-    (cloud, aerosol, albedo, cosine), orders = point, np.arange(17)
-    rayleigh = (orders == 0) + 0.1 * (orders == 2)
-    air, ozone = (0.01, 1.0, rayleigh), (0.013, 0.3 / 1.3, rayleigh)
+    cloud, aerosol, albedo, cosine = point
+    orders = np.arange(17)
+    rayleigh = np.zeros(len(orders))
+    rayleigh[0] = 1.0
+    rayleigh[2] = 0.1
+    # Each layer has an optical depth, a single-scattering albedo, and Legendre moments.
+    air = (0.01, 1.0, rayleigh)
+    ozone = (0.013, 0.3 / 1.3, rayleigh)
     layers = [
         *[ozone] * 2,
         *[air] * 4,
@@ -144,10 +157,10 @@ def _disort_state(point: Floats) -> Any:
     ]
     depths, albedos, moments = map(np.array, zip(*layers, strict=True))
     state = nanodisort.DisortState()
-    sizes = {"nstr": 16, "nlyr": 10, "nmom": 16, "ntau": 2, "numu": 0, "nphi": 0}
+    counts = {"nstr": 16, "nlyr": 10, "nmom": 16, "ntau": 2, "numu": 0, "nphi": 0}
     flags = {"usrtau": True, "usrang": False, "lamber": True, "onlyfl": True, "quiet": True}
-    for name, size in (sizes | flags).items():
-        setattr(state, name, size)
+    for name, value in (counts | flags).items():
+        setattr(state, name, value)
     state.allocate()
     state.dtauc, state.ssalb, state.pmom = depths, albedos, moments.T.copy()
     state.utau = np.array([0, depths.sum() * (1 - 1e-15)])

@@ -17,15 +17,18 @@ LARGE = {"mesh.nx": 140, "mesh.ny": 140, "angles.azimuthal": 64, "angles.polar":
 
 
 def sweep() -> Iterator[Row]:
+    """A sweep's cost per cell and direction, in the operations that DGEMM does in that time."""
     varying = {"region": [{"scattering": "mu_s * (20 + x*y)", "source": 1}]}
     for what, settings, target in (("constant σ", {}, 160), ("σ varying in cells", varying, 640)):
         seconds = isolated(measurements.sweep, "lattice", settings)
+        # A product of two n × n matrices takes 2 n³ operations.
         flop = unit() / (2 * DGEMM_SIZE**3)
         label = f"Sweep per cell and direction, {what}"
         yield Row(label, seconds / flop, "flops", f"{1e9 * seconds:.2f} ns", at_most=target)
 
 
 def solve() -> Iterator[Row]:
+    """Full solves of the 2D examples against SciPy on assembled matrices, and on two ranks."""
     for name, target in (("lattice", 0.5), ("line-source", 1), ("pin-cell", 1.67)):
         (ours,) = alternating(3, partial(isolated, measurements.solve, name, {}, 8))
         yield in_units(f"Solve, {name}", ours["total"], target, f"{ours['sweeps']} sweeps")
@@ -41,11 +44,13 @@ def solve() -> Iterator[Row]:
 
 
 def train() -> Iterator[Row]:
+    """The time and memory of training the lattice, on one and two ranks, and with a certificate."""
     settings = up_to(30)
     run = partial(isolated, measurements.train, "lattice")
     one, two = alternating(3, partial(run, settings, 2), partial(run, settings, 2, ranks=2))
     certified = run(settings | {"training.certify": True}, 2)
-    seconds, peak = one["total"], one["memory"]
+    seconds = one["total"]
+    peak = one["memory"]
     yield in_units("Training, lattice, m = 30", seconds, 100)
     yield Row("  memory", peak / 1e9, "GB", at_most=3.2)
     yield Row(
@@ -68,6 +73,7 @@ def _slab_model(folder: str, method: str) -> str:
 
 
 def reduced() -> Iterator[Row]:
+    """Training and reduced solves of the two-material slab, against pyMOR."""
     with tempfile.TemporaryDirectory() as folder:
         models = [_slab_model(folder, method) for method in ("g-res", "pg-res")]
         pymor = isolated(baselines.pymor_greedy, 22, 15, models)
@@ -77,21 +83,25 @@ def reduced() -> Iterator[Row]:
     label = f"Training, two-material, m = {pymor['dimension']}, against pyMOR"
     detail = f"{ours:.2f} s; pyMOR {pymor['training']:.1f} s"
     yield Row(label, pymor["training"] / ours, "×", detail, at_least=25)
+    # The least gain over pyMOR, in a batch and for a single point.
     targets = {"Galerkin": (50, 5), "Petrov–Galerkin": (20, 5)}
-    for (name, leasts), times in zip(targets.items(), pymor["rivals"], strict=True):
-        for kind, least, seconds in zip(("batch", "single"), leasts, times, strict=True):
+    for (name, least_gains), times in zip(targets.items(), pymor["rivals"], strict=True):
+        for kind, least, seconds in zip(("batch", "single"), least_gains, times, strict=True):
             label = f"Coefficients, m = 15, {name}, {kind}"
             detail = f"{1e6 * seconds:.2f} µs; pyMOR {1e6 * pymor['solve']:.0f} µs"
             yield Row(label, pymor["solve"] / seconds, "×", detail, at_least=least)
 
 
 def predict() -> Iterator[Row]:
+    """The start-up of `rbrte predict`, and the memory of a very large batch."""
+
     def whole_process(*command: str) -> dict[str, float]:
         run = partial(subprocess.run, command, check=True, stdout=subprocess.DEVNULL)
         return {"total": best_time(run, 3)}
 
     with tempfile.TemporaryDirectory() as folder:
-        path, rbrte = _slab_model(folder, "pg-res"), str(Path(sys.executable).with_name("rbrte"))
+        path = _slab_model(folder, "pg-res")
+        rbrte = str(Path(sys.executable).with_name("rbrte"))
         ours, imports = alternating(
             5,
             partial(whole_process, rbrte, "predict", path, "--mu", "93,1.2"),
@@ -108,6 +118,7 @@ def predict() -> Iterator[Row]:
 
 
 def growth() -> Iterator[Row]:
+    """Time and memory must grow about linearly with cells, directions and training points."""
     base = up_to(6) | {"mesh.nx": 56}
     points = up_to(20) | {"training.points": [101, 200]}
     larger_cases: dict[str, tuple[str, Settings, Settings]] = {
@@ -116,7 +127,9 @@ def growth() -> Iterator[Row]:
         "training points": ("two-material", points, {"training.points": [101, 2000]}),
     }
     for what, (name, settings, larger) in larger_cases.items():
-        tasks = [measurements.train] + [measurements.solve] * (name == "lattice")
+        tasks = [measurements.train]
+        if name == "lattice":  # A solve does not depend on the training points.
+            tasks.append(measurements.solve)
         for task in tasks:
             small, large = (isolated(task, name, x, 3) for x in (settings, settings | larger))
             for key, quantity in (("total", "time"), ("memory", "memory")):
@@ -125,6 +138,7 @@ def growth() -> Iterator[Row]:
 
 
 def snapshots() -> Iterator[Row]:
+    """Certified trainings with many snapshots or parameters, and what their models cost."""
     lattice = isolated(measurements.model, "lattice", {})
     yield in_units("Lattice as shipped, certified", lattice["total"], 40)
     yield Row("  memory", lattice["memory"] / 1e9, "GB", at_most=1.1)
@@ -144,6 +158,7 @@ def snapshots() -> Iterator[Row]:
 
 
 def shapes() -> Iterator[Row]:
+    """Problems with thousands of boxes, or with expressions of thousands of terms."""
     few, many = (isolated(measurements.scattered_boxes, count) for count in (2000, 20_000))
     yield Row("2,000 scattered boxes on 40 × 40 cells, load and solve", few["total"], "s")
     yield Row("  memory", few["memory"] / 1e9, "GB", at_most=0.7)
@@ -161,6 +176,7 @@ def shapes() -> Iterator[Row]:
 
 
 def teams() -> Iterator[Row]:
+    """What a second rank gains as a team of its own, and what batches cost in basis vectors."""
     run = partial(isolated, measurements.train, "lattice", {"training.batch": 2}, 1)
     one, two = alternating(2, run, partial(run, ranks=2))
     yield ratio(
@@ -192,18 +208,22 @@ GROUPS = {group.__name__: group for group in (*_OWN, *physics_benchmark.GROUPS)}
 
 
 def main() -> int:
+    """Print the rows of the chosen groups as they are measured. The status is 1 if one misses."""
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}")
     chosen = parser.parse_args().groups or list(GROUPS)
-    if unknown := set(chosen) - set(GROUPS):
+    unknown = set(chosen) - set(GROUPS)
+    if unknown:
         parser.error(f"unknown group {unknown.pop()}")
     print(f"T is one {DGEMM_SIZE}² DGEMM on one core, timed beside each row that uses it")
     missed = 0
-    for row in (row for name in chosen for row in GROUPS[name]()):
-        print(row, flush=True)
-        missed += not row.is_met
+    for name in chosen:
+        for row in GROUPS[name]():
+            print(row, flush=True)
+            if not row.is_met:
+                missed += 1
     print(f"{missed} target(s) missed")
-    return int(missed > 0)
+    return 1 if missed else 0
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import rbrte_mpi as rb
 from experiments.measurements import Settings
 
 FOR_OUTPUTS = {"training": {"goal": "outputs"}}
+# A detector behind two thick layers of shield.
 DEEP: Settings = FOR_OUTPUTS | {
     "parameters": {"inner": [0.5, 1.4], "outer": [0.8, 1.4], "s": [0.1, 0.5]},
     "mesh": {"x": [0, 1, 11, 21, 22], "nx": [10, 150, 150, 10]},
@@ -25,19 +26,19 @@ DEEP: Settings = FOR_OUTPUTS | {
 
 
 def grid(dimension: int, cells: int, azimuthal: int, polar: int, length: float = 1) -> Settings:
-    mesh = {
-        key: x
-        for axis in "xyz"[:dimension]
-        for key, x in ((axis, [0, length]), (f"n{axis}", cells))
-    }
-    return {
-        "mesh": mesh,
-        "angles": {"polar": polar} | ({"azimuthal": azimuthal} if dimension > 1 else {}),
-    }
+    """The mesh and the angles of a slab, a square or a cube, with `cells` along each axis."""
+    mesh: Settings = {}
+    for axis in "xyz"[:dimension]:
+        mesh[axis] = [0, length]
+        mesh[f"n{axis}"] = cells
+    angles = {"polar": polar}
+    if dimension > 1:
+        angles["azimuthal"] = azimuthal
+    return {"mesh": mesh, "angles": angles}
 
 
 def layers(count: int) -> Settings:
-    """Each has its own σ_s and σ_a."""
+    """A slab of `count` equal layers, each with its own σ_s and σ_a as parameters."""
     edges = np.linspace(0, 4, count + 1).tolist()
     return grid(1, 400, 0, 16, 4) | {
         "parameters": {
@@ -54,14 +55,14 @@ def layers(count: int) -> Settings:
 
 
 def thick(phase: Any) -> Settings:
-    """100 mean free paths across."""
+    """A square that is 100 mean free paths across, and scatters with this phase function."""
     return grid(2, 50, 16, 8) | {
         "region": [{"total": 100, "scattering": 99.9, "source": 1, "phase": phase}]
     }
 
 
 def banded(groups: int) -> Settings:
-    """Each group scatters to the next two."""
+    """A square in which each group scatters to itself and to the next two."""
     rows = {
         g: {h: 4 / (1 + h - g) for h in range(g, min(g + 2, groups) + 1)}
         for g in range(1, groups + 1)
@@ -75,16 +76,18 @@ def banded(groups: int) -> Settings:
 
 
 def water() -> Settings:
-    """C5G7's, 50 cm thick."""
+    """A slab of C5G7's water, 50 cm thick, with a source in the first group."""
     data = rb.load_problem("dose").to_dict()["region"][0]
     region = {"total": data["total"], "scattering": data["scattering"], "source": {1: 1}}
     return grid(1, 200, 0, 16, 50) | {"groups": 7, "region": [region]}
 
 
 def cube(cells: int) -> Settings:
+    """A cube that is 20 mean free paths across, with a scattering ratio of 0.99."""
     return grid(3, cells, 16, 8) | {"region": [{"total": 20, "scattering": 19.8, "source": 1}]}
 
 
+# The transmission of three layers whose thicknesses are the parameters.
 THICKNESSES: Settings = {
     "parameters": dict.fromkeys("abc", (0.5, 2)),
     "mesh": {"x": [0, "a", "a + b", "a + b + c"], "nx": 40},

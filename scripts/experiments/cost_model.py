@@ -26,13 +26,21 @@ from experiments import cases, measurements
 from experiments.measurements import Settings, best_time
 from experiments.processes import isolated
 
-_SMALL_REDUCTIONS = 4  # For each sweep. Every message comes after a roll call.
-_STATES_PER_SNAPSHOT = 4  # The seed, and the channels for its zones, its residual and its outputs.
-_FITTED_DIMENSION = 8
+_SMALL_REDUCTIONS = 4  # For each sweep. A collective error check precedes every message.
+# A snapshot's iteration state, and the angular moments for its zones, residual and outputs.
+_STATES_PER_SNAPSHOT = 4
+_FITTED_DIMENSION = 8  # The trainings of the fit stop here.
+
+_OCTANTS = 8  # Directions of different octants cannot share a bundle.
+_BASIS_SIZE = 8  # The DG coefficients of a cell, in 3D at degree 1.
+_FLOAT_BYTES = 8
+_SITE_BYTES = _BASIS_SIZE * _FLOAT_BYTES  # Of one angular moment.
 
 
 @dataclass(frozen=True)
 class Size:
+    """A cube with `side` cells along each axis. A site is a cell in a group."""
+
     side: int
     azimuthal: int
     polar: int
@@ -62,7 +70,7 @@ class Size:
     def sweep_work(self, ranks: int) -> list[int]:
         """Visits of a site, and sites times vector lanes, on the fullest rank."""
         own = math.ceil(self.directions / ranks)
-        bundles = max(math.ceil(8 / ranks), math.ceil(own / BUNDLE))
+        bundles = max(math.ceil(_OCTANTS / ranks), math.ceil(own / BUNDLE))
         return [
             self.sites * bundles,
             self.sites * bundles * WIDTH * math.ceil(own / bundles / WIDTH),
@@ -71,11 +79,15 @@ class Size:
     def traffic(self, sweeps: float) -> dict[str, float]:
         """The collectives of a solve outside PETSc, and the bytes of their buffers.
 
-        Each sweep sums the channels and gathers them, and each cycle does so with its nodes.
+        Each sweep sums the angular moments and gathers them, and each cycle does so with its nodes.
         """
-        both = 2 * 8 * (8 * self.sites + self.groups * (self.side + 1) ** 3)
+        nodes = self.groups * (self.side + 1) ** 3
+        bytes_per_sweep = 2 * _FLOAT_BYTES * (_BASIS_SIZE * self.sites + nodes)
         messages = sweeps * self.groups * (5 + _SMALL_REDUCTIONS)
-        return {"messages": messages, "bytes": sweeps * both + 5 * 64 * self.sites}
+        return {
+            "messages": messages,
+            "bytes": sweeps * bytes_per_sweep + 5 * _SITE_BYTES * self.sites,
+        }
 
 
 @dataclass(frozen=True)
@@ -109,6 +121,7 @@ class Costs:
         )
 
     def solve(self, size: Size, ranks: int) -> dict[str, float]:
+        """The seconds of each phase of one full solve."""
         traffic = size.traffic(self.sweeps)
         return {
             "sweep": self.sweeps * self._sweep(size, ranks),
@@ -121,8 +134,9 @@ class Costs:
     def training(
         self, size: Size, ranks: int, teams: int = 1, dimension: int = 64
     ) -> dict[str, float]:
-        """With as many snapshots in a round as there are teams."""
-        rows, states = size.rows(ranks), _STATES_PER_SNAPSHOT * 64 * size.sites
+        """The seconds of each phase of a training, with one snapshot per team in each round."""
+        rows = size.rows(ranks)
+        state_bytes = _STATES_PER_SNAPSHOT * _SITE_BYTES * size.sites
         reflections = max(dimension - _FITTED_DIMENSION, 0) / 2 * self.reflection_row
         return {
             "solves": math.ceil(dimension / teams)
@@ -131,7 +145,7 @@ class Costs:
             "regeneration": dimension
             * (self._sweep(size, ranks) + self.replicated_site * size.sites / self.sweeps),
             "local_qr": dimension * rows * (self.factorisation_row + reflections),
-            "messages": dimension * self._exchange(40, states, ranks),
+            "messages": dimension * self._exchange(40, state_bytes, ranks),
             "writing": (dimension + math.ceil(dimension / teams)) * self.writing_site * size.sites,
             "steps": dimension * self.step,
         }
@@ -150,6 +164,7 @@ def _train(size: Size, ranks: int = 1) -> dict[str, float]:
 
 
 def _reflection_row() -> float:
+    """The seconds per row that each earlier column adds to appending one to the QR factors."""
     factor = GrowingTsqr(10**6, 21)
     factor.upcoming(21)[:] = np.random.default_rng(0).random((21, 10**6))
     factor.append(20)
@@ -162,19 +177,27 @@ def _reflection_row() -> float:
 
 
 def _writing_site() -> float:
-    unknowns = np.random.default_rng(0).random((10**6, 8))
+    """The seconds per site to write an iteration state to a checkpoint."""
+    state = np.random.default_rng(0).random((10**6, 8))
 
     def write() -> None:
         with writing(f"{folder}/snapshot.h5", "checkpoint") as file:
-            write_sealed(file, {"unknowns": unknowns})
+            write_sealed(file, {"unknowns": state})
 
     with tempfile.TemporaryDirectory() as folder:
-        return best_time(write, 3) / len(unknowns)
+        return best_time(write, 3) / len(state)
 
 
 def fit(latency: float, bandwidth: float) -> Costs:
+    """Measure the costs on this machine. The network's latency and bandwidth are given.
+
+    Two solves that differ only in their directions tell the work per site from that per direction,
+    by non-negative least squares. A solve on two ranks and a short training give the rest.
+    """
     sizes = [SMALL, Size(16, 32, 16, 2)]
-    runs, on_two, training = [_solve(size) for size in sizes], _solve(SMALL, 2), _train(SMALL)
+    runs = [_solve(size) for size in sizes]
+    on_two = _solve(SMALL, 2)
+    training = _train(SMALL)
     (visit, lane), _ = nnls(
         [size.sweep_work(1) for size in sizes], [run["sweep"] / run["sweeps"] for run in runs]
     )
@@ -202,7 +225,10 @@ def fit(latency: float, bandwidth: float) -> Costs:
 
 
 def counted_traffic(stated: Settings) -> dict[str, float]:
-    """Of one real solve. Collective."""
+    """Count the collectives of one real solve, and the bytes that they return. Collective.
+
+    It wraps methods of `Communicator` for good, so it must have its processes to itself.
+    """
     counts = {"messages": 0.0, "bytes": 0.0}
 
     def counting(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -220,8 +246,16 @@ def counted_traffic(stated: Settings) -> dict[str, float]:
 
 
 def print_projection(latency: float, bandwidth: float) -> None:
+    """Fit the model, test it on a larger problem, and project training to many ranks."""
     costs = fit(latency, bandwidth)
     print(f"Fitted here:\n{table(asdict(costs).items(), 3)}\n")
+    _print_comparison(costs)
+    for size in PROJECTED:
+        _print_training_times(costs, size)
+
+
+def _print_comparison(costs: Costs) -> None:
+    """Print the model beside measurements of a problem that had no part in its fit."""
     rows: list[Sequence[Any]] = [("Outside the fit: " + str(LARGER), "model", "measured")]
     for ranks in (1, 2):
         rows.append(
@@ -240,22 +274,17 @@ def print_projection(latency: float, bandwidth: float) -> None:
             for what, x in LARGER.traffic(counted["sweeps"]).items()
         ]
     print(table(rows, 3))
-    for size in PROJECTED:
-        alone, lines = costs.training(size, 1), []
-        for ranks in (1, 16, 64, 256, 1024):
-            choices = {
-                teams: costs.training(size, ranks, teams)
-                for teams in (1, 2, 4, 8, 16, 32)
-                if teams <= ranks
-            }
-            teams, phases = min(choices.items(), key=lambda choice: sum(choice[1].values()))
-            lines.append(
-                [
-                    ranks,
-                    teams,
-                    *phases.values(),
-                    f"{sum(alone.values()) / sum(phases.values()) / ranks:.0%}",
-                ]
-            )
-        print(f"\nPROJECTION, not a measurement: seconds of training to m = 64, {size}")
-        print(table([["ranks", "teams", *alone, "efficiency"], *lines], 3))
+
+
+def _print_training_times(costs: Costs, size: Size) -> None:
+    """Print each phase's projected seconds by rank count, each with its best number of teams."""
+    on_one_rank = costs.training(size, 1)
+    lines = []
+    for ranks in (1, 16, 64, 256, 1024):
+        team_counts = [teams for teams in (1, 2, 4, 8, 16, 32) if teams <= ranks]
+        choices = {teams: costs.training(size, ranks, teams) for teams in team_counts}
+        teams, phases = min(choices.items(), key=lambda choice: sum(choice[1].values()))
+        efficiency = sum(on_one_rank.values()) / sum(phases.values()) / ranks
+        lines.append([ranks, teams, *phases.values(), f"{efficiency:.0%}"])
+    print(f"\nPROJECTION, not a measurement: seconds of training to m = 64, {size}")
+    print(table([["ranks", "teams", *on_one_rank, "efficiency"], *lines], 3))

@@ -38,6 +38,7 @@ def up_to(dimension: int) -> Settings:
 
 
 def best_time(function: Callable[[], Any], repeats: int) -> float:
+    """The least seconds that a call of `function` takes."""
     times = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -52,32 +53,35 @@ def memory(field: str = "VmHWM") -> float:
 
 
 def dgemm() -> float:
+    """The yardstick T: the seconds of one product of two square matrices."""
     matrix = np.random.default_rng(0).random((DGEMM_SIZE, DGEMM_SIZE))
     other, product = matrix.copy(), np.empty_like(matrix)
     return best_time(lambda: np.matmul(matrix, other, out=product), 8)
 
 
 def sweep(name: Any, settings: Settings) -> float:
-    """Seconds per cell and folded direction, with the scattering source and the moments."""
+    """Seconds per cell and folded direction, with the scattering source and angular moments."""
     problem = rb.load_problem(name, settings)
     with open_transport(problem, Communicator()) as model:
         medium = model.data(problem.box.centre)[0]
         space = model.space
         sweeper = Sweeper(model.space)
-        channels = np.random.default_rng(0).random(
+        angular_moments = np.random.default_rng(0).random(
             (1, *space.shape[1:], space.angular_moment_count)
         )
-        source, transfer = 0 * channels, medium.scattering_source(slice(0, 1), slice(0, 1))
+        source = np.zeros_like(angular_moments)
+        transfer = medium.scattering_source(slice(0, 1), slice(0, 1))
 
         def once() -> None:
-            transfer.add(channels, source)
-            sweeper.sweep(medium, 0, channels[0, ..., 0], source[0], {})
+            transfer.add(angular_moments, source)
+            sweeper.sweep(medium, 0, angular_moments[0, ..., 0], source[0], {})
 
         seconds = best_time(once, 10 + 10**8 // math.prod(space.shape))
     return seconds / space.shape[0] / space.shape[1]
 
 
 def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
+    """The fastest solve's seconds, norm and sweeps, and the peak memory. Collective."""
     problem = rb.load_problem(name, settings)
     runs = [rb.solve(problem).to_dict() for _ in range(repeats)]
     best = min(runs, key=lambda run: run["seconds"]["total"])
@@ -86,22 +90,29 @@ def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
 
 
 def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
-    """With its checkpoints, as `rbrte train` runs it."""
+    """The fastest training's seconds by phase and its dimension, and the peak memory. Collective.
+
+    It writes checkpoints, as `rbrte train` does.
+    """
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as own:
         path = Communicator.of(None).from_root(lambda: f"{own}/model.h5")
         models = (rb.train(problem, output=path) for _ in range(repeats))
-        runs = [x.seconds | {"dimension": x.dimension} for x in models]
+        runs = [trained.seconds | {"dimension": trained.dimension} for trained in models]
     return min(runs, key=lambda run: run["total"]) | {"memory": Communicator.of(None).max(memory())}
 
 
 def model(name: Any, settings: Settings) -> dict[str, Any]:
-    """One training, and what its model then costs."""
+    """Train once, and give its times, memory and file size, and the seconds per prediction.
+
+    "estimate" is the memory that `check` foresees, and "is_met" whether the model is certified and
+    meets its outputs' tolerances.
+    """
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/model.h5"
         found = rb.train(problem, output=path)
-        sizes = {
+        amounts = {
             "memory": memory(),
             "file": Path(path).stat().st_size,
             "dimension": found.dimension,
@@ -114,7 +125,7 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
     estimate = peak_bytes(problem, 1, rank_memory(Communicator()), footprint, found.dimension)
     return (
         found.seconds
-        | sizes
+        | amounts
         | {
             "estimate": estimate,
             "adjoint_dimension": found.adjoint_dimension,
@@ -139,13 +150,16 @@ def correction_cost(stated: Settings) -> list[float]:
 
 def table_of_solves(name: str, count: int) -> dict[str, float]:
     """Seconds for each row."""
-    points, began = rb.load_problem(name).box.random(count, 0), clock()
+    points = rb.load_problem(name).box.random(count, 0)
+    began = clock()
     rb.solve_many(name, points)
     return {"total": (clock() - began) / count}
 
 
 def _loaded_and_solved(regions: list[Settings], cells: int) -> dict[str, float]:
-    mesh, began = {"x": [0, 1], "nx": cells, "y": [0, 1], "ny": cells}, clock()
+    """The seconds and the memory to load and solve a unit square with these regions."""
+    mesh = {"x": [0, 1], "nx": cells, "y": [0, 1], "ny": cells}
+    began = clock()
     stated = {"parameters": {"mu": [1, 2]}, "mesh": mesh, "angles": {"azimuthal": 8, "polar": 2}}
     with warnings.catch_warnings(action="ignore"):
         rb.solve(stated | {"region": regions})
@@ -153,6 +167,7 @@ def _loaded_and_solved(regions: list[Settings], cells: int) -> dict[str, float]:
 
 
 def scattered_boxes(count: int) -> dict[str, float]:
+    """Load and solve with `count` random absorbing boxes, of 4% of the square's area in all."""
     size = 0.2 / count**0.5
     corners = np.random.default_rng(0).uniform(0, 1 - size, (count, 2))
     boxes = (np.repeat(corners, 2, axis=1) + np.array([0, size, 0, size])).tolist()
@@ -162,6 +177,7 @@ def scattered_boxes(count: int) -> dict[str, float]:
 
 
 def long_sum(term: str) -> dict[str, float]:
+    """Load and solve with a source of 2,500 terms. `term` has two places for random numbers."""
     text = "+".join(
         term.format(*row) for row in np.random.default_rng(0).random((2500, 2)).round(4)
     )
@@ -186,7 +202,8 @@ def million_predictions(path: str) -> dict[str, float]:
     model = rb.load_model(path)
     points = model.problem.box.random(10**6, 0)
     model.predict(points[:1000])
-    before, began = memory("VmRSS"), time.perf_counter()
+    before = memory("VmRSS")
+    began = time.perf_counter()
     found = model.predict(points)
     arrays = [
         found.coefficients,
@@ -202,9 +219,10 @@ def million_predictions(path: str) -> dict[str, float]:
 def growth_over_solves(count: int) -> float:
     """The bytes gained over `count` solves, after as many in which the allocator settles."""
     problem = rb.load_problem("lattice", {"angles.azimuthal": 8, "angles.polar": 2})
-    sizes, communicator = [], Communicator.of(None)
+    resident_bytes = []
+    communicator = Communicator.of(None)
     with open_transport(problem, communicator) as model:
         for point in problem.box.random(2 * count, 0):
             model.solve(point)
-            sizes.append(memory("VmRSS"))
-    return communicator.max(max(sizes[count:]) - max(sizes[:count]))
+            resident_bytes.append(memory("VmRSS"))
+    return communicator.max(max(resident_bytes[count:]) - max(resident_bytes[:count]))

@@ -21,6 +21,7 @@ def _columns(runs: Runs) -> int:
 
 
 def errors(path: Path, title: str, runs: Runs) -> None:
+    """A panel for each method, with its errors and residuals against the dimension."""
     with panels(path, len(runs), f"{title}: errors", _columns(runs), **_SMALL) as axes:
         for panel, (label, run) in zip(axes, runs.items(), strict=True):
             test, training = run["test"]["history"], run["training"]
@@ -38,6 +39,7 @@ def errors(path: Path, title: str, runs: Runs) -> None:
 
 
 def spectra(path: Path, title: str, runs: Runs) -> None:
+    """Each method's spectral ratio and largest condition number against the dimension."""
     ratios = {label: column(run["training"], "spectral_ratio") for label, run in runs.items()}
     conditions = {label: column(run["test"]["history"], "condition") for label, run in runs.items()}
     with panels(path, 2, title, dpi=80) as (left, right):
@@ -46,6 +48,7 @@ def spectra(path: Path, title: str, runs: Runs) -> None:
 
 
 def picks(path: Path, title: str, runs: Runs) -> None:
+    """A panel for each method, with its first picks in the parameter box."""
     with panels(path, len(runs), f"{title}: the first 10 picks", _columns(runs), **_SMALL) as axes:
         for panel, (label, run) in zip(axes, runs.items(), strict=True):
             points = [list(step["parameters"].values()) for step in run["training"][:10]]
@@ -69,6 +72,7 @@ def variants(path: Path, runs: Runs) -> None:
 
 
 def offline(path: Path, title: str, runs: Runs) -> None:
+    """Each method's training time against the dimension, and its error against that time."""
     with panels(path, 2, f"{title}: offline time", size=(5, 3.6), dpi=80) as (growth, gain):
         for index, (label, steps) in enumerate(runs.items()):
             dimensions, seconds = column(steps, "dimension"), column(steps, "seconds")

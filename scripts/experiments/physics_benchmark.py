@@ -17,8 +17,9 @@ from experiments.targets import Row, alternating, in_units, ratio, unit
 def _certified(
     what: str, found: dict[str, Any], most_units: float, most_bytes: float
 ) -> Iterator[Row]:
-    sizes = f"{found['dimension']} + {found['adjoint_dimension']} vectors"
-    yield in_units(what, found["total"] if found["is_met"] else math.inf, most_units, sizes)
+    """Time and memory of a `measurements.model`. One that misses a tolerance takes forever."""
+    vectors = f"{found['dimension']} + {found['adjoint_dimension']} vectors"
+    yield in_units(what, found["total"] if found["is_met"] else math.inf, most_units, vectors)
     yield Row(
         "  memory",
         found["memory"] / 1e9,
@@ -29,6 +30,7 @@ def _certified(
 
 
 def scattering() -> Iterator[Row]:
+    """The cost of forward scattering against isotropic, and the atmosphere against DISORT."""
     twins = [cases.thick(phase) for phase in ({"henyey_greenstein": 0.9}, "isotropic")]
     forward, isotropic = (isolated(measurements.solve, x, {}, 1)["sweeps"] for x in twins)
     yield ratio("g = 0.9, order 7, against isotropic: sweeps", forward, isotropic, 3)
@@ -48,6 +50,7 @@ def scattering() -> Iterator[Row]:
 
 
 def groups() -> Iterator[Row]:
+    """How the cost grows with the energy groups, and the certified dose of the 7-group shield."""
     one, ten = alternating(
         2,
         *(
@@ -85,6 +88,7 @@ def groups() -> Iterator[Row]:
 
 
 def space() -> Iterator[Row]:
+    """Sweeps and solves on cubes of growing size, and the certified reading of the bent duct."""
     seconds = isolated(measurements.sweep, cases.cube(40), {})
     yield Row(
         "3D sweep per cell and direction",
@@ -94,7 +98,8 @@ def space() -> Iterator[Row]:
         600,
     )
     small, middle, large = (
-        isolated(measurements.solve, cases.cube(n), {}, 1 + (n < 80)) for n in (19, 40, 80)
+        isolated(measurements.solve, cases.cube(cells), {}, repeats)
+        for cells, repeats in ((19, 2), (40, 2), (80, 1))
     )
     yield in_units("40³ cells, 16 × 8 directions, c = 0.99", middle["total"], 60)
     yield ratio("  sweeps on 80³ against 19³", large["sweeps"], small["sweeps"], 1.1)
@@ -119,6 +124,7 @@ def space() -> Iterator[Row]:
 
 
 def sizes() -> Iterator[Row]:
+    """The cost of training when lengths are parameters."""
     found = isolated(measurements.model, cases.THICKNESSES, {})
     yield in_units(
         "Three thicknesses, each over a factor of 4",

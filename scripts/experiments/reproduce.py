@@ -46,23 +46,29 @@ def _cells(count: int) -> Settings:
 
 @dataclass(frozen=True)
 class Study:
+    """How the experiments are run: on how many ranks, at which size, and into which folder."""
+
     ranks: int
     quick: bool
     folder: Path
 
     def size(self, name: str) -> Settings:
+        """The settings that shrink a 2D example for --quick. The slabs are small already."""
         if not self.quick or name in SLABS:
             return {}
         return _cells(QUICK_CELLS[name]) | {"angles.azimuthal": 8, "angles.polar": 2}
 
     def test_points(self, name: str) -> int:
-        return 6 if self.quick else 20 if name == "line-source" else 100
+        if self.quick:
+            return 6
+        return 20 if name == "line-source" else 100
 
     def run(self, label: str, function: Callable[..., Any], name: str, *arguments: Any) -> Any:
         print(f"running {name}: {label}", file=sys.stderr, flush=True)
         return isolated(function, name, *arguments, ranks=self.ranks)
 
     def write(self, name: str, rows: list[dict[str, Any]], details: Any = None) -> None:
+        """Print the rows and write them as NAME.csv, with any details as NAME.json."""
         write_records(self.folder / f"{name}.csv", rows)
         if details is not None:
             (self.folder / f"{name}.json").write_text(json.dumps(details))
@@ -70,8 +76,10 @@ class Study:
 
 
 def _summary(label: str, run: dict[str, Any]) -> dict[str, Any]:
+    """One method's row of a convergence table, from a result of `paper_runs.convergence`."""
     test = run["test"]["history"]
-    errors, residuals = column(test, "l2_error"), column(test, "residual")
+    errors = column(test, "l2_error")
+    residuals = column(test, "residual")
     row = {"method": label, "m": len(test), "stopped_by": run["stopped_by"]}
     for power in (1, 2, 3, 6):
         reached = (m for m, error in enumerate(errors, 1) if error <= 10.0**-power)
@@ -93,18 +101,23 @@ def _summary(label: str, run: dict[str, Any]) -> dict[str, Any]:
 
 
 def convergence(name: str, study: Study) -> None:
-    size, count = study.size(name), study.test_points(name)
+    """Train one example by each method, and compare the errors as the dimension grows."""
+    size = study.size(name)
+    count = study.test_points(name)
     found = {
         label: study.run(label, runs.convergence, name, size | method, count)
         for label, method in (METHODS | EXTRA_METHODS.get(name, {})).items()
     }
     study.write(name, [_summary(label, run) for label, run in found.items()], found)
-    basis = [figures.basis] if name == "two-material" else []
-    for draw in (figures.errors, figures.spectra, figures.picks, *basis):
+    drawings = [figures.errors, figures.spectra, figures.picks]
+    if name == "two-material":
+        drawings.append(figures.basis)
+    for draw in drawings:
         draw(study.folder / f"{name}-{draw.__name__}.png", name, found)
 
 
 def variants(study: Study) -> None:
+    """Compare the formulas for the residual's norm, by the least residual that each reaches."""
     found = {
         name: {
             label: study.run(
@@ -129,6 +142,7 @@ def variants(study: Study) -> None:
 
 
 def offline(study: Study) -> None:
+    """Time each method's training, and the part of it that is spent in full solves."""
     rows = []
     for name, dimension in (("lattice", 30), ("line-source", 15)):
         settings = study.size(name) | up_to(dimension)
@@ -145,13 +159,17 @@ def offline(study: Study) -> None:
 
 
 def online(study: Study) -> None:
+    # The table's number, the dimension, the cells per axis, further settings, and the points.
+    """Time reduced and full solves on finer and finer meshes."""
     cases: Any = {
         "lattice": (2, 15, (21, 42, 63), {"angles.azimuthal": 20}, [[0.6, 11.5], [1.4, 8.5]]),
         "line-source": (3, 8, (20, 40, 80), {}, [[1], [5]]),
     }
     for name, (number, dimension, meshes, angles, points) in cases.items():
         rows = []
-        for cells in meshes[: 1 if study.quick else None]:
+        if study.quick:
+            meshes = meshes[:1]
+        for cells in meshes:
             settings = angles | study.size(name) | _cells(cells) | up_to(dimension)
             unknowns = ProblemSize.of(rb.load_problem(name, settings)).unknowns
             arguments = runs.online_times, name, settings, TIMED_METHODS[name], points
@@ -161,7 +179,9 @@ def online(study: Study) -> None:
 
 
 def sweeps(study: Study) -> None:
-    found, dimensions = {}, [5, 10, 15]
+    """Count the sweeps of source iteration from zero, and from a reduced model's guess."""
+    found = {}
+    dimensions = [5, 10, 15]
     coarser = _cells(QUICK_CELLS["pin-cell"] // 2 if study.quick else 40)
     model = METHODS["G-L1"] | up_to(dimensions[-1])
     for name in QUICK_CELLS:
@@ -170,7 +190,8 @@ def sweeps(study: Study) -> None:
         found[name] = study.run("source iteration", runs.mean_sweeps, name, *arguments)
     study.write("table-1-sweeps", [{name: run["zero"] for name, run in found.items()}])
 
-    pin, size = found["pin-cell"], study.size("pin-cell")
+    pin = found["pin-cell"]
+    size = study.size("pin-cell")
     difference = study.run("two meshes", runs.mesh_difference, "pin-cell", size, coarser)
     rows = [
         {"m": m, "spectral_ratio": ratios[0], "from_zero": pin["zero"]}
@@ -187,6 +208,7 @@ EXPERIMENTS: dict[str, Callable[[Study], None]] = {
 
 
 def main() -> int:
+    """Run the named experiments, or all of them, and return the exit status."""
     parser = argparse.ArgumentParser("scripts/reproduce", description=__doc__)
     add = parser.add_argument
     add("names", nargs="*", metavar="EXPERIMENT", help=f"of {', '.join(EXPERIMENTS)}")
@@ -194,7 +216,8 @@ def main() -> int:
     add("--quick", action="store_true", help="small meshes, and few test points")
     add("-o", "--output", type=Path, default=Path("rbrte-paper"), metavar="FOLDER")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(EXPERIMENTS):
+    unknown = set(arguments.names) - set(EXPERIMENTS)
+    if unknown:
         parser.error(f"unknown experiment {unknown.pop()}; choose from {', '.join(EXPERIMENTS)}")
     try:
         arguments.output.mkdir(parents=True, exist_ok=True)

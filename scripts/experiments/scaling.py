@@ -21,7 +21,9 @@ from experiments.cost_model import print_projection
 from experiments.processes import launch_command
 from experiments.records import write_records
 
-Run = dict[str, Any]
+Run = dict[str, Any]  # What `rbrte solve --json` or `train --json` prints, or a row made of it.
+
+_PRINTED_COLUMNS = ("study", "task", "ranks", "seconds", "speed_up", "efficiency")
 
 
 def _rank_counts(text: str) -> list[int]:
@@ -32,7 +34,15 @@ def _rank_counts(text: str) -> list[int]:
 
 
 def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
-    settings = [f"training.batch={arguments.batch}"] * bool(arguments.team_size) + arguments.set
+    """Run `rbrte solve` or `rbrte train` on these ranks several times, and give the fastest run.
+
+    A weak study multiplies the directions by the ranks, so that each rank's share stays the same.
+    """
+    settings = list(arguments.set)
+    if arguments.team_size:
+        settings.insert(
+            0, f"training.batch={arguments.batch}"
+        )  # First, so that --set overrides it.
     problem = rb.load_problem(arguments.problem, dict(map(setting, settings))).to_dict()
     if arguments.weak:
         key = "azimuthal" if "azimuthal" in problem["angles"] else "polar"
@@ -40,7 +50,8 @@ def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
     command = [*launch_command(ranks), sys.executable, "-m", "rbrte_mpi", task, arguments.problem]
     command += ["--json", "--quiet", *(f"--set={text}" for text in settings)]
     with tempfile.TemporaryDirectory(dir=arguments.output) as folder:  # All nodes can see it.
-        command += ["-o", f"{folder}/model.h5"] * (task == "train")
+        if task == "train":
+            command += ["-o", f"{folder}/model.h5"]
         if arguments.team_size and task == "train":
             command += ["--teams", str(max(ranks // arguments.team_size, 1))]
         runs = [
@@ -48,13 +59,17 @@ def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
             for _ in range(arguments.repeats)
         ]
     best = min(runs, key=lambda run: run["seconds"]["total"])
-    teams = f"-in-teams-of-{arguments.team_size}" * bool(arguments.team_size)
-    return best | {"study": ("weak" if arguments.weak else "strong") + teams, "problem": problem}
+    study = "weak" if arguments.weak else "strong"
+    if arguments.team_size:
+        study += f"-in-teams-of-{arguments.team_size}"
+    return best | {"study": study, "problem": problem}
 
 
 def run_study(arguments: argparse.Namespace) -> None:
+    """Measure each task on each rank count, keep each run as a JSON file, and collect them."""
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for task in [arguments.only] if arguments.only else ["solve", "train"]:
+    tasks = [arguments.only] if arguments.only else ["solve", "train"]
+    for task in tasks:
         for ranks in arguments.ranks:
             run = _measure(arguments, task, ranks)
             with replacing(arguments.output / f"{run['study']}-{task}-{ranks}.json") as partial:
@@ -64,10 +79,12 @@ def run_study(arguments: argparse.Namespace) -> None:
 
 
 def _series(run: Run) -> tuple[str, str]:
+    """The study and the task of a run. Runs that share both are compared with each other."""
     return run.get("study", "strong"), "train" if "history" in run else "solve"
 
 
 def _read_runs(folder: Path) -> list[Run]:
+    """The folder's runs, sorted by series, then by ranks, and then with the fastest first."""
     runs = []
     for path in folder.glob("*.json"):
         try:
@@ -82,21 +99,27 @@ def _read_runs(folder: Path) -> list[Run]:
 
 def _rows(runs: list[Run]) -> list[Run]:
     """One series. The speed-up is against the fewest ranks; a weak one counts the added work."""
-    (study, task), first = _series(runs[0]), runs[0]
+    first = runs[0]
+    study, task = _series(first)
     if any(run.get("problem") != first.get("problem") for run in runs):
         raise rb.InputError(f"the {study} {task} runs are of different problems; use two folders")
     rows = []
     for ranks, repeats in groupby(runs, lambda run: run["ranks"]):
-        phases = dict(next(repeats)["seconds"])
-        seconds, more = phases.pop("total"), ranks / first["ranks"]
-        speed_up = first["seconds"]["total"] / seconds * (more if study.startswith("weak") else 1)
+        fastest = next(repeats)
+        phases = dict(fastest["seconds"])
+        seconds = phases.pop("total")
+        rank_ratio = ranks / first["ranks"]
+        speed_up = first["seconds"]["total"] / seconds
+        if study.startswith("weak"):
+            speed_up *= rank_ratio
         row = {"study": study, "task": task, "ranks": ranks, "seconds": seconds}
-        row |= {"speed_up": speed_up, "efficiency": speed_up / more}
+        row |= {"speed_up": speed_up, "efficiency": speed_up / rank_ratio}
         rows.append(row | {f"{name}_seconds": value for name, value in phases.items()})
     return rows
 
 
 def _draw(axes: list[Any], rows: list[Run]) -> None:
+    """Draw one series on three panels: speed-up, efficiency, and the time of each phase."""
     speed, efficiency, phases = axes
     ranks = np.array([row["ranks"] for row in rows])
     speed.loglog(ranks, [row["speed_up"] for row in rows], "o-", label="measured")
@@ -104,8 +127,10 @@ def _draw(axes: list[Any], rows: list[Run]) -> None:
     speed.set(ylabel="speed-up", title=f"{rows[0]['task']}, {rows[0]['study']} scaling")
     efficiency.semilogx(ranks, [row["efficiency"] for row in rows], "o-")
     efficiency.set(ylabel="efficiency", ylim=(0, 1.2))
-    for key in (key for key in rows[0] if key.endswith("seconds")):
-        if any(times := [row[key] for row in rows]):
+    time_keys = [key for key in rows[0] if key.endswith("seconds")]
+    for key in time_keys:
+        times = [row[key] for row in rows]
+        if any(times):
             label = key.removesuffix("seconds").replace("_", " ").strip() or "total"
             phases.loglog(ranks, [time or np.nan for time in times], "o-", label=label)
     phases.set(ylabel="seconds")
@@ -121,17 +146,19 @@ def _draw(axes: list[Any], rows: list[Run]) -> None:
 
 
 def collect(folder: Path) -> None:
+    """Write scaling.csv and scaling.png from all runs in the folder, and print a summary."""
     series = [_rows(list(runs)) for _, runs in groupby(_read_runs(folder), _series)]
     rows = [row for part in series for row in part]
     write_records(folder / "scaling.csv", rows)
     with panels(folder / "scaling.png", 3 * len(series), "Scaling") as axes:
         for index, part in enumerate(series):
             _draw(axes[3 * index : 3 * index + 3], part)
-    print(records_table([dict(list(row.items())[:6]) for row in rows], 3))
+    print(records_table([{key: row[key] for key in _PRINTED_COLUMNS} for row in rows], 3))
     print(f"wrote {folder / 'scaling.csv'} and {folder / 'scaling.png'}")
 
 
-def main() -> int:
+def _parser() -> argparse.ArgumentParser:
+    """The grammar. Each subcommand sets `action`, the function that takes its arguments."""
     parser = argparse.ArgumentParser("scripts/scaling", description=__doc__)
     commands = parser.add_subparsers(required=True)
 
@@ -155,7 +182,11 @@ def main() -> int:
     project.set_defaults(action=lambda given: print_projection(given.latency, given.bandwidth))
     project.add_argument("--latency", type=float, default=2e-6, help="of the network, in seconds")
     project.add_argument("--bandwidth", type=float, default=2e9, help="per rank, in bytes/second")
+    return parser
 
+
+def main() -> int:
+    parser = _parser()
     arguments = parser.parse_args()
     try:
         arguments.action(arguments)

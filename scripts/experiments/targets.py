@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from experiments import measurements
 from experiments.processes import isolated
 
+_REFERENCE_T = 0.26  # Seconds: the T for which the targets in microseconds are stated.
+
 
 @dataclass(frozen=True)
 class Row:
+    """One line of the benchmark. Without a finite limit it only reports its figure."""
+
     what: str
     value: float
     unit: str
@@ -22,9 +26,14 @@ class Row:
         return self.at_least <= self.value <= self.at_most
 
     def __str__(self) -> str:
-        bounds = {"≤": self.at_most, "≥": self.at_least}
-        target = "".join(f"{sign} {x:g}" for sign, x in bounds.items() if math.isfinite(x))
-        verdict = "" if not target else "met" if self.is_met else "MISSED"
+        target = ""
+        if math.isfinite(self.at_most):
+            target += f"≤ {self.at_most:g}"
+        if math.isfinite(self.at_least):
+            target += f"≥ {self.at_least:g}"
+        verdict = ""
+        if target:
+            verdict = "met" if self.is_met else "MISSED"
         figure = f"{self.value:.3g} {self.unit}"
         return f"{self.what:56} {figure:12} {target:8} {verdict:7} {self.detail}".rstrip()
 
@@ -35,6 +44,7 @@ def unit() -> float:
 
 
 def require_same(found: float, expected: float) -> None:
+    """Refuse a comparison with a baseline whose solution has another norm than ours."""
     if not math.isclose(found, expected, rel_tol=1e-8):
         raise RuntimeError(f"a baseline solves another problem: norm {found}, not {expected}")
 
@@ -42,12 +52,16 @@ def require_same(found: float, expected: float) -> None:
 def alternating(rounds: int, *runs: Callable[[], dict[str, float]]) -> list[dict[str, float]]:
     """The best of each run. They take turns, so that a slow spell does not hit only one."""
     results = [[run() for run in runs] for _ in range(rounds)]
-    return [min(found, key=lambda x: x["total"]) for found in zip(*results, strict=True)]
+    return [min(repeats, key=lambda run: run["total"]) for repeats in zip(*results, strict=True)]
 
 
 def in_units(what: str, seconds: float, at_most: float = math.inf, detail: str = "") -> Row:
-    details = [f"{seconds:.3g} s", f"T = {(now := unit()):.3f} s", *filter(None, [detail])]
-    return Row(what, seconds / now, "T", ", ".join(details), at_most)
+    """A row for a time in units of T, so that its target holds on any machine."""
+    yardstick = unit()
+    details = [f"{seconds:.3g} s", f"T = {yardstick:.3f} s"]
+    if detail:
+        details.append(detail)
+    return Row(what, seconds / yardstick, "T", ", ".join(details), at_most)
 
 
 def ratio(
@@ -57,5 +71,6 @@ def ratio(
 
 
 def microseconds(what: str, seconds: float, at_most: float) -> Row:
-    """The target is for T = 0.26 s."""
-    return Row(what, 1e6 * seconds * 0.26 / unit(), "µs", f"{1e6 * seconds:.3g} µs here", at_most)
+    """A row for a short time, scaled to a machine with the reference T."""
+    scaled = 1e6 * seconds * _REFERENCE_T / unit()
+    return Row(what, scaled, "µs", f"{1e6 * seconds:.3g} µs here", at_most)

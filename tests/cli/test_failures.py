@@ -79,6 +79,7 @@ def test_an_exception_on_one_rank_ends_the_job_with_one_message(rank, place, req
     assert f"rank {rank} failed with MemoryError: injected" in message
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_model_and_the_checkpoint(in_process):
     train = "train", *SMALL_LATTICE, "-o", "model.h5", "--resume", "--set"
     in_process.run(*train, "training.max_dimension=2")
@@ -123,7 +124,8 @@ def state():
 
 from mpi4py import MPI
 before = state()
-rb.train(rb.load_problem("lattice", {"mesh.nx": 7, "mesh.ny": 7, "training.max_dimension": 2}))
+small = {"mesh.nx": 7, "mesh.ny": 7, "angles.azimuthal": 8, "angles.polar": 2}
+rb.train(rb.load_problem("lattice", small | {"training.max_dimension": 2}))
 assert state() == before, (state(), before)
 """
     assert "Traceback" not in run(python("-c", script)).stderr
@@ -176,6 +178,7 @@ def test_a_damaged_kernel_cache_is_compiled_again(suffix, kept):
     assert [use_a_kernel(RBRTE_CACHE_DIR="cache")[0] for _ in range(2)] == [1, 0]
 
 
+@pytest.mark.slow
 def test_a_full_quota_in_the_kernel_cache_is_not_fatal():
     limited = LIMITED.replace("import rbrte_mpi.__main__", KERNEL)
     assert (
