@@ -1,1 +1,10 @@
-"""The upwind sweep, which inverts streaming and the total cross section without a matrix."""
+"""The upwind sweep, which inverts streaming and the total cross section without a matrix.
+
+From the outside in:
+
+- `sweeper` sweeps one group over all of a rank's directions, and applies the boundary conditions.
+- `bundle` lays out the directions that are swept together, and their traces, for the kernel.
+- `sweep_kernel` takes one bundle through the mesh. It states the method.
+- `cell_kernel` solves the small linear system of one cell.
+- `layout_kernel` defines the kernel's arguments, and how their arrays are laid out.
+"""

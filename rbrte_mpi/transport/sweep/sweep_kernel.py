@@ -1,25 +1,46 @@
-"""The upwind DG sweep of one octant, with the directions in vector lanes.
+"""The upwind DG sweep of one bundle of directions, which all lie in one octant.
 
-It solves for the deviation g = f - ρ from the current scalar flux:
+In the upwind scheme a cell depends only on the neighbours that its particles come from. So the
+cells are solved one after another, starting at the corner where the directions enter.
 
-    (v·∇ + σ_t) g = source - v·∇ρ,
+**The deviation from ρ.** The unknown is not the angular flux f, but g = f - ρ, where ρ is the
+iteration's current scalar flux:
 
-where the source has σ_t ρ taken off. The mean of g is then the iteration's residual. Forming that
-as a difference of two scalar fluxes would lose a factor σ_t · L more to round-off, and thick
-problems could not reach 1e-12.
+    (v·∇ + σ_t) g = source - v·∇ρ.
 
-Odd moments change sign on the way in and out, so that every octant sweeps like the first. A cell
-with the size and the constant σ_t of the one before it reuses that one's LU factors. The kernel
-always has three axes, of which a slab uses the last and 2D the last two.
+The caller has taken σ_t ρ off the source. The angular mean of g is then the iteration's residual.
+Forming that as a difference of two scalar fluxes would lose a further factor of the optical
+thickness σ_t · L to round-off, and thick problems could not reach 1e-12.
+
+**The mirrored frame.** Turning an axis around changes the sign of the Legendre polynomials of odd
+degree along it. So the DG coefficients are multiplied by `signs` as they are read and written, and
+in between every direction runs up every axis: it enters a cell at the low end, and leaves at the
+high one. With A the cell's matrix (see `cell_kernel`), ψ the polynomials and D their derivative,
+
+    A g = source + Σ_axes (|v| / width) · (ψ(0) · g_in + ψ(0) · (ρ_in - ρ(0)) - D ρ),
+
+where g_in and ρ_in are the upwind neighbour's traces. At the boundary, g_in is the inflow f and
+ρ_in is 0. The last two terms are minus the upwind derivative of ρ, the same for all directions.
+
+**Lanes.** The work in one cell is too small and too sequential for vector instructions, but all
+directions do the same work. So each lane of a vector takes one direction.
+
+**Reuse of the factors.** A cell with the same widths and the same constant σ_t as the one before it
+has the same matrix, which is then not factorised again. In a uniform region that is every cell.
+
+`layout_kernel` describes the arguments, and the words axis, lane, line and stride. Arguments typed
+`Any` are vectors, or small arrays on the stack. Indices are cast to unsigned where the compiler
+cannot see that they are positive, which saves the test for Python's negative indices.
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.cache import inlined, kernel
+from rbrte_mpi.compiled.inlining import kernel_step
 from rbrte_mpi.compiled.lanes import (
     WIDTH,
     load,
@@ -31,327 +52,377 @@ from rbrte_mpi.compiled.lanes import (
     total,
 )
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.transport.sweep.cell_kernel import prepare_cell, solve_cell
+from rbrte_mpi.transport.sweep.layout_kernel import (
+    INNER,
+    MIDDLE,
+    MOST_PER_AXIS,
+    OUTER,
+    AngularField,
+    Cells,
+    Directions,
+    Fields,
+    Workspace,
+    line_start,
+)
 
-_AHEAD = 6  # Cells. The processor cannot foresee as many streams as there are directions.
+# ψ(0), ψ(1) and D. The first polynomial is the constant 1, so sums start with its term as it is.
+_AT_LOW_END, _AT_HIGH_END = basis.traces(MOST_PER_AXIS)
+_DERIVATIVE = basis.differentiation(MOST_PER_AXIS)
+
+# How many cells ahead memory is asked for: far enough to arrive in time, and near enough to be in
+# the cache still. An angular field is as many streams as there are directions, which is more than
+# the processor can foresee.
+_ANGULAR_CELLS_AHEAD = 6
+_MOMENT_CELLS_AHEAD = 2
+
+
+class _Face(NamedTuple):
+    """The place in the sweep's front at which the current cell is crossed along one axis."""
+
+    number: int  # Among the faces across that axis.
+    lanes: int
+    traces: Floats  # This and the next are the `Workspace`'s for that axis.
+    rho_traces: Floats
+    rho_streaming: Any  # Minus the upwind derivative of ρ along that axis, in the current cell.
+
+
+class _Visit(NamedTuple):
+    """What it takes to read or write an angular field in the current cell."""
+
+    cell: int
+    coming_cell: int  # The one to prefetch.
+    inverse_volume: float
+    root_weights: Floats
 
 
 @inlined
-def _add_upwind(matrix: Any, speed: Any, upwind: Floats, p: int, size: int, step: int) -> None:
-    """Along the axis whose moments are `step` apart."""
-    for line in range(size // p):
-        start = line // step * step * p + line % step
-        for k in range(p):
-            for n in range(p):
-                matrix[(start + k * step) * size + start + n * step] += upwind[k, n] * speed
+def _in_sweep_order(position: int, count: int, step: int) -> int:
+    """The index along an axis of the cell at this position in the sweep."""
+    return position if step > 0 else count - 1 - position
 
 
-@inlined
-def _factorise(matrix: Any, size: int) -> None:
-    """LU in place, with the reciprocals of the pivots.
+@kernel_step
+def _set_rates(rates: Floats, speeds: Floats, axis: int, inverse_width: float) -> None:
+    """rates = |v| / width, along one axis."""
+    lanes = speeds.shape[1]
+    for offset in range(axis * lanes, (axis + 1) * lanes, WIDTH):
+        store(rates, offset, load(speeds, offset) * inverse_width)
 
-    No pivoting is needed: each leading block is itself an upwind DG matrix, of a space of
-    polynomials that is closed under differentiation.
+
+@kernel_step
+def _stream_rho(face: _Face, rho: Any, per_axis: int, size: int, stride: int) -> None:
+    """Set `rho_streaming` to ψ(0) · (ρ_in - ρ(0)) - D ρ, and leave ρ(1) for the next cell."""
+    lines = size // per_axis
+    result = face.rho_streaming
+    for line in range(lines):
+        start = line_start(line, per_axis, stride)
+        place = np.uint64(face.number * lines + line)
+        jump = face.rho_traces[place] - rho[start]
+        leaving = rho[start]
+        for k in range(1, per_axis):
+            jump -= _AT_LOW_END[k] * rho[start + k * stride]
+            leaving += _AT_HIGH_END[k] * rho[start + k * stride]
+        face.rho_traces[place] = leaving
+        for k in range(per_axis):
+            result[start + k * stride] = _AT_LOW_END[k] * jump
+            for n in range(k + 1, per_axis, 2):  # The other entries of D are zero.
+                result[start + k * stride] -= _DERIVATIVE[k, n] * rho[start + n * stride]
+
+
+@kernel_step
+def _add_inflow(
+    g: Any, rate: Any, face: _Face, lane: int, per_axis: int, size: int, stride: int
+) -> None:
+    """g += rate · (ψ(0) · g_in + `rho_streaming`), for the vector that starts at `lane`."""
+    lines = size // per_axis
+    offset = (face.number * face.lanes + lane) * lines
+    for line in range(lines):
+        start = line_start(line, per_axis, stride)
+        entering = load(face.traces, offset + line * WIDTH)
+        for k in range(per_axis):
+            index = start + k * stride
+            g[index] += rate * (_AT_LOW_END[k] * entering + face.rho_streaming[index])
+
+
+@kernel_step
+def _store_outflow(g: Any, face: _Face, lane: int, per_axis: int, size: int, stride: int) -> None:
+    """Put g(1) in the place of g_in, where the next cell along the axis finds it."""
+    lines = size // per_axis
+    offset = (face.number * face.lanes + lane) * lines
+    for line in range(lines):
+        start = line_start(line, per_axis, stride)
+        leaving = g[start]
+        for k in range(1, per_axis):
+            leaving += _AT_HIGH_END[k] * g[start + k * stride]
+        store(face.traces, offset + line * WIDTH, leaving)
+
+
+@kernel_step
+def _matrix_product(
+    result: Any,
+    left: Floats,
+    left_start: int,
+    left_width: int,
+    right: Floats,
+    right_column: int,
+    terms: int,
+    size: int,
+) -> None:
+    """result[k] = Σ_n left[k, n] · right[n, right_column : right_column + WIDTH], for n < terms.
+
+    `left` is flat: `size` rows of `left_width` entries begin at `left_start`. Even and odd terms
+    are summed apart, so that an addition need not wait for the one just before it.
     """
+    right_width = right.shape[1]
+    odd_sum = local_lanes(size)
     for k in range(size):
-        matrix[k * size + k] = 1.0 / matrix[k * size + k]
-        for row in range(k + 1, size):
-            matrix[row * size + k] *= matrix[k * size + k]
-            for column in range(k + 1, size):
-                matrix[row * size + column] -= matrix[row * size + k] * matrix[k * size + column]
-
-
-@inlined
-def _substitute(factors: Floats, start: int, size: int, g: Any) -> None:
-    # The inner loops have a constant length, so that the compiler unrolls them.
-    for k in range(size):
-        for row in range(size):
-            if row > k:
-                g[row] -= load(factors, start + (row * size + k) * WIDTH) * g[k]
-    for done in range(size):
-        k = size - 1 - done
-        g[k] *= load(factors, start + (k * size + k) * WIDTH)
-        for row in range(size):
-            if row < k:
-                g[row] -= load(factors, start + (row * size + k) * WIDTH) * g[k]
-
-
-@inlined
-def _upwind_slope(
-    r: Any, carried: Floats, face: int, tables: Any, p: int, size: int, step: int, result: Any
-) -> None:
-    """Minus the upwind derivative of ρ along one axis, and its trace for the next cell."""
-    low, high, slope = tables
-    for line in range(size // p):
-        start, at = line // step * step * p + line % step, np.uint64(face * (size // p) + line)
-        jump, leaving = carried[at] - r[start], r[start]
-        for k in range(1, p):
-            jump -= low[k] * r[start + k * step]
-            leaving += high[k] * r[start + k * step]
-        carried[at] = leaving
-        for k in range(p):
-            result[start + k * step] = low[k] * jump
-            for n in range(k + 1, p, 2):
-                result[start + k * step] -= slope[k, n] * r[start + n * step]
-
-
-@inlined
-def _enter(
-    g: Any,
-    speed: Any,
-    traces: Floats,
-    at: int,
-    slopes: Any,
-    low: Floats,
-    p: int,
-    size: int,
-    step: int,
-) -> None:
-    for line in range(size // p):
-        start, trace = line // step * step * p + line % step, load(traces, at + line * WIDTH)
-        for k in range(p):
-            g[start + k * step] += speed * (low[k] * trace + slopes[start + k * step])
-
-
-@inlined
-def _leave(g: Any, traces: Floats, at: int, high: Floats, p: int, size: int, step: int) -> None:
-    for line in range(size // p):
-        start = line // step * step * p + line % step
-        trace = g[start]
-        for k in range(1, p):
-            trace += high[k] * g[start + k * step]
-        store(traces, at + line * WIDTH, trace)
-
-
-@inlined
-def _products(
-    scalars: Floats,
-    first: int,
-    stride: int,
-    count: int,
-    vectors: Floats,
-    at: int,
-    step: int,
-    size: int,
-    even: Any,
-    odd: Any,
-) -> None:
-    """even[k] = Σ_n scalars[first + k · stride + n] · vectors[at + n · step], in two chains."""
-    for k in range(size):
-        even[k] = odd[k] = spread(0.0)
-    for n in range(0, count - 1, 2):
-        left, right = load(vectors, at + n * step), load(vectors, at + (n + 1) * step)
+        result[k] = spread(0.0)
+        odd_sum[k] = spread(0.0)
+    for n in range(0, terms - 1, 2):
+        even_row = load(right, right_column + n * right_width)
+        odd_row = load(right, right_column + (n + 1) * right_width)
         for k in range(size):
-            even[k] += scalars[np.uint64(first + k * stride + n)] * left
-            odd[k] += scalars[np.uint64(first + k * stride + n + 1)] * right
-    if count % 2:
-        left = load(vectors, at + (count - 1) * step)
+            result[k] += left[np.uint64(left_start + k * left_width + n)] * even_row
+            odd_sum[k] += left[np.uint64(left_start + k * left_width + n + 1)] * odd_row
+    if terms % 2 == 1:
+        last_row = load(right, right_column + (terms - 1) * right_width)
         for k in range(size):
-            even[k] += scalars[np.uint64(first + k * stride + count - 1)] * left
+            result[k] += left[np.uint64(left_start + k * left_width + terms - 1)] * last_row
     for k in range(size):
-        even[k] += odd[k]
+        result[k] += odd_sum[k]
+
+
+@inlined
+def _set_source(
+    g: Any, source: Floats, cell: int, width: int, harmonics: Floats, lane: int, size: int
+) -> None:
+    """g = Σ Y · source, for the vector that starts at `lane`. `source` has `width` moments."""
+    _matrix_product(g, source, cell * size * width, width, harmonics, lane, len(harmonics), size)
+
+
+@kernel_step
+def _accumulate_moments(
+    moments: Floats,
+    cell: int,
+    width: int,
+    staged: Floats,
+    directions: Directions,
+    signs: Any,
+    size: int,
+) -> None:
+    """Add Σ ω Y g to a cell's `width` angular moments. Here the lanes take the harmonics."""
+    table = directions.discrete_to_moments
+    lanes, padded_harmonics = table.shape
+    sums = local_lanes(size)
+    for harmonic in range(0, padded_harmonics, WIDTH):
+        _matrix_product(sums, staged, 0, lanes, table, harmonic, directions.direction_count, size)
+        for k in range(size):
+            offset = (cell * size + k) * width + harmonic
+            store(moments, offset, load(moments, offset) + signs[k] * sums[k])
+
+
+@kernel_step
+def _prefetch_moments(fields: Fields, cell: int, entries_per_cell: int) -> None:
+    for offset in range(cell * entries_per_cell, (cell + 1) * entries_per_cell, WIDTH):
+        prefetch(fields.source, offset)
+        prefetch(fields.moments, offset)
+
+
+@kernel_step
+def _stage_source(
+    staged: Floats, source: AngularField, visit: _Visit, signs: Any, size: int
+) -> None:
+    """staged = a cell's angular source, mirrored and without its scale √(ω · volume)."""
+    lanes = len(visit.root_weights)
+    sites = source.values.shape[1]
+    site = np.uint64(source.first_site + visit.cell)
+    inverse_root_volume = np.sqrt(visit.inverse_volume)
+    for lane in range(len(source.rows)):
+        row = source.rows[lane]
+        scale = inverse_root_volume / visit.root_weights[lane]
+        prefetch(source.values, (row * sites + source.first_site + visit.coming_cell) * size)
+        for k in range(size):
+            value = source.values[np.uint64(row), site, k]
+            staged[np.uint64(k * lanes + lane)] = signs[k] * scale * value
+
+
+@kernel_step
+def _store_flux(
+    flux: AngularField, staged: Floats, rho: Any, visit: _Visit, signs: Any, size: int
+) -> None:
+    """Write a cell's angular flux f = g + ρ, mirrored back and scaled by √(ω · volume)."""
+    lanes = len(visit.root_weights)
+    sites = flux.values.shape[1]
+    site = np.uint64(flux.first_site + visit.cell)
+    root_volume = 1.0 / np.sqrt(visit.inverse_volume)
+    for lane in range(len(flux.rows)):
+        row = flux.rows[lane]
+        scale = root_volume * visit.root_weights[lane]
+        prefetch(flux.values, (row * sites + flux.first_site + visit.coming_cell) * size)
+        for k in range(size):
+            value = staged[np.uint64(k * lanes + lane)] + rho[k]
+            flux.values[np.uint64(row), site, k] = signs[k] * scale * value
 
 
 @cache
-def octant_sweep(dimension: int, p: int, is_scalar: bool) -> Any:
-    """The kernel for p moments along each axis, and for one channel if `is_scalar`.
+def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
+    """The kernel for cells with `per_axis` polynomials along each of `dimension` axes.
 
-    These are constants in it, so its loops unroll.
+    `is_scalar` asks for the faster kernel for one angular moment. All three are constants in the
+    kernel, so its loops unroll and the branches on them vanish.
     """
-    size, entries, lines, plane = p**dimension, p ** (2 * dimension), p ** (dimension - 1), p * p
-    (low, high), slope, upwind = basis.traces(p), basis.differentiation(p), basis.upwind_matrix(p)
-    has_0, has_1 = dimension > 2, dimension > 1
+    if per_axis > MOST_PER_AXIS:
+        raise ValueError(f"the sweep's tables end at degree {MOST_PER_AXIS - 1}")
+    size = per_axis**dimension
+    entries = size * size
+    has_outer = dimension > 2
+    has_middle = dimension > 1
+    outer_stride = per_axis * per_axis
+    middle_stride = per_axis
+    inner_stride = 1
 
     @kernel
     def sweep(
-        steps: Integers,  # ±1 along each axis.
-        flips: Floats,  # The sign that each moment takes.
-        ordinates: Floats,  # (5, lanes): the three speeds, ω and √ω, padded to whole vectors.
-        emitted: Floats,  # (harmonics, lanes): Y
-        collected: Floats,  # (lanes, harmonics padded to whole vectors): ω Y
-        factors: Floats,  # Room for (moments² + 3 + moments) · lanes numbers.
-        inverse_widths: tuple[Floats, Floats, Floats],
-        traces: tuple[Floats, Floats, Floats],  # (faces, vectors, moments, WIDTH): f in, g out.
-        carried: tuple[Floats, Floats, Floats],  # (faces, moments), flat: 0 in, ρ's traces out.
-        sigma: Floats,  # σ_t, as in `CrossSection`, with the next two.
-        block_of: Integers,
-        blocks: Floats,
-        rho: Floats,  # (cells, moments), flat.
-        source: Floats,  # (cells, moments, channels), flat, as is the next.
-        sums: Floats,  # Σ ω Y g is added to it. It has WIDTH spare entries.
-        angular_source: Floats,  # (directions, sites, moments); empty if there is none.
-        source_rows: Integers,
-        source_site: int,
-        flux: Floats,  # Receives the angular flux, unless it is empty.
-        flux_rows: Integers,
-        flux_site: int,
+        directions: Directions,
+        cells: Cells,
+        fields: Fields,
+        angular_source: AngularField,
+        flux: AngularField,
+        work: Workspace,
     ) -> None:
-        (to_0, to_1, to_2), (across_0, across_1, across_2) = inverse_widths, traces
-        (rho_0, rho_1, rho_2), lanes, tables = carried, ordinates.shape[1], (low, high, slope)
-        n0, n1, n2, count = len(to_0), len(to_1), len(to_2), len(emitted)
-        stride = 1 if is_scalar else len(source) // len(rho)
-        signs, r, q = local_floats(size), local_floats(size), local_floats(size)
-        along_0, along_1, along_2 = local_floats(size), local_floats(size), local_floats(size)
+        """Solve for g in all cells, add its moments to `fields`, and store f if `flux` has room."""
+        steps = directions.steps
+        harmonics = directions.moments_to_discrete
+        lanes = len(directions.weights)
+        outer_inverses, middle_inverses, inner_inverses = cells.inverse_widths
+        outer_count = len(outer_inverses)
+        middle_count = len(middle_inverses)
+        inner_count = len(inner_inverses)
+        outer_g, middle_g, inner_g = work.traces
+        outer_rho, middle_rho, inner_rho = work.rho_traces
+        rates = work.rates
+        factors = work.factors
+        staged = work.staged
+        moment_count = 1 if is_scalar else len(fields.source) // len(fields.rho)
+        has_angular_source = len(angular_source.values) > 0
+        keeps_flux = len(flux.values) > 0
+
+        # The current cell's DG coefficients: those that all directions share, then vectors.
+        signs = local_floats(size)
+        rho = local_floats(size)
+        isotropic_source = local_floats(size)
+        outer_streaming = local_floats(size)
+        middle_streaming = local_floats(size)
+        inner_streaming = local_floats(size)
         g = local_lanes(size)
-        mean = local_lanes(size)
-        spare = local_lanes(size)
-        matrix = local_lanes(entries)
+        weighted_sum = local_lanes(size)  # Σ ω g in each lane, if `is_scalar`.
+
         for k in range(size):
-            signs[k] = flips[k]
-        has_source, keeps_flux = len(angular_source) > 0, len(flux) > 0
-        staged, root_weights = factors[(entries + 3) * lanes :], ordinates[4]
+            signs[k] = directions.signs[k]
         for k in range(size * lanes):
-            staged[k] = 0.0
-        factorised = (np.nan, 0.0, 0.0, 0.0)
-        for row in range(n0 * n1):
-            i, j = row // n1, row % n1
-            i, j = i if steps[0] > 0 else n0 - 1 - i, j if steps[1] > 0 else n1 - 1 - j
-            a_0, a_1, face_2, rises = to_0[i], to_1[j], i * n1 + j, steps[2] > 0
-            for visit in range(n2):
-                m = visit if rises else n2 - 1 - visit
-                number, face_0, face_1 = face_2 * n2 + m, j * n2 + m, i * n2 + m
-                cell = np.uint64(number)  # Unsigned indices skip Python's wrap-around.
-                a_2, own_block = to_2[np.uint64(m)], block_of[cell]
-                value = sigma[cell] if own_block < 0 else np.nan
-                if (
-                    value != factorised[0]
-                    or a_2 != factorised[3]
-                    or a_1 != factorised[2]
-                    or a_0 != factorised[1]
-                ):
-                    factorised = (value, a_0, a_1, a_2)
-                    for lane in range(0, lanes, WIDTH):
-                        for k in range(size):
-                            for n in range(size):
-                                entry = value if k == n else 0.0
-                                if own_block >= 0:
-                                    entry = signs[k] * signs[n] * blocks[np.uint64(own_block), k, n]
-                                matrix[k * size + n] = spread(entry)
-                        start = lane * (entries + 3)
-                        if has_0:
-                            speed = load(ordinates, lane) * a_0
-                            _add_upwind(matrix, speed, upwind, p, size, plane)
-                            store(factors, start + entries * WIDTH, speed)
-                        if has_1:
-                            speed = load(ordinates, lanes + lane) * a_1
-                            _add_upwind(matrix, speed, upwind, p, size, p)
-                            store(factors, start + (entries + 1) * WIDTH, speed)
-                        speed = load(ordinates, 2 * lanes + lane) * a_2
-                        _add_upwind(matrix, speed, upwind, p, size, 1)
-                        store(factors, start + (entries + 2) * WIDTH, speed)
-                        _factorise(matrix, size)
-                        for k in range(entries):
-                            store(factors, start + k * WIDTH, matrix[k])
-                first, later = number * size * stride, number + _AHEAD * steps[2]
+            staged[k] = 0.0  # No angular source is ever written to the padding.
+        # The σ_t and the inverse widths that `factors` is for. NaN equals nothing.
+        prepared_for = (np.nan, 0.0, 0.0, 0.0)
+
+        for row in range(outer_count * middle_count):
+            outer = _in_sweep_order(row // middle_count, outer_count, steps[OUTER])
+            middle = _in_sweep_order(row % middle_count, middle_count, steps[MIDDLE])
+            outer_inverse = outer_inverses[outer]
+            middle_inverse = middle_inverses[middle]
+            inner_step = steps[INNER]
+            inner_number = outer * middle_count + middle
+            for position in range(inner_count):
+                inner = _in_sweep_order(position, inner_count, inner_step)
+                inner_inverse = inner_inverses[np.uint64(inner)]
+                cell = inner_number * inner_count + inner
+                outer_number = middle * inner_count + inner
+                middle_number = outer * inner_count + inner
+                outer_face = _Face(outer_number, lanes, outer_g, outer_rho, outer_streaming)
+                middle_face = _Face(middle_number, lanes, middle_g, middle_rho, middle_streaming)
+                inner_face = _Face(inner_number, lanes, inner_g, inner_rho, inner_streaming)
+                coming_cell = cell + _ANGULAR_CELLS_AHEAD * inner_step
+                inverse_volume = outer_inverse * middle_inverse * inner_inverse
+                visit = _Visit(cell, coming_cell, inverse_volume, directions.root_weights)
+
+                # The cell's matrix. One in which σ_t varies gets NaN, and so is never reused.
+                is_uniform = cells.block_of[np.uint64(cell)] < 0
+                sigma = cells.means[np.uint64(cell)] if is_uniform else np.nan
+                matrix_key = (sigma, inner_inverse, middle_inverse, outer_inverse)
+                if matrix_key != prepared_for:
+                    prepared_for = matrix_key
+                    if has_outer:
+                        _set_rates(rates, directions.speeds, OUTER, outer_inverse)
+                    if has_middle:
+                        _set_rates(rates, directions.speeds, MIDDLE, middle_inverse)
+                    _set_rates(rates, directions.speeds, INNER, inner_inverse)
+                    prepare_cell(
+                        factors, cells, cell, rates, signs, dimension, per_axis, size, entries
+                    )
+
+                # The parts of the right-hand side that are made once for all vectors.
                 if not is_scalar:
-                    coming = (number + 2 * steps[2]) * size * stride
-                    for at in range(coming, coming + size * stride, WIDTH):
-                        prefetch(source, at)
-                        prefetch(sums, at)
+                    ahead = cell + _MOMENT_CELLS_AHEAD * inner_step
+                    _prefetch_moments(fields, ahead, size * moment_count)
                 for k in range(size):
-                    r[k] = signs[k] * rho[np.uint64(number * size + k)]
-                    q[k] = signs[k] * source[np.uint64(first + k * stride)]
-                    mean[k] = spread(0.0)
-                if has_0:
-                    _upwind_slope(r, rho_0, face_0, tables, p, size, plane, along_0)
-                if has_1:
-                    _upwind_slope(r, rho_1, face_1, tables, p, size, p, along_1)
-                _upwind_slope(r, rho_2, face_2, tables, p, size, 1, along_2)
-                if has_source:
-                    root, site = np.sqrt(a_0 * a_1 * a_2), np.uint64(source_site + number)
-                    for lane in range(len(source_rows)):
-                        direction, scale = np.uint64(source_rows[lane]), root / root_weights[lane]
-                        prefetch(
-                            angular_source,
-                            (source_rows[lane] * angular_source.shape[1] + source_site + later)
-                            * size,
-                        )
-                        for k in range(size):
-                            staged[np.uint64(k * lanes + lane)] = (
-                                signs[k] * scale * angular_source[direction, site, k]
-                            )
+                    index = cell * size + k
+                    rho[k] = signs[k] * fields.rho[np.uint64(index)]
+                    if is_scalar:
+                        isotropic_source[k] = signs[k] * fields.source[np.uint64(index)]
+                        weighted_sum[k] = spread(0.0)
+                if has_outer:
+                    _stream_rho(outer_face, rho, per_axis, size, outer_stride)
+                if has_middle:
+                    _stream_rho(middle_face, rho, per_axis, size, middle_stride)
+                _stream_rho(inner_face, rho, per_axis, size, inner_stride)
+                if has_angular_source:
+                    _stage_source(staged, angular_source, visit, signs, size)
+
                 for lane in range(0, lanes, WIDTH):
-                    start = lane * (entries + 3)
+                    # The right-hand side, which the solve then turns into g.
                     if is_scalar:
                         for k in range(size):
-                            g[k] = spread(q[k])
+                            g[k] = spread(isotropic_source[k])
                     else:
-                        _products(
-                            source, first, stride, count, emitted, lane, lanes, size, g, spare
-                        )
+                        _set_source(g, fields.source, cell, moment_count, harmonics, lane, size)
                         for k in range(size):
                             g[k] *= signs[k]
-                    at_0, at_1 = (face_0 * lanes + lane) * lines, (face_1 * lanes + lane) * lines
-                    at_2 = (face_2 * lanes + lane) * lines
-                    if has_0:
-                        _enter(
-                            g,
-                            load(factors, start + entries * WIDTH),
-                            across_0,
-                            at_0,
-                            along_0,
-                            low,
-                            p,
-                            size,
-                            plane,
-                        )
-                    if has_1:
-                        _enter(
-                            g,
-                            load(factors, start + (entries + 1) * WIDTH),
-                            across_1,
-                            at_1,
-                            along_1,
-                            low,
-                            p,
-                            size,
-                            p,
-                        )
-                    _enter(
-                        g,
-                        load(factors, start + (entries + 2) * WIDTH),
-                        across_2,
-                        at_2,
-                        along_2,
-                        low,
-                        p,
-                        size,
-                        1,
-                    )
-                    if has_source:
+                    if has_outer:
+                        rate = load(rates, OUTER * lanes + lane)
+                        _add_inflow(g, rate, outer_face, lane, per_axis, size, outer_stride)
+                    if has_middle:
+                        rate = load(rates, MIDDLE * lanes + lane)
+                        _add_inflow(g, rate, middle_face, lane, per_axis, size, middle_stride)
+                    rate = load(rates, INNER * lanes + lane)
+                    _add_inflow(g, rate, inner_face, lane, per_axis, size, inner_stride)
+                    if has_angular_source:
                         for k in range(size):
                             g[k] += load(staged, k * lanes + lane)
-                    _substitute(factors, start, size, g)
-                    if has_0:
-                        _leave(g, across_0, at_0, high, p, size, plane)
-                    if has_1:
-                        _leave(g, across_1, at_1, high, p, size, p)
-                    _leave(g, across_2, at_2, high, p, size, 1)
+
+                    solve_cell(g, factors, lane, size)
+
+                    if has_outer:
+                        _store_outflow(g, outer_face, lane, per_axis, size, outer_stride)
+                    if has_middle:
+                        _store_outflow(g, middle_face, lane, per_axis, size, middle_stride)
+                    _store_outflow(g, inner_face, lane, per_axis, size, inner_stride)
                     if is_scalar:
                         for k in range(size):
-                            mean[k] += load(ordinates, 3 * lanes + lane) * g[k]
+                            weighted_sum[k] += load(directions.weights, lane) * g[k]
                     if keeps_flux or not is_scalar:
                         for k in range(size):
                             store(staged, k * lanes + lane, g[k])
+
+                # The cell's results, from all directions.
                 if is_scalar:
                     for k in range(size):
-                        sums[np.uint64(first + k)] += signs[k] * total(mean[k])
+                        index = cell * size + k
+                        fields.moments[np.uint64(index)] += signs[k] * total(weighted_sum[k])
                 else:
-                    padded = collected.shape[1]
-                    for h in range(0, padded, WIDTH):
-                        _products(
-                            staged, 0, lanes, len(flux_rows), collected, h, padded, size, g, spare
-                        )
-                        for k in range(size):
-                            at = first + k * stride + h
-                            store(sums, at, load(sums, at) + signs[k] * g[k])
+                    _accumulate_moments(
+                        fields.moments, cell, moment_count, staged, directions, signs, size
+                    )
                 if keeps_flux:
-                    root, site = 1.0 / np.sqrt(a_0 * a_1 * a_2), np.uint64(flux_site + number)
-                    for lane in range(len(flux_rows)):
-                        direction, scale = np.uint64(flux_rows[lane]), root * root_weights[lane]
-                        prefetch(flux, (flux_rows[lane] * flux.shape[1] + flux_site + later) * size)
-                        for k in range(size):
-                            flux[direction, site, k] = (
-                                signs[k] * scale * (staged[np.uint64(k * lanes + lane)] + r[k])
-                            )
+                    _store_flux(flux, staged, rho, visit, signs, size)
 
     return sweep

@@ -1,108 +1,119 @@
-"""One transport sweep of one group over this rank's directions, with its boundary conditions."""
+"""One transport sweep of one group over this rank's directions, with its boundary conditions.
+
+A sweep solves (v·∇ + σ_t) f = source for each direction, with the source held fixed. It is the
+step of source iteration, and the operator that GMRES applies. Each rank has the whole mesh and some
+of the directions, so a sweep needs no messages. The directions are split into bundles, and
+`sweep_kernel`, which states the method, takes one bundle at a time through the mesh.
+"""
 
 import itertools
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.tree import ZERO
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.sweep.bundle import Bundle, new_workspace, padded_to_vectors
+from rbrte_mpi.transport.sweep.layout_kernel import (
+    KERNEL_AXES,
+    AngularField,
+    Cells,
+    Fields,
+    Workspace,
+)
 from rbrte_mpi.transport.sweep.sweep_kernel import octant_sweep
 
-BUNDLE = 128  # Directions. The factors of more would not stay in the first-level cache.
-_PIECE = 2**25  # Entries that a visitor is shown at a time, if 16 directions fit.
-_NO_FLUX = np.empty((0, 0, 0))
+# The most directions in a bundle. They share the work that is done once for each cell, but the LU
+# factors of more would not stay in the first-level cache: these take 16 KiB in 2D at degree 1.
+BUNDLE = 128
+# A visitor is shown the angular flux of a whole bundle. On a large mesh, bundles shrink to keep
+# that within this many numbers (256 MiB), though for speed never below two vectors.
+_MOST_VISITED_ENTRIES = 2**25
+_SMALLEST_BUNDLE_LIMIT = 2 * WIDTH
 
-# Is shown some of this rank's directions, their group, and their (directions, cells, moments).
+_NO_VALUES = np.empty((0, 0, 0))
+_NO_FIELD = AngularField(_NO_VALUES, rows=np.empty(0, int), first_site=0)
+_UNIT_WIDTH = np.ones(1)
+
+# Is called with some rows of this rank's directions, their group, and their scaled angular flux,
+# (directions, cells, basis). The next bundle overwrites that array.
 Visitor = Callable[[Integers, int, Floats], None]
 
 
-class _Workspace:
-    """What the kernel overwrites, for bundles of so many lanes. It has the kernel's three axes."""
-
-    def __init__(self, mesh: Mesh, lanes: int) -> None:
-        shapes = [(1, 1)] * (3 - mesh.dimension) + list(map(mesh.face_shape, range(mesh.dimension)))
-        self.factors = aligned_empty(((mesh.basis_size**2 + 3 + mesh.basis_size) * lanes,))
-        self.traces = tuple(aligned_empty((faces, lanes // WIDTH, k, WIDTH)) for faces, k in shapes)
-        self.carried = tuple(np.zeros(faces * k) for faces, k in shapes)
+def _bundle_limit(mesh: Mesh) -> int:
+    """The most directions that a bundle has on this mesh, in whole vectors."""
+    entries_per_vector = mesh.cell_count * mesh.basis_size * WIDTH
+    fitting = (_MOST_VISITED_ENTRIES // entries_per_vector) * WIDTH
+    return min(max(fitting, _SMALLEST_BUNDLE_LIMIT), BUNDLE)
 
 
-class _Bundle:
-    """Directions of one octant that are swept together, or one beam."""
+def _octants(space: PhaseSpace) -> Iterator[tuple[int, ...]]:
+    """Each octant's steps along the axes, in the order of the sweep.
 
-    def __init__(self, space: PhaseSpace, steps: tuple[int, ...], rows: Integers) -> None:
-        directions, dimension, count = space.directions, len(steps), len(rows)
-        self.rows, self.lanes = rows, -(-count // WIDTH) * WIDTH
-        # As in `Medium.total`.
-        self.column = max(0, space.rows.start + int(rows[0]) - space.first_beam + 1)
-        self.entry_sides = [Side.of(axis, step < 0) for axis, step in enumerate(steps)]
-        signs = [np.power(float(step), np.arange(space.mesh.degree + 1)) for step in steps]
-        self.face_flips = [
-            reduce(np.kron, signs[:a] + signs[a + 1 :], np.ones(1)) for a in range(dimension)
-        ]
-        ordinates = aligned_empty((5, self.lanes))
-        ordinates.T[:] = 0, 0, 1, 0, 0  # Spare lanes solve a harmless problem, with weight 0.
-        ordinates[3 - dimension : 3, :count] = np.abs(directions.velocities[:dimension, rows])
-        ordinates[3:, :count] = directions.weights[rows], space.root_weights[rows]
-        values = space.harmonics[:, space.rows][:, rows]
-        emitted = aligned_empty((len(values), self.lanes))
-        collected = aligned_empty((self.lanes, -(-len(values) // WIDTH) * WIDTH))
-        emitted[:] = collected[:] = 0
-        emitted[:, :count] = values
-        collected[:count, : len(values)] = (values * directions.weights[rows]).T
-        padded = np.array([1] * (3 - dimension) + list(steps))
-        self.constants = padded, reduce(np.kron, signs), ordinates, emitted, collected
+    Along each axis, the directions that run towards a specular side come before their mirror
+    images. If both sides are specular, those that run towards the high one come first.
+    """
+    steps_by_axis = []
+    for axis in range(space.mesh.dimension):
+        high_surface = space.geometry.surfaces[Side.of(axis, is_high=True)]
+        steps_by_axis.append((1, -1) if high_surface.has_images else (-1, 1))
+    return itertools.product(*steps_by_axis)
 
-    def put(self, values: Floats, axis: int, traces: Floats) -> None:
-        """From (directions, faces, moments) to the kernel's layout."""
-        padded = np.zeros((self.lanes, *values.shape[1:]))
-        padded[: len(values)] = values * self.face_flips[axis]
-        traces[:] = padded.reshape(-1, WIDTH, *values.shape[1:]).transpose(2, 0, 3, 1)
 
-    def take(self, axis: int, traces: Floats, carried: Floats) -> Floats:
-        values = traces.transpose(1, 3, 0, 2).reshape(self.lanes, len(traces), -1)[: len(self.rows)]
-        return (values + carried.reshape(values.shape[1:])) * self.face_flips[axis]
+def _make_bundles(space: PhaseSpace) -> list[Bundle]:
+    """All of this rank's directions, in the order of the sweep.
+
+    A beam is swept alone, as it has a total cross section and a source of its own.
+    """
+    mesh = space.mesh
+    limit = _bundle_limit(mesh)
+    steps_of_directions = np.where(space.directions.velocities[: mesh.dimension].T < 0, -1, 1)
+    workspaces: dict[int, Workspace] = {}
+    bundles = []
+    for steps in _octants(space):
+        is_in_octant = (steps_of_directions == steps).all(axis=1)
+        diffuse_rows = np.flatnonzero(is_in_octant & space.is_diffuse)
+        beam_rows = np.flatnonzero(is_in_octant & ~space.is_diffuse)
+        row_sets = [diffuse_rows[batch] for batch in batches(len(diffuse_rows), limit)]
+        row_sets += [np.array([row]) for row in beam_rows]
+        for rows in row_sets:
+            lanes = padded_to_vectors(len(rows))
+            if lanes not in workspaces:
+                workspaces[lanes] = new_workspace(mesh, lanes)
+            bundles.append(Bundle(space, steps, rows, workspaces[lanes]))
+    return bundles
 
 
 class Sweeper:
-    """Directions that run towards a specular side go first, so their reflection is up to date.
+    """Sweeps the directions that this rank has of a phase space. Nothing here is collective.
 
-    Between two opposite such sides no order does that. The inflow at the low one is then *lagged*:
-    an argument of the sweep, and an unknown of the iteration. So is all diffuse reflection.
+    Directions that run towards a specular side go first, so that their reflection enters in the
+    same sweep. Between two opposite such sides no order does that. The low one is then a *lagged
+    side*: its inflow is an argument of the sweep, and part of the iteration state. So is all
+    diffuse reflection, which needs the directions of all ranks.
+
+    `lagged_sides` and `diffuse_sides` list the sides whose reflection the caller must so supply.
     """
 
     def __init__(self, space: PhaseSpace) -> None:
-        self.space, mesh, surfaces = space, space.mesh, space.geometry.surfaces
-        images = [surface.has_images for surface in surfaces]
-        self.lagged_sides = [side for side in mesh.sides[::2] if images[side] and images[side + 1]]
-        self.diffuse_sides = [side for side in mesh.sides if surfaces[side].diffuse != ZERO]
-        self._returning = [side for side in mesh.sides if surfaces[side].returns]
-        signs = np.where(space.directions.velocities[: mesh.dimension].T < 0, -1, 1)
-        most = int(
-            np.clip(
-                _PIECE // (mesh.cell_count * mesh.basis_size * WIDTH) * WIDTH, 2 * WIDTH, BUNDLE
-            )
-        )
-        self._bundles: list[_Bundle] = []
-        for steps in itertools.product(*((1, -1) if high else (-1, 1) for high in images[1::2])):
-            is_here = (signs == steps).all(axis=1)
-            rows = np.flatnonzero(is_here & space.is_diffuse)
-            parts = [
-                *(rows[part] for part in batches(len(rows), most)),
-                *np.flatnonzero(is_here & ~space.is_diffuse)[:, None],
-            ]
-            self._bundles += [_Bundle(space, steps, part) for part in parts]
-        self._workspaces = {
-            lanes: _Workspace(mesh, lanes) for lanes in {x.lanes for x in self._bundles}
-        }
+        self.space = space
+        sides = space.mesh.sides
+        surfaces = space.geometry.surfaces
+        specular_sides = [side for side in sides if surfaces[side].has_images]
+        self.lagged_sides = [
+            side for side in specular_sides if not side.is_high and side.opposite in specular_sides
+        ]
+        self.diffuse_sides = [side for side in sides if surfaces[side].diffuse != ZERO]
+        self._sides_mirrored_in_sweep = set(specular_sides) - set(self.lagged_sides)
+        self._reflecting_sides = [side for side in sides if surfaces[side].returns]
+        self._bundles = _make_bundles(space)
+        self._largest_bundle = max((len(bundle.rows) for bundle in self._bundles), default=0)
 
     def sweep(
         self,
@@ -114,81 +125,99 @@ class Sweeper:
         angular: Floats | None = None,
         flux: Floats | Visitor | None = None,
     ) -> tuple[Floats, dict[Side, Floats]]:
-        """This rank's part of the channels of f - ρ, and what reaches each reflecting side.
+        """Solve (v·∇ + σ_t) f = source + σ_t ρ + angular in one group, for this rank's directions.
 
-        `rho` is (cells, moments), `source` (cells, moments, channels), and traces (directions,
-        faces, moments). `flux`, if given, receives the group's angular flux. Not collective.
+        Args:
+            medium: Gives σ_t, the reflections and the mesh, which may be a stretched one.
+            group: The group to sweep.
+            rho: Any scalar flux, (cells, basis). The nearer it is to f, the less is lost to
+                round-off. It does not apply to beams.
+            source: The source's angular moments, less σ_t ρ: (cells, basis, angular moments).
+            inflows: The traces that enter through some sides, (directions, faces, face basis).
+                They include the reflection at lagged sides, and all diffuse reflection.
+            angular: A further source, scaled and shaped like an angular flux of all groups.
+            flux: An angular flux of all groups, into which this group's f is written; or a
+                visitor, which is shown f bundle by bundle.
+
+        Returns:
+            This rank's part of the angular moments of f - ρ, shaped like `source`; and the traces
+            of f that reach each reflecting side, with zeros for the directions that enter there.
         """
-        space, mesh = medium.space, medium.space.mesh
-        spare, site = 3 - mesh.dimension, group * mesh.cell_count
-        inverse_widths = (*[np.ones(1)] * spare, *(1 / widths for widths in mesh.widths))
-        rho, padded = rho.ravel(), np.zeros(source.size + WIDTH)
-        sums = padded[: source.size].reshape(source.shape)
+        space = medium.space
+        mesh = space.mesh
+        first_site = group * mesh.cell_count
+        inverse_widths = [_UNIT_WIDTH] * (KERNEL_AXES - mesh.dimension)
+        inverse_widths += [1 / widths for widths in mesh.widths]
+
+        padded_moments = np.zeros(source.size + WIDTH)
+        moments = padded_moments[: source.size].reshape(source.shape)
+        diffuse_fields = Fields(rho.ravel(), source.ravel(), padded_moments)
         outgoing = {
             side: np.zeros((space.shape[0], *mesh.face_shape(side.axis)))
-            for side in self._returning
+            for side in self._reflecting_sides
         }
-        piece = (
-            np.empty((max(self._workspaces, default=0), *source.shape[:2]))
-            if callable(flux)
-            else _NO_FLUX
-        )
+        visited_flux = _NO_VALUES
+        if callable(flux):
+            visited_flux = np.empty((self._largest_bundle, mesh.cell_count, mesh.basis_size))
+
         for bundle in self._bundles:
-            work, rows = self._workspaces[bundle.lanes], bundle.rows
+            rows = bundle.rows
             for axis, side in enumerate(bundle.entry_sides):
-                entering = [inflows[side][rows]] if side in inflows else []
-                if (
-                    side in medium.reflections
-                    and side not in self.lagged_sides
-                    and space.geometry.surfaces[side].has_images
-                ):
-                    shares = medium.reflections[side].specular[space.rows][rows, None, None]
-                    entering.append(shares * outgoing[side][space.directions.mirrors[axis, rows]])
-                work.carried[spare + axis].fill(0)
-                if entering:
-                    bundle.put(reduce(np.add, entering), axis, work.traces[spare + axis])
-                else:
-                    work.traces[spare + axis].fill(0)
-            fields = (rho, source.ravel(), padded)
-            own = len(space.orders) + bundle.column - 1
-            if bundle.column:
-                fields = (
-                    np.zeros(sums[..., 0].size),
-                    source[..., own].flatten(),
-                    np.zeros(sums[..., 0].size),
-                )
-            target = (
-                (flux, rows, site)
-                if isinstance(flux, np.ndarray)
-                else (piece, np.arange(len(rows)), 0)
-            )
-            total = medium.total(group, bundle.column)
-            octant_sweep(
-                mesh.dimension,
-                mesh.degree + 1,
-                space.angular_moment_count == 1 or bundle.column > 0,
-            )(
-                *bundle.constants,
-                work.factors,
-                inverse_widths,
-                work.traces,
-                work.carried,
-                total.means,
-                total.block_of,
-                total.blocks,
-                *fields,
-                _NO_FLUX if angular is None else angular,
-                rows,
-                site,
-                *target,
-            )
-            if bundle.column:
-                sums[..., own] = fields[2].reshape(sums.shape[:2])
-            for axis, side in enumerate(bundle.entry_sides):
-                if side.opposite in outgoing:
-                    outgoing[side.opposite][rows] = bundle.take(
-                        axis, work.traces[spare + axis], work.carried[spare + axis]
-                    )
+                bundle.set_inflow(axis, self._inflow(medium, side, rows, inflows, outgoing))
+
+            angular_source = _NO_FIELD
+            if angular is not None:
+                angular_source = AngularField(angular, rows, first_site)
+            if flux is None:
+                target = _NO_FIELD
+            elif callable(flux):
+                target = AngularField(visited_flux, np.arange(len(rows)), first_site=0)
+            else:
+                target = AngularField(flux, rows, first_site)
+
+            if bundle.beam is None:
+                total = medium.total(group)
+                fields = diffuse_fields
+                is_scalar = space.angular_moment_count == 1
+            else:
+                total = medium.total(group, 1 + bundle.beam)
+                fields = _beam_fields(source[..., len(space.orders) + bundle.beam])
+                is_scalar = True
+            cells = Cells(tuple(inverse_widths), total.means, total.block_of, total.blocks)  # type: ignore[arg-type]
+            kernel = octant_sweep(mesh.dimension, mesh.degree + 1, is_scalar)
+            kernel(bundle.directions, cells, fields, angular_source, target, bundle.work)
+
+            if bundle.beam is not None:
+                moments[..., len(space.orders) + bundle.beam] = fields.moments.reshape(rho.shape)
+            for axis, side in enumerate(bundle.exit_sides):
+                if side in outgoing:
+                    outgoing[side][rows] = bundle.outflow(axis)
             if callable(flux):
-                flux(rows, group, piece[: len(rows)])
-        return sums, outgoing
+                flux(rows, group, visited_flux[: len(rows)])
+        return moments, outgoing
+
+    def _inflow(
+        self,
+        medium: Medium,
+        side: Side,
+        rows: Integers,
+        inflows: Mapping[Side, Floats],
+        outgoing: Mapping[Side, Floats],
+    ) -> Floats | None:
+        """What enters through a side in some directions, or None if nothing does.
+
+        It is the caller's inflow, plus the specular reflection of what earlier bundles sent out.
+        """
+        given = inflows[side][rows] if side in inflows else None
+        if side not in self._sides_mirrored_in_sweep or side not in medium.reflections:
+            return given
+        space = medium.space
+        shares = medium.reflections[side].specular[space.rows][rows, None, None]
+        mirror_images = space.directions.mirrors[side.axis, rows]
+        reflected = shares * outgoing[side][mirror_images]
+        return reflected if given is None else given + reflected
+
+
+def _beam_fields(source: Floats) -> Fields:
+    """A beam's own (cells, basis) source, as a problem with one angular moment and with ρ = 0."""
+    return Fields(rho=np.zeros(source.size), source=source.flatten(), moments=np.zeros(source.size))

@@ -1,0 +1,139 @@
+"""Bundles: the directions that one call of the sweep's kernel takes through the mesh together.
+
+This module converts between the package's arrays and the kernel's, which `layout_kernel` describes:
+padded to three axes and to whole vectors, and in the mirrored frame of the bundle's octant.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.compiled.lanes import WIDTH
+from rbrte_mpi.compiled.memory import aligned_empty
+from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.sweep.cell_kernel import factor_room
+from rbrte_mpi.transport.sweep.layout_kernel import INNER, KERNEL_AXES, Directions, Workspace
+
+
+def padded_to_vectors(count: int) -> int:
+    """The least multiple of `WIDTH` that holds so many entries."""
+    return math.ceil(count / WIDTH) * WIDTH
+
+
+def _aligned_zeros(*shape: int) -> Floats:
+    array = aligned_empty(shape)
+    array.fill(0)
+    return array
+
+
+def new_workspace(mesh: Mesh, lanes: int) -> Workspace:
+    """Room for the kernel, which all bundles of so many lanes can use in turn."""
+    face_shapes = [(1, 1)] * (KERNEL_AXES - mesh.dimension)
+    face_shapes += [mesh.face_shape(axis) for axis in range(mesh.dimension)]
+    vectors = lanes // WIDTH
+    traces = [aligned_empty((faces, vectors, lines, WIDTH)) for faces, lines in face_shapes]
+    rho_traces = [np.zeros(faces * lines) for faces, lines in face_shapes]
+    return Workspace(
+        traces=tuple(traces),  # type: ignore[arg-type]
+        rho_traces=tuple(rho_traces),  # type: ignore[arg-type]
+        rates=aligned_empty((KERNEL_AXES, lanes)),
+        factors=aligned_empty((factor_room(mesh.basis_size, lanes),)),
+        staged=aligned_empty((mesh.basis_size * lanes,)),
+    )
+
+
+def _mirror_signs(steps: Sequence[int], degree: int) -> Floats:
+    """The sign of each product of polynomials, when the axes whose step is -1 are turned around."""
+    along_axes = [np.power(float(step), np.arange(degree + 1)) for step in steps]
+    return reduce(np.kron, along_axes, np.ones(1))
+
+
+def _kernel_directions(space: PhaseSpace, steps: tuple[int, ...], rows: Integers) -> Directions:
+    """These rows of the rank's directions, as the kernel takes them."""
+    dimension = space.mesh.dimension
+    missing_axes = KERNEL_AXES - dimension
+    count = len(rows)
+    lanes = padded_to_vectors(count)
+
+    # The padding lanes run along the inner axis, so that their matrix is regular even in a void.
+    # Their weight is 0.
+    speeds = _aligned_zeros(KERNEL_AXES, lanes)
+    speeds[INNER] = 1
+    speeds[missing_axes:, :count] = np.abs(space.directions.velocities[:dimension, rows])
+    weights = _aligned_zeros(lanes)
+    weights[:count] = space.directions.weights[rows]
+    root_weights = _aligned_zeros(lanes)
+    root_weights[:count] = space.root_weights[rows]
+
+    harmonics = space.harmonics[:, space.rows][:, rows]
+    moments_to_discrete = _aligned_zeros(len(harmonics), lanes)
+    moments_to_discrete[:, :count] = harmonics
+    discrete_to_moments = _aligned_zeros(lanes, padded_to_vectors(len(harmonics)))
+    discrete_to_moments[:count, : len(harmonics)] = (harmonics * weights[:count]).T
+
+    return Directions(
+        steps=np.array([1] * missing_axes + list(steps)),
+        signs=_mirror_signs(steps, space.mesh.degree),
+        speeds=speeds,
+        weights=weights,
+        root_weights=root_weights,
+        moments_to_discrete=moments_to_discrete,
+        discrete_to_moments=discrete_to_moments,
+        direction_count=count,
+    )
+
+
+class Bundle:
+    """Diffuse directions of one octant that are swept together, or one beam.
+
+    `steps` is the octant: 1 or -1 along each axis of the mesh. `rows` are the directions' places
+    among this rank's. Traces outside the kernel are (directions, faces, face basis).
+    """
+
+    def __init__(
+        self, space: PhaseSpace, steps: tuple[int, ...], rows: Integers, work: Workspace
+    ) -> None:
+        self.rows = rows
+        self.work = work
+        self.directions = _kernel_directions(space, steps, rows)
+        self.entry_sides = [Side.of(axis, is_high=step < 0) for axis, step in enumerate(steps)]
+        self.exit_sides = [side.opposite for side in self.entry_sides]
+        # The beam's number, or None for diffuse directions.
+        self.beam: int | None = None
+        if not space.is_diffuse[rows[0]]:
+            self.beam = space.rows.start + int(rows[0]) - space.first_beam
+
+        # These three are indexed by the axes of the mesh, and not by the kernel's.
+        missing_axes = KERNEL_AXES - len(steps)
+        self._traces = work.traces[missing_axes:]
+        self._rho_traces = work.rho_traces[missing_axes:]
+        self._face_signs = [
+            _mirror_signs(steps[:axis] + steps[axis + 1 :], space.mesh.degree)
+            for axis in range(len(steps))
+        ]
+
+    def set_inflow(self, axis: int, inflow: Floats | None) -> None:
+        """Before the kernel runs, give it the flux that enters along an axis, if any does."""
+        self._rho_traces[axis].fill(0)
+        traces = self._traces[axis]
+        if inflow is None:
+            traces.fill(0)
+            return
+        faces, vectors, lines, _ = traces.shape
+        by_lane = np.zeros((vectors * WIDTH, faces, lines))
+        by_lane[: len(inflow)] = inflow * self._face_signs[axis]
+        traces[:] = by_lane.reshape(vectors, WIDTH, faces, lines).transpose(2, 0, 3, 1)
+
+    def outflow(self, axis: int) -> Floats:
+        """After the kernel has run, the flux f = g + ρ that leaves along an axis."""
+        traces = self._traces[axis]
+        faces, vectors, lines, _ = traces.shape
+        by_lane = traces.transpose(1, 3, 0, 2).reshape(vectors * WIDTH, faces, lines)
+        deviation = by_lane[: len(self.rows)]
+        rho = self._rho_traces[axis].reshape(faces, lines)
+        return (deviation + rho) * self._face_signs[axis]
