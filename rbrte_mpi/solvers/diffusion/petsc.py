@@ -1,4 +1,9 @@
-"""Start PETSc, if it is installed."""
+"""Start PETSc, if it is installed, without disturbing a program that uses it too.
+
+PETSc is optional and slow to start, so it is imported only when a diffusion solve first needs it.
+If the caller has started it already, it is used as it is. Otherwise we start it, and leave its
+options, its world communicator and the signal handlers as the caller would expect to find them.
+"""
 
 import atexit
 import ctypes
@@ -22,31 +27,41 @@ def _set_world(petsc: Any, comm: Any) -> None:
 
     mpi = start_mpi()
     variable = ctypes.c_char.in_dll(ctypes.CDLL(petsc.__file__), "PETSC_COMM_WORLD")
-    address, size = mpi._addressof(comm), mpi._sizeof(mpi.Comm)  # noqa: SLF001
-    ctypes.memmove(ctypes.addressof(variable), address, size)
+    handle_address = mpi._addressof(comm)  # noqa: SLF001
+    handle_size = mpi._sizeof(mpi.Comm)  # noqa: SLF001
+    ctypes.memmove(ctypes.addressof(variable), handle_address, handle_size)
     petsc4py.init()  # It copies the variable into its own objects.
 
 
 def _initialise(communicator: Communicator) -> None:
+    """Start PETSc in this process. Collective.
+
+    Starting and ending PETSc are collective over its world, and ranks outside our communicator may
+    never come here. So unless that has all ranks, each starts PETSc for itself alone. The world is
+    then set to all ranks, for the caller's own use of PETSc, and set back just before PETSc ends.
+    """
     import petsc4py
 
     mpi = start_mpi()
-    # Starting is collective over its communicator, and ranks outside the team never come.
     is_everyone = communicator.size == mpi.COMM_WORLD.size
     communicator.check_for_errors()
     comm = mpi.COMM_WORLD if is_everyone else mpi.COMM_SELF
+    # PETSc's handlers would replace those of Python and of the caller.
     petsc4py.init([sys.executable, "-no_signal_handler"], comm=comm)
     from petsc4py import PETSc
 
     PETSc.Options().delValue("no_signal_handler")
-    if not is_everyone:  # The caller's own use of PETSc must still find all ranks in its world.
+    if not is_everyone:
         _set_world(PETSc, mpi.COMM_WORLD)
-        atexit.register(_set_world, PETSc, comm)  # Ending is collective too.
+        atexit.register(_set_world, PETSc, comm)
 
 
 @contextmanager
 def default_options(petsc: Any, defaults: Mapping[str, str]) -> Iterator[Any]:
-    """PETSc's options, with these added for the block where the user has not set them."""
+    """Yield PETSc's options, with `defaults` for those that the user has not set.
+
+    The options are global to the process, so the defaults are removed when the block ends.
+    """
     options = petsc.Options()
     added = [option for option in defaults if not options.hasName(option)]
     for option in added:
@@ -64,13 +79,15 @@ def start_petsc(communicator: Communicator) -> Any:
         if "petsc4py.PETSc" not in sys.modules:
             _initialise(communicator)
         from petsc4py import PETSc
-    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
-        raise ImportError(f"it was built for {scalar}, not for real doubles")
+    scalar_type = np.dtype(PETSc.ScalarType)
+    if scalar_type != np.float64:
+        raise ImportError(f"it was built for {scalar_type}, not for real doubles")
     return PETSc
 
 
 @cache
-def _say_once(reason: str) -> None:
+def _warn_once(reason: str) -> None:
+    """Being cached, this runs only once for each reason."""
     warn(
         f"PETSc is not available ({reason}), so the diffusion correction uses SciPy's sparse LU. "
         "It gives the same results, but is slower and is repeated on every rank."
@@ -82,5 +99,5 @@ def optional_petsc(communicator: Communicator) -> Any:
     try:
         return start_petsc(communicator)
     except (ImportError, ValueError) as error:  # ValueError: built against another NumPy.
-        _say_once(str(error).splitlines()[0])
+        _warn_once(str(error).splitlines()[0])
         return None
