@@ -1,4 +1,12 @@
-"""Multiply DG functions by a cross section, and pass them between groups."""
+"""Multiply DG functions by a cross section, and pass angular moments between groups.
+
+A cross section σ comes as the three arrays of a `CrossSection`. In a cell whose `block_of` is
+negative it is the number `means[cell]`. In the others it is the matrix `blocks[block_of[cell]]` on
+the cell's DG coefficients.
+
+Each kernel is made for one `basis_size`, so that its loops over the DG coefficients unroll. Indices
+are cast to unsigned, which saves the test for Python's negative indices.
+"""
 
 from functools import cache
 from typing import Any
@@ -10,7 +18,9 @@ from rbrte_mpi.compiled.cache import kernel
 
 
 @cache
-def multiplication(moments: int) -> Any:
+def multiplication(basis_size: int) -> Any:
+    """The kernel that multiplies deviations from a common function by a cross section."""
+
     @kernel
     def multiply(
         means: Floats,
@@ -21,45 +31,50 @@ def multiplication(moments: int) -> Any:
         offset: Floats,
         result: Floats,
     ) -> None:
-        """result[j] = σ (values[j] - shares[j] · offset), on (rows, cells, moments) arrays."""
-        for j in range(len(values)):
-            share = shares[j]
+        """result[row] = σ (values[row] - shares[row] · offset), for (rows, cells, basis) arrays.
+
+        Subtracting first keeps the digits of a nearly isotropic flux in a thick medium.
+        """
+        for row in range(len(values)):
+            share = shares[row]
             for cell in range(len(means)):
                 block = block_of[cell]
                 if block < 0:
-                    for k in range(moments):
-                        difference = values[j, cell, k] - share * offset[cell, k]
-                        result[j, cell, k] = means[cell] * difference
+                    for k in range(basis_size):
+                        deviation = values[row, cell, k] - share * offset[cell, k]
+                        result[row, cell, k] = means[cell] * deviation
                     continue
-                for k in range(moments):
+                for k in range(basis_size):
                     product = 0.0
-                    for n in range(moments):
-                        difference = values[j, cell, n] - share * offset[cell, n]
-                        product += blocks[block, k, n] * difference
-                    result[j, cell, k] = product
+                    for n in range(basis_size):
+                        deviation = values[row, cell, n] - share * offset[cell, n]
+                        product += blocks[block, k, n] * deviation
+                    result[row, cell, k] = product
 
     return multiply
 
 
 @cache
-def gathering(moments: int) -> Any:
+def gathering(basis_size: int) -> Any:
+    """The kernel that copies such deviations from some cells, with no temporary array."""
+
     @kernel
     def gather(
         cells: Integers, values: Floats, shares: Floats, offset: Floats, result: Floats
     ) -> None:
-        """result[j] = (values[j] - shares[j] · offset)[cells]."""
-        for j in range(len(values)):
+        """result[row] = (values[row] - shares[row] · offset)[cells]."""
+        for row in range(len(values)):
             for place in range(len(cells)):
                 cell = np.uint64(cells[place])
-                for k in range(moments):
-                    result[j, place, k] = values[j, cell, k] - shares[j] * offset[cell, k]
+                for k in range(basis_size):
+                    result[row, place, k] = values[row, cell, k] - shares[row] * offset[cell, k]
 
     return gather
 
 
 @cache
-def transferring(moments: int, is_scalar: bool) -> Any:
-    """The kernel for one channel, if `is_scalar`, or else for any number."""
+def transferring(basis_size: int, is_scalar: bool) -> Any:
+    """The kernel for one reaction's scattering source. `is_scalar` is for one angular moment."""
 
     @kernel
     def transfer(
@@ -69,41 +84,59 @@ def transferring(moments: int, is_scalar: bool) -> Any:
         blocks: Floats,
         targets: Integers,
         sources: Integers,
-        factors: Floats,  # (pairs, harmonics)
-        from_beams: Floats,  # (pairs, beams, harmonics)
+        factors: Floats,
+        from_beams: Floats,
         is_transposed: bool,
-        angular_moments: Floats,  # (groups, cells · moments · channels), as is `result`.
+        angular_moments: Floats,
         result: Floats,
     ) -> None:
-        count, beams = (1, 0) if is_scalar else (factors.shape[1], from_beams.shape[1])
+        """Add σ times a transfer matrix times `angular_moments` to `result`, in `cells`.
+
+        Both arrays are (groups, cells · basis · angular moments). Each pair of groups takes from
+        the row `sources[pair]`, and adds to the row `targets[pair]`:
+
+        - Harmonic h gives to harmonic h, with `factors[pair, h]`.
+        - Beam b gives to harmonic h, with `from_beams[pair, b, h]`. If `is_transposed`, the
+          harmonic gives to the beam instead.
+        """
+        harmonic_count = 1 if is_scalar else factors.shape[1]
+        beam_count = 0 if is_scalar else from_beams.shape[1]
+        moment_count = harmonic_count + beam_count
         for pair in range(len(targets)):
-            given, taken = angular_moments[sources[pair]], result[targets[pair]]
+            source = angular_moments[sources[pair]]
+            target = result[targets[pair]]
             for place in range(len(cells)):
                 cell = np.uint64(cells[place])
+                first = cells[place] * basis_size
                 block = block_of[cell]
-                if is_scalar and block < 0:
-                    scale, first = means[cell] * factors[pair, 0], cells[place] * moments
-                    for k in range(moments):
-                        taken[np.uint64(first + k)] += scale * given[np.uint64(first + k)]
+                is_uniform = block < 0
+                if is_scalar and is_uniform:  # The commonest case, as one plain loop.
+                    scale = means[cell] * factors[pair, 0]
+                    for k in range(basis_size):
+                        target[np.uint64(first + k)] += scale * source[np.uint64(first + k)]
                     continue
-                for k in range(moments):
-                    for n in range(k if block < 0 else 0, k + 1 if block < 0 else moments):
-                        scale = means[cell] if block < 0 else blocks[block, k, n]
-                        to = (cells[place] * moments + k) * (count + beams)
-                        at = (cells[place] * moments + n) * (count + beams)
-                        for h in range(count):
-                            taken[np.uint64(to + h)] += (
-                                scale * factors[pair, h] * given[np.uint64(at + h)]
-                            )
-                        for b in range(beams):
+
+                # Entry (k, n) of the cell's matrix σ. A uniform cell has only the diagonal.
+                for k in range(basis_size):
+                    first_column = k if is_uniform else 0
+                    end_column = k + 1 if is_uniform else basis_size
+                    for n in range(first_column, end_column):
+                        sigma = means[cell] if is_uniform else blocks[block, k, n]
+                        write = (first + k) * moment_count
+                        read = (first + n) * moment_count
+                        for h in range(harmonic_count):
+                            scale = sigma * factors[pair, h]
+                            target[np.uint64(write + h)] += scale * source[np.uint64(read + h)]
+                        for b in range(beam_count):
                             if is_transposed:
                                 gain = 0.0
-                                for h in range(count):
-                                    gain += from_beams[pair, b, h] * given[np.uint64(at + h)]
-                                taken[to + count + b] += scale * gain
+                                for h in range(harmonic_count):
+                                    gain += from_beams[pair, b, h] * source[np.uint64(read + h)]
+                                target[write + harmonic_count + b] += sigma * gain
                             else:
-                                strength = scale * given[at + count + b]
-                                for h in range(count):
-                                    taken[np.uint64(to + h)] += strength * from_beams[pair, b, h]
+                                collided = sigma * source[read + harmonic_count + b]
+                                for h in range(harmonic_count):
+                                    share = from_beams[pair, b, h]
+                                    target[np.uint64(write + h)] += collided * share
 
     return transfer

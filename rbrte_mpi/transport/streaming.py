@@ -1,12 +1,20 @@
-"""The upwind streaming operator, with the reflections at the sides: applied, or as a matrix."""
+"""The upwind streaming operator v·∇, with the reflections at the sides: applied, or as a matrix.
+
+It acts on scaled angular fluxes (see `phase_space`). It is a sum over the axes of |v| times the
+upwind DG derivative along the axis, with no inflow, less |v · n| R at each side that reflects.
+
+A sweep inverts this operator without forming it. `Stream` applies it piece by piece, for the
+residuals of reduced models. `streaming_matrix` assembles it, for the direct solver and for the
+consistent diffusion correction.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
 from rbrte_mpi.arrays import Floats
@@ -17,34 +25,52 @@ from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.stream_kernel import axis_derivative
 
+# The entries of a projected angular matrix are of order 1 or less. Smaller ones than this are the
+# round-off of zeros, and would only fill the sparse matrix.
+_ROUND_OFF = 1e-14
 
-def _lift(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
-    """A matrix on the (cell, moment) pairs of one axis, as a matrix on the whole mesh."""
+
+def _on_whole_mesh(mesh: Mesh, axis: int, matrix: csr_matrix) -> csr_matrix:
+    """Extend a matrix on the (cell, polynomial) pairs of one axis to all (cells · basis) unknowns.
+
+    It acts alike for each cell and polynomial along the other axes.
+    """
     count = mesh.cell_count * mesh.basis_size
-    lines = np.moveaxis(mesh.by_axis(np.arange(count)), axis, 0).reshape(matrix.shape[0], -1)
+    # numbers[i, j] is the unknown with the pair i along this axis, and j along all the others.
+    numbers = np.moveaxis(mesh.by_axis(np.arange(count)), axis, 0).reshape(matrix.shape[0], -1)
     entries = matrix.tocoo()
-    values = np.repeat(entries.data, lines.shape[1])
-    return csr_matrix(
-        (values, (lines[entries.row].ravel(), lines[entries.col].ravel())), (count, count)
-    )
+    values = np.repeat(entries.data, numbers.shape[1])
+    rows = numbers[entries.row].ravel()
+    columns = numbers[entries.col].ravel()
+    return csr_matrix((values, (rows, columns)), (count, count))
 
 
 def derivative_matrix(mesh: Mesh, side: Side) -> csr_matrix:
-    """For the directions that enter through a side."""
-    widths, size = mesh.widths[side.axis], mesh.degree + 1
-    upwind = scipy.sparse.diags(
-        [(widths[1:] * widths[:-1]) ** -0.5], [-1], shape=(len(widths),) * 2
+    """The upwind derivative for directions that enter through a side, along their way from it.
+
+    From the low side, a cell of width h_i has the block U / h_i, and takes in its neighbour's trace
+    by -ψ(0) ψ(1)ᵀ / √(h_i h_{i-1}). From the high side, the matrix is the transpose of that.
+    """
+    widths = mesh.widths[side.axis]
+    per_axis = mesh.degree + 1
+    at_low_end, at_high_end = basis.traces(per_axis)
+    own_scales = scipy.sparse.diags(1 / widths)
+    neighbour_scales = scipy.sparse.diags(
+        [(widths[1:] * widths[:-1]) ** -0.5], [-1], shape=own_scales.shape
     )
-    forward = scipy.sparse.kron(scipy.sparse.diags(1 / widths), basis.upwind_matrix(size), "csr")
-    forward -= scipy.sparse.kron(upwind, np.outer(*basis.traces(size)), "csr")
-    return _lift(mesh, side.axis, forward.T if side.is_high else forward)
+    from_low_side = scipy.sparse.kron(own_scales, basis.upwind_matrix(per_axis), "csr")
+    from_low_side -= scipy.sparse.kron(neighbour_scales, np.outer(at_low_end, at_high_end), "csr")
+    return _on_whole_mesh(mesh, side.axis, from_low_side.T if side.is_high else from_low_side)
 
 
-def _on_side(mesh: Mesh, side: Side) -> csr_matrix:
-    widths, trace = mesh.widths[side.axis], basis.traces(mesh.degree + 1)[int(side.is_high)]
-    cell = side.is_high * (len(widths) - 1)
-    corner = csr_matrix(([1 / widths[cell]], ([cell], [cell])), (len(widths),) * 2)
-    return _lift(mesh, side.axis, scipy.sparse.kron(corner, np.outer(trace, trace), "csr"))
+def _side_mass_matrix(mesh: Mesh, side: Side) -> csr_matrix:
+    """The matrix of ∫ f g over a side."""
+    widths = mesh.widths[side.axis]
+    at_low_end, at_high_end = basis.traces(mesh.degree + 1)
+    trace = at_high_end if side.is_high else at_low_end
+    cell = len(widths) - 1 if side.is_high else 0
+    scale = csr_matrix(([1 / widths[cell]], ([cell], [cell])), (len(widths), len(widths)))
+    return _on_whole_mesh(mesh, side.axis, scipy.sparse.kron(scale, np.outer(trace, trace), "csr"))
 
 
 def streaming_matrix(
@@ -53,69 +79,96 @@ def streaming_matrix(
     groups: int,
     functions: Floats | None = None,
 ) -> csr_matrix:
-    """On all directions, or projected on the rows of `functions` in angle."""
-    mesh, blocks = space.mesh, []
-    pieces = [
-        (scipy.sparse.diags(space.all_speeds(side, False)), derivative_matrix(mesh, side))
-        for side in mesh.sides
-    ]
-    pieces += [(-x.matrix(space, side), _on_side(mesh, side)) for side, x in reflections.items()]
-    for angular, spatial in pieces:
+    """The whole operator, on unknowns ordered (all directions, groups, cells, basis).
+
+    It is a sum of Kronecker products of a matrix in angle and one in space. With `functions`, of
+    shape (count, all directions), each matrix in angle is projected on their rows, which then take
+    the place of the directions. Not collective.
+    """
+    mesh = space.mesh
+    factor_pairs = []
+    for side in mesh.sides:
+        speeds = scipy.sparse.diags(space.all_speeds(side, outgoing=False))
+        factor_pairs.append((speeds, derivative_matrix(mesh, side)))
+    for side, reflection in reflections.items():
+        factor_pairs.append((-reflection.matrix(space, side), _side_mass_matrix(mesh, side)))
+
+    terms = []
+    for angular, spatial in factor_pairs:
         if functions is not None:
             angular = functions @ (angular @ functions.T)
-            angular[np.abs(angular) < 1e-14] = 0
+            angular[np.abs(angular) < _ROUND_OFF] = 0
         by_group = scipy.sparse.kron(csr_matrix(angular), scipy.sparse.identity(groups), "csr")
         by_group.eliminate_zeros()
-        blocks.append(scipy.sparse.kron(by_group, spatial, "csr"))
-    return sum(blocks[1:], blocks[0])
+        terms.append(scipy.sparse.kron(by_group, spatial, "csr"))
+    return sum(terms[1:], start=terms[0])
 
 
 @dataclass(frozen=True)
 class Stream:
-    """The streaming along one axis, or the reflections at its ends, in the cells of a mask.
+    """A piece of the operator: the derivative along one axis, or the reflections at its ends.
 
-    A mask is a factor that is constant along the axis. In the reversed space a stream acts as its
-    transpose.
+    In the reversed space it acts as its transpose.
     """
 
     axis: int
     differentiates: bool
     reflections: Mapping[Side, Reflection]
-    mask: Any = None
+    # A factor for each cell, or None for 1. It singles out the cells that sizes stretch alike. It
+    # is constant along the axis, and so commutes with the derivative.
+    mask: Floats | None = None
 
     def add(self, space: PhaseSpace, factor: float, flux: Floats, result: Floats) -> None:
-        """Add its image of `flux`, times a factor, to `result`. Collective."""
-        mesh, axis, size = space.mesh, self.axis, space.mesh.degree + 1
+        """result += factor · (this piece) · flux. `result` must be contiguous. Collective."""
         if self.mask is not None:
             flux = space.by_group(flux) * self.mask[:, None]
         if self.differentiates:
-            outer, inner = math.prod(mesh.shape[:axis]), math.prod(mesh.shape[axis + 1 :])
-            shape = space.shape[0], space.groups * outer, mesh.shape[axis], inner, mesh.basis_size
-            axis_derivative(size**axis, size, size ** (mesh.dimension - 1 - axis))(
-                space.directions.velocities[axis],
-                factor,
-                mesh.widths[axis] ** -0.5,
-                flux.reshape(shape),
-                result.reshape(shape),
-            )
+            self._add_derivative(space, factor, flux, result)
         for side, reflection in self.reflections.items():
-            space.add_inflow(
-                result, -factor * reflection.returned(space, side, space.trace(flux, side)), side
-            )
+            incoming = reflection.returned(space, side, space.trace(flux, side))
+            space.add_inflow(result, -factor * incoming, side)
 
-    def norm_bound(self, space: PhaseSpace) -> float:
-        """Also with its entries' magnitudes: no speed is above 1."""
-        size, width = space.mesh.degree + 1, space.mesh.widths[self.axis].min()
-        own, ends = np.abs(basis.upwind_matrix(size)), basis.normalisation(size)
-        if self.differentiates:
-            return float(own.sum(axis=1).max() + ends.max() * ends.sum()) / width
-        return (
-            sum(x.norm_bound(space, side) for side, x in self.reflections.items()) * size**2 / width
+    def _add_derivative(
+        self, space: PhaseSpace, factor: float, flux: Floats, result: Floats
+    ) -> None:
+        mesh = space.mesh
+        axis = self.axis
+        per_axis = mesh.degree + 1
+        outer_count = space.groups * math.prod(mesh.shape[:axis])
+        inner_count = math.prod(mesh.shape[axis + 1 :])
+        shape = (space.shape[0], outer_count, mesh.shape[axis], inner_count, mesh.basis_size)
+        later_axes = mesh.dimension - 1 - axis
+        add_derivative = axis_derivative(per_axis**axis, per_axis, per_axis**later_axes)
+        add_derivative(
+            space.directions.velocities[axis],
+            factor,
+            mesh.widths[axis] ** -0.5,
+            flux.reshape(shape),
+            result.reshape(shape),
         )
 
-    def cells(self, mesh: Mesh) -> Any:
-        """A mask of those in which it acts."""
+    def norm_bound(self, space: PhaseSpace) -> float:
+        """A bound on its norm without the mask. It holds for its entries' magnitudes too.
+
+        No speed is above 1. For the derivative it is the largest sum of magnitudes in a row, which
+        is also that in a column. For reflections it uses that a polynomial's squared trace is at
+        most Σ ψ(1)² / h = per_axis² / h times its squared norm in the cell.
+        """
+        per_axis = space.mesh.degree + 1
+        least_width = space.mesh.widths[self.axis].min()
+        if self.differentiates:
+            own_sum = np.abs(basis.upwind_matrix(per_axis)).sum(axis=1).max()
+            end_values = basis.normalisation(per_axis)
+            neighbour_sum = end_values.max() * end_values.sum()
+            return float(own_sum + neighbour_sum) / least_width
+        norms = [part.norm_bound(space, side) for side, part in self.reflections.items()]
+        return sum(norms) * per_axis**2 / least_width
+
+    def cells(self, mesh: Mesh) -> NDArray[np.bool_]:
+        """For each cell, whether this piece acts in it."""
         acts = np.full(mesh.cell_count, self.differentiates)
         for side in self.reflections:
             acts[mesh.side_cells(side)] = True
-        return acts if self.mask is None else acts & (self.mask != 0)
+        if self.mask is not None:
+            acts &= self.mask != 0
+        return acts

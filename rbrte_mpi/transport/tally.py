@@ -1,7 +1,12 @@
-"""What outputs need of an angular flux, gathered piece by piece so that it is never held whole."""
+"""What outputs need of an angular flux, gathered piece by piece so that it is never held whole.
+
+The angular flux is as many times larger than the scalar flux as there are directions. A solve's
+last sweep shows it to a `Tally` one bundle of directions at a time, and then forgets it.
+"""
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,71 +14,95 @@ from rbrte_mpi.arrays import Floats, Integers, row_norms
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
-Plane = tuple[int, int]  # An axis, and the number of a mesh line along it.
+
+class Plane(NamedTuple):
+    """The faces across an axis at one of its mesh lines. Line 0 is the low side."""
+
+    axis: int
+    line: int
 
 
 class Tally:
-    """Show it all of this rank's flux through `add`, and then call `finish`, which is collective.
+    """Sums over the directions of an angular flux, and its traces on some planes.
 
-    All but the norm are plain moments, and so the same on a stretched mesh as on its reference.
+    Show it all of this rank's flux through `add`, and then call `finish`, which is collective. All
+    results but the norm are unscaled, and so the same on a stretched mesh as on the reference mesh.
+
+    Attributes:
+        densities: The diffuse ρ, and then each beam's unknown: (1 + beams, groups, cells, basis).
+        current: Σ ω v f, (axes, groups, cells, basis). It is empty unless `with_current`.
+        norm: The L2 norm of the whole angular flux.
+        crossings: For each plane, the mean of the upwind trace on each face: (this rank's
+            directions, groups, faces). It is 0 for a direction that enters the domain there.
     """
 
     def __init__(
         self, space: PhaseSpace, planes: Iterable[Plane], with_current: bool = False
     ) -> None:
-        self._space, mesh = space, space.mesh
-        kinds = space.discrete_to_moment[
-            [0, *range(len(space.orders), space.angular_moment_count)], space.rows
-        ]
-        currents = space.directions.velocities[: mesh.dimension * with_current] * space.root_weights
-        self._functions = np.vstack([kinds, currents])
-        self._sums = np.zeros(
-            (len(self._functions), space.groups, mesh.cell_count * mesh.basis_size)
-        )
-        self._norm = 0.0
-        # The mean of each direction's upwind trace, (directions, groups, faces); 0 where it enters.
-        self.crossings = {
-            plane: np.zeros((space.shape[0], space.groups, mesh.face_shape(plane[0])[0]))
-            for plane in planes
-        }
+        self._space = space
+        mesh = space.mesh
+        current_axes = mesh.dimension if with_current else 0
+        current_functions = space.directions.velocities[:current_axes] * space.root_weights
+        # The functions of direction whose products with the flux are summed.
+        self._functions = np.vstack([space.density_functions(), current_functions])
+        unknowns_per_group = mesh.cell_count * mesh.basis_size
+        self._sums = np.zeros((len(self._functions), space.groups, unknowns_per_group))
+        self._own_norm = 0.0
+        self.crossings: dict[Plane, Floats] = {}
+        for plane in planes:
+            face_count, _ = mesh.face_shape(plane.axis)
+            self.crossings[plane] = np.zeros((space.shape[0], space.groups, face_count))
 
     @classmethod
     def of(
         cls, space: PhaseSpace, planes: Iterable[Plane], flux: Floats, with_current: bool = False
     ) -> "Tally":
+        """The finished tally of an angular flux that is at hand. Collective."""
         tally = cls(space, planes, with_current)
         tally._add(np.arange(space.shape[0]), slice(None), space.by_group(flux))
         return tally.finish()
 
     def add(self, rows: Integers, group: int, piece: Floats) -> None:
-        """Has the form of a sweep's `Visitor`."""
+        """Take in one group's (rows, cells, basis) of the flux. This is a sweep's `Visitor`."""
         self._add(rows, slice(group, group + 1), piece[:, None])
 
     def _add(self, rows: Integers, groups: slice, piece: Floats) -> None:
-        space, mesh = self._space, self._space.mesh
+        """Take in the (rows, groups, cells, basis) of the flux."""
         if not len(rows):
             return
         sums = self._functions[:, rows] @ piece.reshape(len(rows), -1)
         self._sums[:, groups] += sums.reshape(len(sums), piece.shape[1], -1)
-        self._norm = math.hypot(self._norm, row_norms(piece.reshape(1, -1))[0])
-        for (axis, line), means in self.crossings.items():
-            for end in (end for end in (0, 1) if 0 <= line - end < mesh.shape[axis]):
-                cells, side = mesh.layer(axis, line - end), Side.of(axis, end == 1)
-                chosen = np.flatnonzero(space.rates(side, True)[rows])
-                values = (
-                    piece[np.ix_(chosen, np.arange(piece.shape[1]), cells)]
-                    @ mesh.trace_matrix(side)[:, 0]
-                )
-                scale = space.root_weights[rows[chosen], None, None] * space.root_volumes[cells, 0]
-                means[rows[chosen], groups] = values / scale
+        # Norms are combined without squaring them, which could overflow or underflow.
+        self._own_norm = math.hypot(self._own_norm, row_norms(piece.reshape(1, -1))[0])
+
+        for plane, means in self.crossings.items():
+            # The layer above the plane sends particles down through it, and the one below up.
+            if plane.line < self._space.mesh.shape[plane.axis]:
+                downwards = Side.of(plane.axis, is_high=False)
+                self._record_leaving(means[:, groups], rows, piece, plane.line, downwards)
+            if plane.line > 0:
+                upwards = Side.of(plane.axis, is_high=True)
+                self._record_leaving(means[:, groups], rows, piece, plane.line - 1, upwards)
+
+    def _record_leaving(
+        self, means: Floats, rows: Integers, piece: Floats, layer: int, side: Side
+    ) -> None:
+        """Write to `means` the mean traces with which a piece leaves a layer, towards a side."""
+        space = self._space
+        cells = space.mesh.layer(side.axis, layer)
+        leaving = np.flatnonzero(space.rates(side, outgoing=True)[rows])
+        in_layer = piece[np.ix_(leaving, np.arange(piece.shape[1]), cells)]
+        to_face_mean = space.mesh.trace_matrix(side)[:, 0]
+        scale = space.root_weights[rows[leaving], None, None] * space.root_volumes[cells, 0]
+        means[rows[leaving]] = in_layer @ to_face_mean / scale
 
     def finish(self) -> "Tally":
-        space, mesh = self._space, self._space.mesh
-        sums = space.communicator.sum(self._sums).reshape(
-            len(self._sums), space.groups, mesh.cell_count, mesh.basis_size
-        )
+        """Sum over the ranks, and set `densities`, `current` and `norm`. Collective."""
+        space = self._space
+        mesh = space.mesh
+        sums = space.communicator.sum(self._sums)
+        sums = sums.reshape(len(sums), space.groups, mesh.cell_count, mesh.basis_size)
         sums /= space.root_volumes[: mesh.cell_count]
-        # (1 + beams, groups, cells, moments): the diffuse ρ and each beam's unknown. Then by axis.
         self.densities, self.current = np.split(sums, [1 + space.beams])
-        self.norm = space.communicator.norm(np.array([self._norm]))
+        self.norm = space.communicator.norm(np.array([self._own_norm]))
         return self
