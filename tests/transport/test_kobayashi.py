@@ -1,6 +1,10 @@
 """Problems 1 and 3 of Kobayashi, Sugimura and Nagaya, NEA/NSC/DOC(2000)4.
 
-Each test prints our value over theirs, at every published point.
+The values are theirs, as tabulated by the ANTS project. Case i only absorbs, and its values are
+exact. Case ii scatters half, and its values are from Monte Carlo, with standard deviations of up to
+0.05% within 45 cm of the mirrors, 0.33% within 55 cm and 0.9% beyond.
+
+The slow tests check every published point, and print our value over theirs.
 """
 
 import numpy as np
@@ -66,30 +70,69 @@ PUBLISHED = {
 }
 
 
-def ratios(number, scatters, azimuthal, polar):
-    points, ratio = PUBLISHED[number], 0.5 * scatters
-    stated = rb.load_problem("duct").to_dict() | {
-        "parameters": {},
-        "angles": {"azimuthal": azimuthal, "polar": polar},
-    }
-    for region, total in zip(stated["region"], (0.1, 1e-4, 0.1), strict=True):
-        region |= {"total": total, "scattering": ratio * total}
-    stated["mesh"] |= {"nx": 30, "ny": 50, "nz": 30}
+CASES = ("i", "ii")
+
+# The relative error that is allowed with 64 × 32 directions, by a point's largest coordinate. From
+# far away few of the directions see the source, so these are limits on ray effects, and not the
+# accuracy that the benchmark could show. Each is the largest error measured, rounded up. The solve
+# is deterministic, so they need no room for noise. In case ii each is over ten standard deviations
+# of the published values, whose noise therefore explains little of it.
+TOLERANCES = {
+    "i": {45: 0.025, 55: 0.12, 95: 0.26},
+    "ii": {45: 0.015, 55: 0.05, 95: 0.10},
+}
+
+
+def tolerance(case, point):
+    return next(allowed for reach, allowed in TOLERANCES[case].items() if max(point) <= reach)
+
+
+def ratios(number, case, azimuthal, polar, points, cells_in_10_cm=5):
+    """Our ρ over the published one, at each of the points."""
+    stated = rb.load_problem("duct").to_dict()
+    stated["parameters"] = {}
+    stated["angles"] = {"azimuthal": azimuthal, "polar": polar}
+    stated["solver"] = {"tolerance": 1e-10}
+    shield, void, source = stated["region"]
+    scattering_ratio = 0.5 if case == "ii" else 0.0
+    for region, total in ((shield, 0.1), (void, 1e-4), (source, 0.1)):
+        region |= {"total": total, "scattering": scattering_ratio * total}
+    lengths = (60, 100, 60)
     if number == 1:
-        stated["mesh"] |= {"x": [0, 100], "nx": 50, "z": [0, 100], "nz": 50}
-        stated["region"][1]["boxes"] = [0, 50] * 3
+        lengths = (100, 100, 100)
+        void["boxes"] = [0, 50] * 3
+    for axis, length in zip("xyz", lengths, strict=True):
+        stated["mesh"] |= {axis: [0, length], f"n{axis}": length // 10 * cells_in_10_cm}
     stated["output"] = [{"name": str(point), "kind": "point", "at": point} for point in points]
-    found = rb.solve(stated | {"solver": {"tolerance": 1e-10}}).outputs
-    return {point: found[str(point)] / values[scatters] for point, values in points.items()}
+    outputs = rb.solve(stated).outputs
+    column = CASES.index(case)
+    return {point: outputs[str(point)] / PUBLISHED[number][point][column] for point in points}
+
+
+def test_in_and_beside_the_source_with_few_directions():
+    found = ratios(3, "i", 16, 8, [(5, 5, 5), (5, 15, 5)], cells_in_10_cm=3)
+    np.testing.assert_allclose(list(found.values()), 1, atol=0.025)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the output .* is negative")
-@pytest.mark.parametrize("scatters", [False, True])
+@pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("number", [1, 3])
-def test_near_the_source_and_along_the_first_leg(number, scatters):
-    coarse, fine = (ratios(number, scatters, *angles) for angles in ((16, 8), (64, 32)))
-    for point in fine:
-        print(number, "ii" if scatters else "i", point, f"{coarse[point]:.2f} {fine[point]:.2f}")
-    near = [ratio for (x, y, z), ratio in fine.items() if x == z == 5 and y <= 45]
-    np.testing.assert_allclose(near, 1, atol=0.05)
+def test_every_published_point(number, case):
+    points = list(PUBLISHED[number])
+    coarse = ratios(number, case, 16, 8, points)
+    fine = ratios(number, case, 64, 32, points)
+    for point in points:
+        print(number, case, point, f"{coarse[point]:.3f} {fine[point]:.3f}")
+
+    too_far = {
+        point: ratio
+        for point, ratio in fine.items()
+        if not abs(ratio - 1) <= tolerance(case, point)
+    }
+    assert not too_far
+    # Ray effects fade as directions are added, and an error of the model would not. The mean error
+    # was measured to fall by a factor of 8 or more.
+    coarse_error = np.mean([abs(ratio - 1) for ratio in coarse.values()])
+    fine_error = np.mean([abs(ratio - 1) for ratio in fine.values()])
+    assert fine_error < coarse_error / 6
