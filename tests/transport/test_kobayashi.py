@@ -132,7 +132,7 @@ def test_every_published_point(number, case):
     }
     assert not too_far
     # Ray effects fade as directions are added, and an error of the model would not. The mean error
-    # was measured to fall by a factor of 8 or more.
+    # was measured to fall by a factor of about 7 or more.
     coarse_error = np.mean([abs(ratio - 1) for ratio in coarse.values()])
     fine_error = np.mean([abs(ratio - 1) for ratio in fine.values()])
     assert fine_error < coarse_error / 6
