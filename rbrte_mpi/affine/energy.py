@@ -49,7 +49,7 @@ class TransportEnergy:
         self._collisions = collisions
         self._sides = sides
         self._fixed_reflections = fixed_reflections(operator)
-        self.has_fixed_rest = not operator.streaming_varies
+        self.has_fixed_streaming = not operator.streaming_varies
 
         weights = [part.weight for part in collisions] + [part.weight for part in sides]
         self.weights: Floats = _weight_table(weights, len(operator.terms))

@@ -16,7 +16,7 @@ from rbrte_mpi.affine.zones import Zoning
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.reduction.protocol import OutputOrPrimal, SolvedState, Zone
-from rbrte_mpi.transport.medium import Load
+from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.outputs import OutputSet
 
 
@@ -64,16 +64,16 @@ class _TransportEquation(ABC):
         medium, _ = self._model.data(point)
         with self._model.blame(point):
             solver.prepare(medium)
-            guess = None if start is None else self._state_layout.own(start)
+            guess = None if start is None else self._state_layout.unflatten(start)
             solved = solver.solve(self._true_load(point, output), guess, adjoint=self._is_adjoint)
-        return SolvedState(self._state_layout.joined(solved.state), solved.error, solved.sweeps)
+        return SolvedState(self._state_layout.flatten(solved.state), solved.error, solved.sweeps)
 
     def regenerate(self, point: Floats, output: OutputOrPrimal, state: Floats) -> Floats:
         """One sweep from the iteration state gives the angular flux."""
         medium, _ = self._model.data(point)
         swept_medium = medium.transposed if self._is_adjoint else medium
         load = self._true_load(point, output)
-        flux = self._model.solver.flux(swept_medium, load, self._state_layout.own(state))
+        flux = self._model.solver.flux(swept_medium, load, self._state_layout.unflatten(state))
         return self._model.to_reference(medium, flux)
 
 

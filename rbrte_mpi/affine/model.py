@@ -28,7 +28,7 @@ from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ZERO, Expression
 from rbrte_mpi.reduction.protocol import Inverse, Operator, OutputTerms, SolvedState
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
-from rbrte_mpi.transport.medium import Load
+from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.outputs import OutputSet
 from rbrte_mpi.transport.tally import Tally
 
@@ -199,7 +199,7 @@ class AffineTransport:
 
     def true_outputs(self, point: Floats) -> tuple[SolvedState, Floats]:
         solution = self._model.solve_for_outputs(point)
-        state = self._model.solver.state_layout().joined(solution.solved.state)
+        state = self._model.solver.state_layout().flatten(solution.solved.state)
         return SolvedState(state), solution.values
 
     # For the certificate.

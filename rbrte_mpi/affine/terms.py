@@ -21,7 +21,8 @@ from rbrte_mpi.problem.expressions.tree import ONE, Expression, coefficient, mul
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
-from rbrte_mpi.transport.medium import Load, Medium
+from rbrte_mpi.transport.load import Load
+from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.streaming import Stream

@@ -29,9 +29,10 @@ from rbrte_mpi.arrays import EPSILON, Floats, Integers
 from rbrte_mpi.discretization.stretches import Stretches
 from rbrte_mpi.reduction.protocol import Zone
 from rbrte_mpi.transport.cross_section import CrossSection
+from rbrte_mpi.transport.group_pairs import GroupPairs
 from rbrte_mpi.transport.medium_kernel import gathering
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.transfer_matrix import GroupPairs, TransferMatrix
+from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 # Infinity serves as this mark because it survives the sum over a term's pieces.
 _OWN_COLUMN = np.inf

@@ -14,7 +14,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
-from rbrte_mpi.solvers.solver import require_solvable
+from rbrte_mpi.solvers.solvability import require_solvable
 from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
 from rbrte_mpi.training.plan import training_points
 

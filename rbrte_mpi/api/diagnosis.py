@@ -17,7 +17,8 @@ from threadpoolctl import threadpool_info
 from rbrte_mpi.compiled.cache import cache_folder, cache_troubles
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.parallel.launch import launched_copies, start_mpi, world
+from rbrte_mpi.parallel.launch import start_mpi, world
+from rbrte_mpi.parallel.launch_variables import launched_copies
 from rbrte_mpi.parallel.launcher import find_launcher
 from rbrte_mpi.parallel.resources import format_bytes, node_memory
 from rbrte_mpi.solvers.diffusion.petsc import start_petsc

@@ -214,11 +214,13 @@ def _cross_section_faults(record: ModelRecord, points: Floats) -> Iterator[_Faul
 def _phase_function_faults(problem: "Problem", points: Floats) -> Iterator[_Fault]:
     """A phase function is nowhere negative, so none of its Legendre moments exceeds the first."""
     for reaction in problem.reactions:
-        thetas = [theta for theta, _ in reaction.law]
+        thetas = [theta for theta, _ in reaction.materials]
         if not any(theta.names for theta in thetas):
             continue
         # All pairs of groups share the phase function, so their sum is a multiple of its moments.
-        by_term = np.array([material.scattering.sum(axis=(1, 2)) for _, material in reaction.law])
+        by_term = np.array(
+            [material.scattering.sum(axis=(1, 2)) for _, material in reaction.materials]
+        )
         factors = tabulate(thetas, problem.box.names, points)
         with np.errstate(all="ignore"):
             moments = np.abs(factors @ by_term)

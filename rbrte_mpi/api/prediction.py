@@ -71,9 +71,9 @@ class Prediction:
         if len(self._reduced.output_names) == 1:  # There is only `flux_integral`.
             return {}
         warn_if_unchecked(self._record)
-        self._tables.compute("outputs", "output_margins")
+        self._tables.compute("outputs", "output_bounds_or_estimates")
         values = by_stated_output(self._tables, "outputs")
-        errors = by_stated_output(self._tables, "output_margins")
+        errors = by_stated_output(self._tables, "output_bounds_or_estimates")
         warn_unresolved(self._record, self._points, self._reduced.dimension, values, errors)
         return values
 
@@ -99,7 +99,7 @@ class Prediction:
         """At least each output's distance to that of the full solution. NaN is explained."""
         if self._reduced.estimator is None:
             # Without estimates these are the bounds, and `outputs` may have computed them already.
-            bounds = by_stated_output(self._tables, "output_margins")
+            bounds = by_stated_output(self._tables, "output_bounds_or_estimates")
         else:
             bounds = by_stated_output(self._tables, "output_bounds")
         explain_missing_output_bounds(self._record, bounds, "output_estimates")

@@ -83,11 +83,11 @@ class SnapshotFields:
             return self._basis.scalar_fluxes()[:, None, :, :, None]
         mesh = self._record.mesh
         geometry = self._record.checked_problem.geometry
-        moment_count = geometry.harmonics + len(geometry.beams)
+        moment_count = geometry.harmonic_count + len(geometry.beams)
         shape = (geometry.groups, mesh.cell_count, mesh.basis_size, moment_count)
         angular_moments = self._basis.primal[:, : math.prod(shape)].reshape(-1, *shape)
         # The first harmonic is the constant one, and the beams follow the last.
-        return angular_moments[..., [0, *range(geometry.harmonics, moment_count)]]
+        return angular_moments[..., [0, *range(geometry.harmonic_count, moment_count)]]
 
     def _beam_cosines(self, point: Floats) -> Floats:
         cosines = [beam.cosine for beam in self._record.checked_problem.geometry.beams]

@@ -88,7 +88,7 @@ def _solve(transport: TransportModel, point: Floats, start: IterationState | Non
         summary=summary,
         mesh=space.mesh,
         directions=direction_table(space, cosines),
-        scalar_flux=for_users(full_solution.rho),
+        scalar_flux=for_users(full_solution.scalar_flux),
         current=for_users(current),
     )
     return Solution(record, space, make_angular_flux, problem.input_files)
@@ -111,7 +111,7 @@ def _guessed_state(guess: Model, transport: TransportModel, point: Floats) -> It
         if state is not None:
             is_broken_somewhere = transport.space.communicator.max(not np.isfinite(state).all())
             if not is_broken_somewhere:
-                return layout.own(state)
+                return layout.unflatten(state)
     return layout.from_scalar_flux(medium, scalar_flux)
 
 

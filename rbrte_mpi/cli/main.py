@@ -23,7 +23,8 @@ from rbrte_mpi.cli.arguments import parse_arguments
 from rbrte_mpi.cli.console import Console
 from rbrte_mpi.cli.signals import StopRequest
 from rbrte_mpi.errors import RbrteError, RbrteWarning, printable
-from rbrte_mpi.parallel.launch import is_first_copy, start_mpi, world
+from rbrte_mpi.parallel.launch import start_mpi, world
+from rbrte_mpi.parallel.launch_variables import is_first_copy
 from rbrte_mpi.parallel.threads import default_to_one_thread
 
 if TYPE_CHECKING:

@@ -61,7 +61,7 @@ class FullSolution:
     medium: Medium
     load: Load
     tally: Tally
-    rho: Floats  # The scalar flux with the beams: (groups, cells, basis).
+    scalar_flux: Floats  # With the beams: (groups, cells, basis).
     values: Floats  # Of each of `TransportModel.outputs`.
     solver_errors: Floats  # An estimate of what the solver has left in each value.
     balance: dict[str, float]
@@ -125,7 +125,7 @@ class TransportModel:
         Not collective.
         """
         medium, load = self.data(point)
-        state = self.solver.state_layout().own(flat_state)
+        state = self.solver.state_layout().unflatten(flat_state)
         return self.to_reference(medium, self.solver.flux(medium, load, state))
 
     def solve(self, point: Floats, start: IterationState | None = None) -> SolveResult:
@@ -167,7 +167,7 @@ class TransportModel:
             medium=medium,
             load=load,
             tally=reading.tally,
-            rho=rho,
+            scalar_flux=rho,
             values=reading.values[:_LEAKAGE],
             solver_errors=errors[:_LEAKAGE],
             balance=particle_balance(medium, load, rho, leakage, turned_away),

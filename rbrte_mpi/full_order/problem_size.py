@@ -109,7 +109,7 @@ class ProblemSize:
     def state_bytes(self) -> float:
         """One iteration state, without its traces."""
         geometry = self.problem.geometry
-        return self._field_bytes * geometry.groups * (geometry.harmonics + len(geometry.beams))
+        return self._field_bytes * geometry.groups * (geometry.harmonic_count + len(geometry.beams))
 
     def _cross_section_bytes(self) -> float:
         """Each reaction's DG coefficients, and a block in every cell for those that vary there."""

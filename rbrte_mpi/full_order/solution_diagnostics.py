@@ -91,7 +91,7 @@ def diagnose_snapshots(model: TransportModel, solved: Iterable[tuple[Floats, Flo
     """Warn of the first snapshot with a negative flux. Each is a point with its flat state."""
     harmonics = len(model.space.orders)
     for point, flat_state in solved:
-        state = model.solver.state_layout().own(flat_state)
+        state = model.solver.state_layout().unflatten(flat_state)
         beams = state.angular_moments[..., harmonics:] @ (1 / model.discrete_problem.cosines(point))
         context = f" with {model.problem.box.describe(point)}"
         if _warn_if_negative(model, point, state.scalar_flux + beams, context):
@@ -112,7 +112,7 @@ def diagnose_solution(model: TransportModel, point: Floats, solution: FullSoluti
     """Warn of a zero or negative flux, of a poor balance, and of each output that is doubtful."""
     if not model.problem.fixed_sources:
         warn("there is no source, inflow or beam, so the flux is zero")
-    _warn_if_negative(model, point, solution.rho)
+    _warn_if_negative(model, point, solution.scalar_flux)
 
     mismatch = solution.balance["error"]
     if mismatch > max(_DOUBTFUL, _BALANCE_ALLOWANCE * model.problem.file.solver.tolerance):

@@ -18,13 +18,10 @@ from typing import Any
 
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.parallel.launch_variables import (
-    is_first_copy,
     is_independent,
     is_rank,
     launched_copies,
 )
-
-__all__ = ["import_mpi", "is_first_copy", "launched_copies", "start_mpi", "world"]
 
 # The variables that make an MPI library look for its launcher.
 _LAUNCHER_VARIABLE = re.compile(

@@ -265,7 +265,7 @@ def _coefficients(problem: Problem) -> dict[str, Expression]:
     scattering = []
     absorption = []
     for reaction in problem.reactions:
-        for theta, material in reaction.law:
+        for theta, material in reaction.materials:
             mean_scattering = material.scattering[0].sum(axis=1).mean()
             mean_absorption = material.net_absorption.mean()
             scattering.append(multiply(theta, number(mean_scattering), reaction.field))

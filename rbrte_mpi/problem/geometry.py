@@ -52,7 +52,7 @@ class Geometry:
         return sorted({(1 - index**-2) ** 0.5 for index in indices})
 
     @property
-    def harmonics(self) -> int:
+    def harmonic_count(self) -> int:
         """The number of spherical harmonics up to `order` that the geometry's symmetry leaves.
 
         Of the 2l + 1 of order l, a slab needs the one that is symmetric about x, and 2D the l + 1

@@ -137,7 +137,7 @@ class ParameterBox:
         widths = np.where(is_log, log_upper - log_lower, self.width)
         return offsets / np.where(widths > 0, widths, 1)
 
-    def stretch(self, point: Floats) -> Floats:
+    def unit_derivative(self, point: Floats) -> Floats:
         """The derivative of `from_unit` with `logarithmic`, (d,), where it gives this point."""
         log_lower, log_upper = self._logarithms
         return np.where(self.is_log | self.is_wide, point * (log_upper - log_lower), self.width)

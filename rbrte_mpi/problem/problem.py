@@ -20,11 +20,12 @@ from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, number
 from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.problem.libraries.embedding import embedded_entries
 from rbrte_mpi.problem.libraries.library import Entry
+from rbrte_mpi.problem.materials import Material, MaterialSum
 from rbrte_mpi.problem.outputs import read_output
 from rbrte_mpi.problem.overlay import Overlay
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.phases import scattering_order
-from rbrte_mpi.problem.regions import Material, MaterialSum, Region
+from rbrte_mpi.problem.regions import Region
 from rbrte_mpi.problem.schema import ProblemFile, SideTable
 from rbrte_mpi.problem.scope import Scope, spectra
 from rbrte_mpi.problem.surfaces import Beam, Surface, beam_directions, read_beam, read_surface
@@ -38,7 +39,7 @@ class Reaction:
     kind: str  # As `rbrte check` lists it: "scattering", "absorption", "nu_fission" or "material".
     key: str  # Names the field in messages.
     field: Expression
-    law: MaterialSum
+    materials: MaterialSum
 
 
 @dataclass(frozen=True)
@@ -204,7 +205,7 @@ class Problem:
         """
         shared: dict[Any, _SharedMaterials] = {}
         for index, region in enumerate(self.regions):
-            for kind, region_field, materials in region.laws(self.geometry.order):
+            for kind, region_field, materials in region.reactions(self.geometry.order):
                 identity = (kind, *((theta, material.key) for theta, material in materials))
                 fields = shared.setdefault(identity, _SharedMaterials(kind, materials)).fields
                 fields[index] = ex.add(fields.get(index, ZERO), region_field)
@@ -240,7 +241,7 @@ class Problem:
     @property
     def materials(self) -> list[Material]:
         """Those of all reactions."""
-        return [material for reaction in self.reactions for _, material in reaction.law]
+        return [material for reaction in self.reactions for _, material in reaction.materials]
 
     @property
     def has_fission(self) -> bool:

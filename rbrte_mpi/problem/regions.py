@@ -14,14 +14,12 @@ from collections.abc import Iterator, Mapping
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
 from rbrte_mpi.problem.libraries.library import Entry
-from rbrte_mpi.problem.materials import Material, MaterialSum
+from rbrte_mpi.problem.materials import MaterialSum
 from rbrte_mpi.problem.mixtures import Mixture
 from rbrte_mpi.problem.phases import read_phase
 from rbrte_mpi.problem.schema import RegionTable
 from rbrte_mpi.problem.scope import Scope
 from rbrte_mpi.problem.typed_data import Coefficient, TypedData
-
-__all__ = ["Coefficient", "Material", "MaterialSum", "Region"]
 
 
 class Region:
@@ -75,7 +73,7 @@ class Region:
             orders.append(self._phase.order)
         return max(orders, default=0)
 
-    def laws(self, order: int) -> Iterator[tuple[str, Expression, MaterialSum]]:
+    def reactions(self, order: int) -> Iterator[tuple[str, Expression, MaterialSum]]:
         """The kind, the field and the materials of each reaction here, with moments to `order`.
 
         The kind is "material", or in a problem of one group also "scattering", "absorption" or

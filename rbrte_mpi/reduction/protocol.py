@@ -130,7 +130,7 @@ class EnergyForm(Protocol):
     one_way_norms: Floats  # (operator terms,): ‖N‖ ≤ |θ| @ one_way_norms.
     # (1 + parts, operator terms): ‖N v‖ ≤ Σ_p (|θ| @ row p) ‖R_p v‖, with a first part of weight 1.
     one_way_parts: Floats
-    has_fixed_rest: bool  # Whether D is constant. If it is not, only the coercivity is of use.
+    has_fixed_streaming: bool  # Whether D is constant. If it is not, only the coercivity is of use.
 
     def combination(self, factors: Floats) -> Operator:
         """Σ_p factors[p] L_p L_pᵀ, or a semidefinite operator that is at least that."""

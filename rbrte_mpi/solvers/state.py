@@ -7,7 +7,7 @@ than the angular flux, which is why models and checkpoints store it in that flux
 It takes three forms:
 
 - An `IterationState` has named arrays. Every rank holds the angular moments of all cells.
-- `StateLayout.joined` makes one flat array of it, the same on any number of ranks, for files.
+- `StateLayout.flatten` makes one flat array of it, the same on any number of ranks, for files.
 - `Packing` splits it among the ranks, as the vector x of the iterations.
 """
 
@@ -116,7 +116,7 @@ class StateLayout:
         """A mask of all directions: those that enter through the side."""
         return self._space.all_speeds(side, outgoing=False) > 0
 
-    def joined(self, state: IterationState) -> Floats:
+    def flatten(self, state: IterationState) -> Floats:
         """The state as one flat array, the same on every rank. Collective.
 
         The angular moments come first, then the diffuse intensities, and then the lagged traces of
@@ -129,19 +129,19 @@ class StateLayout:
             parts.append(of_all_directions[self._enters(side)])
         return np.concatenate([part.ravel() for part in parts])
 
-    def own(self, joined: Floats) -> IterationState:
-        """This rank's state, from the array that `joined` made. Not collective."""
+    def unflatten(self, flat: Floats) -> IterationState:
+        """This rank's state, from the array that `flatten` made. Not collective."""
         state = self.zero()
         start = 0
         for part in (state.angular_moments, *state.diffuse.values()):
             stop = start + part.size
-            part[...] = joined[start:stop].reshape(part.shape)
+            part[...] = flat[start:stop].reshape(part.shape)
             start = stop
         for side, traces in state.lagged.items():
             enters = self._enters(side)
             of_all_directions = np.zeros((len(enters), *traces.shape[1:]))
             stop = start + of_all_directions[enters].size
-            of_all_directions[enters] = joined[start:stop].reshape(-1, *traces.shape[1:])
+            of_all_directions[enters] = flat[start:stop].reshape(-1, *traces.shape[1:])
             traces[:] = of_all_directions[self._space.rows]
             start = stop
         return state

@@ -17,7 +17,8 @@ from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.history import History
-from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.certificate import Certificate, EnergyBound
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel

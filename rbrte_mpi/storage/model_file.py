@@ -89,7 +89,7 @@ class ModelRecord:
 class HeldBasis:
     """Each snapshot's iteration state in memory, as (snapshots, entries of a state).
 
-    A state is flat, as `StateLayout.joined` gives it. One sweep turns it into an angular flux.
+    A state is flat, as `StateLayout.flatten` gives it. One sweep turns it into an angular flux.
     """
 
     primal: Floats

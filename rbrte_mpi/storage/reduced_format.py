@@ -109,7 +109,7 @@ def _space_tree(space: ReducedSpace) -> Tree:
         "triangle": space.triangle,
         "system": _system_tree(space.system),
         "lengths": space.lengths,
-        "slacks": space.slacks,  # The snapshot residuals.
+        "slacks": space.snapshot_residuals,
     }
 
 
@@ -118,7 +118,7 @@ def _space_from(tree: Tree) -> ReducedSpace:
         triangle=tree["triangle"],
         system=_system_from(tree["system"]),
         lengths=tree["lengths"],
-        slacks=tree["slacks"],
+        snapshot_residuals=tree["slacks"],
     )
 
 

@@ -59,7 +59,7 @@ class FitQuality:
 
         evaluation = fit.evaluate(fractions)
         self.fitted_outputs = evaluation.outputs[0, fit.columns]  # One for each measurement.
-        self._model_errors = evaluation.output_margins[0, fit.columns]
+        self._model_errors = evaluation.output_bounds_or_estimates[0, fit.columns]
         allowed_errors = UNRESOLVED * np.abs(self.fitted_outputs)
         if fit.has_sigmas:
             allowed_errors = np.maximum(allowed_errors, _NEGLIGIBLE_SHARE_OF_SIGMA * fit.scales)
@@ -70,7 +70,9 @@ class FitQuality:
         """In the parameters' units, (d,): 0 for a fixed one, and NaN where it is not known."""
         fit = self._fit
         errors = np.zeros(len(fit.box))
-        errors[fit.is_free] = self._fraction_errors * fit.box.stretch(self.point)[fit.is_free]
+        errors[fit.is_free] = (
+            self._fraction_errors * fit.box.unit_derivative(self.point)[fit.is_free]
+        )
         return errors
 
     @property

@@ -103,7 +103,7 @@ class Fit:
         """The misfits' derivatives by the fractions at one point, (measurements, free)."""
         evaluation = self.evaluate(fractions)
         point = self.points(fractions)[0]
-        slopes = evaluation.gradients[0, self.columns] * self.box.stretch(point)
+        slopes = evaluation.gradients[0, self.columns] * self.box.unit_derivative(point)
         slopes /= self.scales[:, None]
         if compressed:
             # The derivative of asinh(c x) is c / √(1 + (c x)²).

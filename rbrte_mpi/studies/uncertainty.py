@@ -114,9 +114,9 @@ def _predict_on_root(
     """The named outputs at all points on rank 0, and empty arrays on the others. Collective."""
 
     def select(tables: Tables) -> Columns:
-        tables.compute("outputs", "output_margins")
+        tables.compute("outputs", "output_bounds_or_estimates")
         columns: dict[tuple[str, ...], Floats] = {}
-        for kind in ("outputs", "output_margins"):
+        for kind in ("outputs", "output_bounds_or_estimates"):
             for name in names:
                 columns[kind, name] = tables[kind][:, tables.reduced.output_names.index(name)]
         return columns
@@ -126,7 +126,7 @@ def _predict_on_root(
     return {
         name: OutputSamples(
             values=columns["outputs", name].reshape(set_count, -1),
-            errors=columns["output_margins", name].reshape(set_count, -1),
+            errors=columns["output_bounds_or_estimates", name].reshape(set_count, -1),
         )
         for name in names
     }

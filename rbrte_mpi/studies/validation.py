@@ -157,7 +157,7 @@ class _SnapshotFactors:
 def _solve_on_team(transport: TransportModel, point: Floats) -> tuple[Floats, Floats]:
     """The flat iteration state of a full solve, and its outputs. Collective over the team."""
     solution = transport.solve_for_outputs(point)
-    return transport.solver.state_layout().joined(solution.solved.state), solution.values
+    return transport.solver.state_layout().flatten(solution.solved.state), solution.values
 
 
 def _solve_in_full(

@@ -92,7 +92,7 @@ class Checkpoint:
         """
         return self.saved.has_states
 
-    def unknowns(self, index: int, is_adjoint: bool) -> Floats | None:
+    def state(self, index: int, is_adjoint: bool) -> Floats | None:
         """The flat iteration state of a saved snapshot, or None if a crash has damaged it."""
 
         def read() -> Floats:

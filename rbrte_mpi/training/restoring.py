@@ -44,7 +44,7 @@ class Restorer:
         self._progress("resuming", (index + 1) / len(points), name)
 
         if self._checkpoint.has_states:
-            state = self._checkpoint.unknowns(index, is_adjoint=output is not PRIMAL)
+            state = self._checkpoint.state(index, is_adjoint=output is not PRIMAL)
             if state is None:
                 warn(f"saved {name} is damaged, so it is solved again")
                 solved = equation.solve(point, output, None)
@@ -60,4 +60,4 @@ class Restorer:
         flux = self._checkpoint.earlier_flux(index, transport.space.rows)
         medium, _ = transport.data(transport.problem.box.centre)
         layout = transport.solver.state_layout()
-        return layout.joined(layout.from_flux(medium, flux))
+        return layout.flatten(layout.from_flux(medium, flux))

@@ -99,7 +99,7 @@ class DiscreteProblem:
         self.box = box
         self._axes = axes
         self.stretches = Stretches(axes, space.geometry.cell_counts)
-        materials = (material for reaction in reactions for _, material in reaction.law)
+        materials = (material for reaction in reactions for _, material in reaction.materials)
         self.pairs = GroupPairs(space.groups, materials)
         self.stated_reactions = reactions
         self.reactions = self._discrete_reactions(reactions)
@@ -116,7 +116,7 @@ class DiscreteProblem:
         builder = TransferMatrixBuilder(self.space, self.pairs)
         discrete = []
         for reaction in reactions:
-            matrices = builder.terms(reaction.law)
+            matrices = builder.terms(reaction.materials)
             if matrices:
                 field = Field(reaction.key, reaction.field, self.box, support)
                 discrete.append(DiscreteReaction(reaction, field, matrices))
@@ -216,7 +216,7 @@ class DiscreteProblem:
         if self.space.groups > 1:
             return
         for reaction, (_, matrix) in zip(self.reactions, medium.collisions, strict=True):
-            if len(reaction.reaction.law) == 1:
+            if len(reaction.reaction.materials) == 1:
                 continue
             total = matrix.total[0, DIFFUSE]  # 1 less the first moment that is not kept.
             losses = np.append(total - matrix.transfer[0, FIRST_CURRENT:], total)

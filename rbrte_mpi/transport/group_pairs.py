@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbrte_mpi.arrays import Integers
-from rbrte_mpi.problem.regions import Material
+from rbrte_mpi.problem.materials import Material
 
 
 class PairSelection(NamedTuple):

@@ -16,7 +16,6 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.group_pairs import GroupPairs
-from rbrte_mpi.transport.load import Load as Load
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.scattering_source import Collision, ScatteringSource, Transfers

@@ -24,7 +24,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.harmonics import legendre_polynomial
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
-from rbrte_mpi.problem.regions import Material, MaterialSum
+from rbrte_mpi.problem.materials import Material, MaterialSum
 from rbrte_mpi.transport.group_pairs import GroupPairs
 from rbrte_mpi.transport.phase_space import PhaseSpace
 

@@ -134,7 +134,7 @@ class Absorption(Integral):
     def responses(self) -> Iterator[Response]:
         for reaction in self.discrete_problem.stated_reactions:
             absorption = np.zeros(self.space.groups)
-            for theta, material in reaction.law:
+            for theta, material in reaction.materials:
                 if theta == ONE:  # The other θ belong to phase functions.
                     absorption += material.absorption
             if absorption.any():

@@ -11,7 +11,8 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.protocol import PRIMAL
 
 from support.problems import METHODS, box_points, example, picks, room, slab, square

@@ -105,7 +105,7 @@ class ToyEnergyForm:
     coercivity = np.array([[0.05, 0, 0]])
     one_way_norms = np.zeros(3)
     one_way_parts = np.zeros((4, 3))
-    has_fixed_rest = True
+    has_fixed_streaming = True
 
     def __init__(self, terms):
         self._terms = terms

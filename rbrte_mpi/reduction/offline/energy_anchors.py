@@ -74,7 +74,7 @@ class EnergyAnchors:
     def bound(self) -> EnergyBound:
         """The bound from all anchors. Without any, it has only the coercivity. Collective."""
         form = self._form
-        anchors, constants = self._search() if form.has_fixed_rest else ([], [])
+        anchors, constants = self._search() if form.has_fixed_streaming else ([], [])
         one_way_norms = None
         one_way_parts = None
         if form.one_way_norms.any():

@@ -61,7 +61,7 @@ class OutputGoals:
         if self._is_in_the_way(floors, allowed)[:, has_goal].any():
             floors_at_snapshot = floors / evaluation.cancellations
             floors = np.where(floors_at_snapshot < allowed / _NEAR_FLOOR, 0, floors)
-        return np.stack([evaluation.outputs, evaluation.output_margins, floors], axis=1)
+        return np.stack([evaluation.outputs, evaluation.output_bounds_or_estimates, floors], axis=1)
 
     @staticmethod
     def _is_in_the_way(floors: Floats, allowed: Floats) -> np.ndarray:

@@ -30,7 +30,8 @@ from scipy.linalg import blas
 from rbrte_mpi.arrays import EPSILON, Floats, row_norms
 from rbrte_mpi.parallel.tsqr import merged_triangles
 from rbrte_mpi.reduction.offline.zone_factor import Images, ZoneFactor
-from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.space import ROUND_OFF, ReducedSpace
 from rbrte_mpi.reduction.protocol import Equation, Snapshot, SnapshotModel
 

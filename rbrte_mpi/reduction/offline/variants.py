@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import Floats, row_norms
-from rbrte_mpi.reduction.online.affine_system import AffineSystem, Block
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
+from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 

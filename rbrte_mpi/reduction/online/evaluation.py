@@ -152,13 +152,13 @@ class Evaluation(ReducedSolution):
         return np.where(np.isnan(self.output_bounds), estimates, np.nan)
 
     @cached_property
-    def output_margins(self) -> Floats:
+    def output_bounds_or_estimates(self) -> Floats:
         """Each output's error bound, or else its estimate."""
         return np.fmin(self.output_bounds, self.output_estimates)
 
     @cached_property
     def output_floors(self) -> Floats:
-        """What `output_margins` would be with both residuals down to their noise.
+        """What `output_bounds_or_estimates` would be with both residuals down to their noise.
 
         More snapshots would not lower that, so training can tell a tolerance that is out of reach.
         An output that is not corrected yet counts with an indicator of 0.

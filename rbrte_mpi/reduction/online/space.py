@@ -32,7 +32,7 @@ class ReducedSpace:
     triangle: Floats  # (dimension, dimension): R
     system: AffineSystem | None
     lengths: Floats  # (dimension,): the norms ‖f_i‖ of the snapshots.
-    slacks: Floats  # (dimension,): the snapshot residuals, at least ‖b(μ_i) - A(μ_i) f_i‖.
+    snapshot_residuals: Floats  # (dimension,): at least ‖b(μ_i) - A(μ_i) f_i‖.
 
     @property
     def dimension(self) -> int:
@@ -54,7 +54,7 @@ class ReducedSpace:
         are (count, loads, load terms) and (count, loads, dimension).
         """
         assert self.system is not None
-        sums = np.abs(weights) @ np.transpose([self.slacks, self.lengths])
+        sums = np.abs(weights) @ np.transpose([self.snapshot_residuals, self.lengths])
         of_snapshot_residuals = sums[..., 0]
         of_lengths = sums[..., 1]
         of_loads = np.abs(load_thetas) @ row_norms(self.system.loads)
@@ -70,5 +70,5 @@ class ReducedSpace:
             triangle=self.triangle[first, first],
             system=None if self.system is None else self.system.truncated(dimension),
             lengths=self.lengths[first],
-            slacks=self.slacks[first],
+            snapshot_residuals=self.snapshot_residuals[first],
         )
