@@ -110,6 +110,7 @@ class Problem:
     """
 
     def __init__(self, file: ProblemFile, origin: str) -> None:
+        """Read the regions, the sides and the outputs in turn. Raises at the first fault."""
         check_consistency(file)
         self.file = file
         self.origin = origin

@@ -52,6 +52,7 @@ class ScatteringSource:
         part: Transfers,
         is_transposed: bool,
     ) -> None:
+        """Cut each collision's tables down to the pairs from `sources` to `targets`."""
         selection = pairs.between(targets, sources, is_transposed)
         self._is_transposed = is_transposed
         self._kernel_arguments = []

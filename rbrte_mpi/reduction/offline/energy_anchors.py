@@ -21,7 +21,7 @@ from rbrte_mpi.reduction.offline.inverse_norms import (
     InverseNorms,
     norm_key,
 )
-from rbrte_mpi.reduction.online.certificate import EnergyBound, anchored_factors, part_weights
+from rbrte_mpi.reduction.online.certificate import EnergyAnchor, EnergyBound, part_weights
 from rbrte_mpi.reduction.protocol import CertifiableModel, EnergyForm, Inverse, Operator
 
 # These two trade the certificate's cost against its sharpness; the bound is true in any case.
@@ -144,9 +144,10 @@ class EnergyAnchors:
                 continue
             anchors.append(anchor)
             all_constants.append(constants)
-            anchored_bounds = anchored_factors(weights, anchor, constants, self._is_pooled)
+            new_anchor = EnergyAnchor.from_rows(anchor, constants)
+            anchored_bounds = new_anchor.factors(weights, self._is_pooled)
             bounds = np.minimum(anchored_bounds, coercive_bounds)
-            looseness = np.minimum(looseness, bounds / constants[0])
+            looseness = np.minimum(looseness, bounds / new_anchor.inverse_norm)
         return anchors, all_constants
 
     def _pools(self, anchor: Floats) -> Floats:

@@ -57,11 +57,6 @@ class EnergyAnchor(NamedTuple):
             return (np.sqrt(k_squared) + np.sqrt(k_squared + 4 * self.inverse_norm)) ** 2 / 4
 
 
-def anchored_factors(values: Floats, anchor: Floats, constants: Floats, is_pooled: bool) -> Floats:
-    """`EnergyAnchor.factors` at the weights `values`, for an anchor that is given by its rows."""
-    return EnergyAnchor.from_rows(anchor, constants).factors(values, is_pooled)
-
-
 @dataclass(frozen=True)
 class EnergyBound:
     """The bound for an operator A = A₀ + N in the form of `reduction.protocol.EnergyForm`.
