@@ -13,8 +13,9 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.axis_rule import AxisRule
-from rbrte_mpi.problem.expressions.edges import SAME_POSITION, as_threshold
+from rbrte_mpi.problem.expressions.edges import as_threshold
 from rbrte_mpi.problem.expressions.evaluation import evaluate
+from rbrte_mpi.problem.expressions.intervals import SAME_POSITION
 from rbrte_mpi.problem.expressions.splitting import FEW_COMPARISONS
 from rbrte_mpi.problem.expressions.tree import Expression
 
@@ -46,7 +47,7 @@ def _coefficients_of_one(size: int) -> Floats:
     which of the two ways a field took.
     """
     unit_cell = np.array([0.0, 1.0])
-    return AxisRule(unit_cell, unit_cell, size, stepwise=True).to_moments.toarray().ravel()
+    return AxisRule(unit_cell, unit_cell, size, stepwise=True).to_coefficients.toarray().ravel()
 
 
 def cellwise_coefficients(
@@ -54,8 +55,8 @@ def cellwise_coefficients(
 ) -> Floats | None:
     """The (cells, basis) coefficients, or None if the expression needs the general integration.
 
-    That is so unless it is plainly constant and finite in each cell. It is also so for an
-    expression of many shapes, which is cheaper to split by place than to evaluate everywhere.
+    It does unless it is plainly constant and finite in each cell. So does an expression of many
+    shapes, which is cheaper to split by place than to evaluate everywhere.
     """
     if expression.tests > FEW_COMPARISONS or not _is_constant_in_cells(expression, lines):
         return None

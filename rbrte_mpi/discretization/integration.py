@@ -1,23 +1,32 @@
-"""Integrate an expression against the basis on each cell of a Cartesian mesh, in any dimension.
+"""Integrate an expression against the DG basis on each cell of a Cartesian mesh, in any dimension.
 
-Cells are cut at every edge that lies across an axis. The pieces in which the field is then smooth
-get a product of Gauss rules, and the others an adaptive rule.
+1. A field that is constant in each cell needs no quadrature at all (`cellwise`).
+2. A very long expression is split into short ones (`expressions.splitting`).
+3. The cells are cut into *pieces* at every edge that lies across an axis (`expressions.edges`).
+4. The pieces in which the field is then smooth get a product of Gauss rules (`axis_rule`).
+5. The others are halved (`refinement`), and get a rule that follows curved edges (`cubature`).
+6. Where the halving met its limits, the error is estimated (`integration_error`).
+
+The extreme values that are met on the way show what the mesh cannot resolve (`thin_features`).
+Nothing here is collective: every rank integrates over the whole mesh.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.discretization.adaptive import Boxes, Refinement, cubature
 from rbrte_mpi.discretization.axis_rule import GAUSS_POINTS, AxisRule, apply_per_axis
 from rbrte_mpi.discretization.cellwise import cellwise_coefficients
+from rbrte_mpi.discretization.cubature import Cubature, cubature
 from rbrte_mpi.discretization.integration_error import UnresolvedBoxes
+from rbrte_mpi.discretization.refinement import Boxes, Refinement
+from rbrte_mpi.discretization.thin_features import NO_THIN_FEATURE, ThinFeature, worst_thin_feature
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.admissibility import require_usable
 from rbrte_mpi.problem.expressions.edges import cut_at, find_edges
@@ -27,200 +36,257 @@ from rbrte_mpi.problem.expressions.roughness import Surveyor
 from rbrte_mpi.problem.expressions.splitting import Limits, blocks, summands
 from rbrte_mpi.problem.expressions.tree import Expression, is_stepwise
 
-INTEGRATION_ERROR = 1e-5  # At most, relative, where the rule is adaptive.
-_MOST_POINTS = 1_000_000  # At a time.
-_THIN = 0.4  # A feature is thin if it fills less than this of each cell around.
-_CHANNEL_SHARE = 1 / 6  # Of a long channel, as only the directions along it see all of it.
+# The relative error that the adaptive rule keeps to, where it resolves the field.
+INTEGRATION_ERROR = 1e-5
+_MOST_POINTS = 1_000_000  # At a time, which keeps each array of values at 8 MB.
+_PIECES_PER_LINE = 3  # What a batch of the adaptive rule allows for: two cuts on each line.
+
+# It is shown the coordinates, which broadcast, of all the points at which a field is evaluated.
+Visitor = Callable[[dict[str, Floats]], None]
 
 
 @dataclass(frozen=True)
 class Integrals:
-    dg_coefficients: Floats  # (cells, moments)
-    # The height times the size of the worst feature that is thinner than the cells, and its cell.
-    thin_feature: tuple[float, int] = (0.0, 0)
-    doubt: float = 0.0  # What the integral may be wrong by, over that of the field's magnitude.
+    """What integrating a field gives."""
+
+    dg_coefficients: Floats  # (cells, basis)
+    thin_feature: ThinFeature = NO_THIN_FEATURE  # The worst one.
+    # The error from boxes that stayed unresolved, as a share of the field's magnitude, from 0 to 1.
+    integration_error: float = 0.0
+
+
+def _cell_volumes(lines: Mapping[str, Floats]) -> Floats:
+    """With an axis for each of the mesh's."""
+    widths = [np.diff(positions) for positions in lines.values()]
+    return reduce(np.multiply, np.ix_(*widths))
+
+
+def _chosen_pieces(pieces: Mapping[str, Floats], is_chosen: Any) -> Boxes:
+    """Some pieces of a grid, as boxes. `pieces` has their ends along each axis."""
+    lows = []
+    highs = []
+    for ends, indices in zip(pieces.values(), np.nonzero(is_chosen), strict=True):
+        lows.append(ends[indices])
+        highs.append(ends[indices + 1])
+    return Boxes(np.transpose(lows), np.transpose(highs))
 
 
 class _Integration:
-    """`visit` is shown all points at which the field is evaluated."""
+    """Adds up the integrals of one summand of a field, block by block.
+
+    Attributes:
+        dg_coefficients: The sum so far, (*cells by axis, basis).
+        unresolved: The boxes whose integrals are in that sum, but may be wrong.
+    """
 
     def __init__(
-        self,
-        lines: Mapping[str, Floats],
-        sizes: Sequence[int],
-        visit: Callable[[dict[str, Floats]], None] | None,
+        self, lines: Mapping[str, Floats], basis_shape: Sequence[int], visit: Visitor | None
     ) -> None:
-        self._lines, self._names, self._sizes, self._visit = lines, list(lines), sizes, visit
-        self._shape = tuple(len(x) - 1 for x in lines.values())
-        self.dg_coefficients = np.zeros((*self._shape, math.prod(sizes)))
-        self._lowest, self._highest = np.full(self._shape, np.inf), np.full(self._shape, -np.inf)
+        self._lines = lines
+        self._names = list(lines)
+        self._basis_shape = basis_shape
+        self._visit = visit
+        mesh_shape = tuple(len(positions) - 1 for positions in lines.values())
+        self.dg_coefficients = np.zeros((*mesh_shape, math.prod(basis_shape)))
         self.unresolved: list[UnresolvedBoxes] = []
+        # The extreme values that were met in each cell.
+        self._lowest = np.full(mesh_shape, np.inf)
+        self._highest = np.full(mesh_shape, -np.inf)
 
-    def add(self, expression: Expression, limits: Limits) -> None:
-        edges, pieces, is_cut = find_edges(expression, limits), {}, False
-        for name, (low, high) in limits.items():
-            lines = self._lines[name]
-            own = cut_at(np.array([low, high]), lines[(lines > low) & (lines < high)])
-            pieces[name] = cut_at(own, edges.positions[name])
-            is_cut |= len(pieces[name]) > len(own)
-        flat = [self._visit is None and is_stepwise(expression, name) for name in self._names]
+    def add_block(self, expression: Expression, limits: Limits) -> None:
+        """Add the integrals over the part of the mesh that lies within `limits`."""
+        edges = find_edges(expression, limits)
+        pieces = {}  # Their ends along each axis.
+        edges_cut_cells = False
+        for name, block_ends in limits.items():
+            cell_ends = cut_at(np.array(block_ends), self._lines[name].tolist())
+            pieces[name] = cut_at(cell_ends, edges.positions[name])
+            edges_cut_cells |= len(pieces[name]) > len(cell_ends)
+        # A visitor wants points all over each piece, even where one would do for the integral.
+        stepwise = [self._visit is None and is_stepwise(expression, name) for name in self._names]
         surveyor = Surveyor(expression, self._names)
+        for batch in self._batches(pieces, stepwise):
+            needs_refinement = np.zeros([len(ends) - 1 for ends in batch.values()], bool)
+            if edges.curves or not all(stepwise):
+                survey = surveyor.survey(grid_boxes(batch))
+                needs_refinement |= survey.rough_axes > 0
+                if edges.curves:
+                    needs_refinement |= survey.has_edge
+            is_adaptive = bool(needs_refinement.any())
+            may_have_features = edges_cut_cells or is_adaptive
+            self._add_smooth_pieces(
+                expression, batch, stepwise, needs_refinement, may_have_features
+            )
+            if is_adaptive:
+                refinement = Refinement(surveyor, edges.curves, self._names)
+                self._add_boxes(expression, _chosen_pieces(batch, needs_refinement), refinement)
+
+    def thin_feature(self) -> ThinFeature:
+        """The worst one in the blocks that were added."""
+        means = self.dg_coefficients[..., 0]
+        volumes = _cell_volumes(self._lines)
+        lines = list(self._lines.values())
+        return worst_thin_feature(means, self._lowest, self._highest, volumes, lines)
+
+    def _batches(self, pieces: dict[str, Floats], stepwise: list[bool]) -> list[dict[str, Floats]]:
+        """The grid of pieces, in slices along the first axis that have few enough points each."""
         first, *others = self._names
-        width = math.prod(len(pieces[n]) for n in others) * GAUSS_POINTS ** flat.count(False)
-        for part in batches(len(pieces[first]) - 1, max(1, _MOST_POINTS // width)):
-            slab = pieces | {first: pieces[first][part.start : part.stop + 1]}
-            is_hard = np.zeros([len(x) - 1 for x in slab.values()], bool)
-            if edges.curves or not all(flat):
-                survey = surveyor.survey(grid_boxes(slab))
-                is_hard |= (survey.rough_axes > 0) | (survey.has_edge & bool(edges.curves))
-            self._add_grid(expression, slab, flat, is_hard, is_cut or bool(is_hard.any()))
-            if is_hard.any():
-                ends = list(zip(slab.values(), np.nonzero(is_hard), strict=True))
-                boxes = Boxes(*(np.transpose([x[i + k] for x, i in ends]) for k in (0, 1)))
-                self._add_boxes(expression, boxes, surveyor, edges.curves)
+        points_per_piece = GAUSS_POINTS ** stepwise.count(False)
+        points_per_layer = math.prod(len(pieces[name]) for name in others) * points_per_piece
+        layers_per_batch = max(1, _MOST_POINTS // points_per_layer)
+        return [
+            pieces | {first: pieces[first][layers.start : layers.stop + 1]}
+            for layers in batches(len(pieces[first]) - 1, layers_per_batch)
+        ]
 
     def _values(
-        self, expression: Expression, place: dict[str, Floats], skip: Any = False
+        self, expression: Expression, coordinates: dict[str, Floats], is_skipped: Any = False
     ) -> Floats:
+        """The field at the points, where it must be finite, but zero at the skipped ones."""
         if self._visit is not None:
-            self._visit(place)
-        values = evaluate(expression, place)
-        values = np.where(skip, 0, values) if np.any(skip) else values
-        require_usable(values, place, may_be_negative=True)
-        return np.broadcast_to(values, np.broadcast_shapes(*(x.shape for x in place.values())))
+            self._visit(coordinates)
+        values = evaluate(expression, coordinates)
+        if np.any(is_skipped):
+            values = np.where(is_skipped, 0, values)
+        require_usable(values, coordinates, may_be_negative=True)
+        shape = np.broadcast_shapes(*[positions.shape for positions in coordinates.values()])
+        return np.broadcast_to(values, shape)
 
-    def _add_grid(
+    def _add_smooth_pieces(
         self,
         expression: Expression,
         pieces: dict[str, Floats],
-        flat: list[bool],
-        is_hard: Any,
-        has_features: bool,
+        stepwise: list[bool],
+        needs_refinement: Any,
+        may_have_features: bool,
     ) -> None:
-        rules = list(map(AxisRule, self._lines.values(), pieces.values(), self._sizes, flat))
-        skip: Any = False
-        if is_hard.any():
-            skip = is_hard[np.ix_(*(np.arange(len(r.points)) // r.order for r in rules))]
-        place = dict(zip(self._names, np.ix_(*(rule.points for rule in rules)), strict=True))
-        values, cells = self._values(expression, place, skip), tuple(rule.cells for rule in rules)
-        self.dg_coefficients[cells] += apply_per_axis(
-            [r.to_moments for r in rules], values, self._sizes
-        )
-        if not has_features:
-            return
-        for known, extreme in ((self._lowest, np.fmin), (self._highest, np.fmax)):
-            found = np.where(skip, np.nan, values)
-            for axis, rule in enumerate(rules):
-                starts = rule.order * np.flatnonzero(np.diff(rule.cell_of, prepend=-1))
-                found = extreme.reduceat(found, starts, axis)
-            known[cells] = extreme(known[cells], found)
+        """Apply the product of Gauss rules to a grid of pieces, but for those that need more."""
+        rules = [
+            AxisRule(self._lines[name], pieces[name], self._basis_shape[axis], stepwise[axis])
+            for axis, name in enumerate(self._names)
+        ]
+        is_skipped: Any = False
+        if needs_refinement.any():
+            piece_of_point = [
+                np.arange(len(rule.points)) // rule.points_per_piece for rule in rules
+            ]
+            is_skipped = needs_refinement[np.ix_(*piece_of_point)]
+        grid = np.ix_(*[rule.points for rule in rules])
+        values = self._values(expression, dict(zip(self._names, grid, strict=True)), is_skipped)
+        cells = tuple(rule.cells for rule in rules)
+        matrices = [rule.to_coefficients for rule in rules]
+        self.dg_coefficients[cells] += apply_per_axis(matrices, values, self._basis_shape)
+        if may_have_features:
+            self._note_extremes(rules, np.where(is_skipped, np.nan, values))
 
-    def _add_boxes(
-        self, expression: Expression, boxes: Boxes, surveyor: Surveyor, curves: list[Expression]
-    ) -> None:
-        refinement = Refinement(surveyor, curves, self._names)
-        parts, axes, flags = zip(*refinement.leaves(boxes), strict=True)
-        leaves = Boxes(np.vstack([p.lows for p in parts]), np.vstack([p.highs for p in parts]))
-        across, order = np.concatenate(axes), max(GAUSS_POINTS, max(self._sizes) + 1)
-        if (is_unresolved := np.concatenate(flags)).any():
+    def _note_extremes(self, rules: list[AxisRule], values: Floats) -> None:
+        """Record each cell's extremes among the values on the rules' grid. NaN is left out."""
+        lowest = values
+        highest = values
+        for axis, rule in enumerate(rules):
+            first_pieces = np.flatnonzero(np.diff(rule.cell_of_piece, prepend=-1))  # Of each cell.
+            first_points = rule.points_per_piece * first_pieces
+            lowest = np.fmin.reduceat(lowest, first_points, axis)
+            highest = np.fmax.reduceat(highest, first_points, axis)
+        cells = tuple(rule.cells for rule in rules)
+        self._lowest[cells] = np.fmin(self._lowest[cells], lowest)
+        self._highest[cells] = np.fmax(self._highest[cells], highest)
+
+    def _add_boxes(self, expression: Expression, boxes: Boxes, refinement: Refinement) -> None:
+        """Apply the adaptive rule to boxes in which the field is rough, or has a curved edge."""
+        leaves = refinement.leaves(boxes)
+        order = max(GAUSS_POINTS, max(self._basis_shape) + 1)
+        boxes_per_batch = _MOST_POINTS // (_PIECES_PER_LINE * order) ** len(self._names)
+        for axis in np.unique(leaves.crossing_axis).tolist():
+            alike = leaves.boxes[leaves.crossing_axis == axis]
+            for batch in batches(len(alike), boxes_per_batch):
+                rule = cubature(alike[batch], axis, refinement.curves, self._names, order)
+                self._add_cubature(expression, alike[batch], rule)
+        if leaves.is_unresolved.any():
+            unresolved = leaves.boxes[leaves.is_unresolved]
             self.unresolved.append(
-                UnresolvedBoxes(expression, leaves[is_unresolved], refinement, self._lines, order)
+                UnresolvedBoxes(expression, unresolved, refinement, self._lines, order)
             )
-        for axis in np.unique(across).tolist():
-            chosen = leaves[across == axis]
-            for part in batches(len(chosen), _MOST_POINTS // (3 * order) ** len(self._names)):
-                rule = cubature(chosen[part], axis, curves if axis >= 0 else (), self._names, order)
-                self._add_points(expression, chosen[part], *rule)
 
-    def _add_points(
-        self,
-        expression: Expression,
-        boxes: Boxes,
-        place: dict[str, Floats],
-        weights: Floats,
-        owner: Integers,
-    ) -> None:
-        values, indices = self._values(expression, place), []
-        products = (values * weights)[:, None]
+    def _add_cubature(self, expression: Expression, boxes: Boxes, rule: Cubature) -> None:
+        """Add Σ weight · value · ψ / (the cell's volume) over each box's points to its cell."""
+        values = self._values(expression, rule.coordinates)
+        first_points = np.flatnonzero(np.diff(rule.box_of_point, prepend=-1))  # Of each box.
+        contributions = (values * rule.weights)[:, None]  # (points, basis of the axes so far)
+        cell_indices = []
         for axis, (name, lines) in enumerate(self._lines.items()):
-            cell = np.searchsorted(lines, (boxes.lows + boxes.highs)[:, axis] / 2) - 1
-            indices.append(cell)
-            start, width = lines[cell][owner], np.diff(lines)[cell][owner]
-            psi = basis.values(self._sizes[axis], (place[name] - start) / width) / width[:, None]
-            products = (products[:, :, None] * psi[:, None, :]).reshape(len(values), -1)
-        starts = np.flatnonzero(np.diff(owner, prepend=-1))
-        cells = tuple(index[owner[starts]] for index in indices)
-        np.add.at(self.dg_coefficients, cells, np.add.reduceat(products, starts))
-        np.minimum.at(self._lowest, cells, np.minimum.reduceat(values, starts))
-        np.maximum.at(self._highest, cells, np.maximum.reduceat(values, starts))
+            cell_of_point = boxes.cells_along(axis, lines)[rule.box_of_point]
+            cell_indices.append(cell_of_point[first_points])
+            widths = np.diff(lines)[cell_of_point]
+            local_points = (rule.coordinates[name] - lines[cell_of_point]) / widths
+            psi = basis.values(self._basis_shape[axis], local_points) / widths[:, None]
+            contributions = (contributions[:, :, None] * psi[:, None, :]).reshape(len(values), -1)
+        cells = tuple(cell_indices)
+        np.add.at(self.dg_coefficients, cells, np.add.reduceat(contributions, first_points))
+        np.minimum.at(self._lowest, cells, np.minimum.reduceat(values, first_points))
+        np.maximum.at(self._highest, cells, np.maximum.reduceat(values, first_points))
 
-    @cached_property
-    def volumes(self) -> Floats:
-        return reduce(np.multiply, np.ix_(*map(np.diff, self._lines.values())))
 
-    def thin_feature(self) -> tuple[float, int]:
-        """A peak counts with its own size. A gap is a channel, as long as the cell.
+def _relative_error(unresolved: list[UnresolvedBoxes], means: Floats, volumes: Floats) -> float:
+    """The error from the unresolved boxes, over Σ |a cell's integral| with that error added.
 
-        Peaks in a row add up, as their errors do, by cubes. A channel through many cells counts
-        for more too.
-        """
-        if not (varies := self._highest > self._lowest).any():
-            return 0.0, 0
-        from scipy.ndimage import find_objects, label, maximum_filter, minimum_filter
+    Adding it keeps the result finite where the rule missed the whole field.
+    """
+    magnitude = float((np.abs(means) * volumes).sum())
+    error = sum(boxes.error_bound() for boxes in unresolved)
+    is_negligible = error <= INTEGRATION_ERROR * magnitude
+    if not is_negligible:
+        error = sum(boxes.error_estimate() for boxes in unresolved)
+    if error == 0:
+        return 0.0
+    return error / (magnitude + error)
 
-        means, dimension = self.dg_coefficients[..., 0], len(self._names)
-        lowest, highest = self._lowest[varies], self._highest[varies]
-        around = [extreme(means, 3)[varies] for extreme in (minimum_filter, maximum_filter)]
-        height, size = highest - lowest, self.volumes[varies] ** (1 / dimension)
-        filled = np.clip((means[varies] - lowest) / height, 0, 1)
-        peaks = (around[1] - lowest < _THIN * height) * (highest - around[1]) * size
-        gaps = (highest - around[0] < _THIN * height) * (around[0] - lowest) * (dimension > 1)
-        effects, across, depths = np.zeros((3, *self._shape))
-        effects[varies] = np.maximum(peaks * filled ** (1 / dimension), gaps * size)
-        across[varies], depths[varies] = peaks * filled, gaps
-        for axis in range(dimension):
-            in_row = np.linalg.norm(across, 3, axis=axis, keepdims=True)
-            effects = np.maximum(effects, in_row * (across > 0))
-        angular_moments = label(depths > 0, np.ones((3,) * dimension))[0]
-        for box in find_objects(angular_moments):
-            ends = zip(self._lines.values(), box, strict=True)
-            length = math.hypot(*(x[part.stop] - x[part.start] for x, part in ends))
-            effects[box] = np.maximum(effects[box], depths[box] * length * _CHANNEL_SHARE)
-        return float(effects.max()), int(effects.argmax())
+
+def _direct_coefficients(
+    expression: Expression, lines: Mapping[str, Floats], basis_shape: Sequence[int]
+) -> Floats | None:
+    """The (cells, basis) coefficients of a field that needs no quadrature, or else None."""
+    if not expression.is_number:
+        return cellwise_coefficients(expression, lines, basis_shape)
+    cell_count = math.prod(len(positions) - 1 for positions in lines.values())
+    coefficients = np.zeros((cell_count, math.prod(basis_shape)))
+    coefficients[:, 0] = expression.value
+    return coefficients
 
 
 def integrate(
     expression: Expression,
     lines: Mapping[str, Floats],
-    sizes: Sequence[int],
-    visit: Callable[[dict[str, Floats]], None] | None = None,
+    basis_shape: Sequence[int],
+    visit: Visitor | None = None,
 ) -> Integrals:
-    """`lines` are the mesh lines of each name in the expression, with `sizes` moments along it."""
-    if expression.is_number and visit is None:
-        moments = np.zeros((math.prod(len(x) - 1 for x in lines.values()), math.prod(sizes)))
-        moments[:, 0] = expression.value
-        return Integrals(moments)
+    """The DG coefficients of an expression: its mean against each basis function, on each cell.
+
+    `lines` are the mesh lines of each name that the expression may have, and `basis_shape` is the
+    number of polynomials along each. A value that is not finite raises an InputError with its
+    place. A call with `visit` is made for its points, so the error is not estimated then.
+    """
     if visit is None:
-        cellwise = cellwise_coefficients(expression, lines, sizes)
-        if cellwise is not None:
-            return Integrals(cellwise)
-    unresolved = []
-    limits = {name: (float(x[0]), float(x[-1])) for name, x in lines.items()}
+        direct = _direct_coefficients(expression, lines, basis_shape)
+        if direct is not None:
+            return Integrals(direct)
+    domain = {
+        name: (float(positions[0]), float(positions[-1])) for name, positions in lines.items()
+    }
     total: Any = None
-    thin_feature, doubt = (0.0, 0), 0.0
+    thin_feature = NO_THIN_FEATURE
+    unresolved = []
     for summand in summands(expression):
-        integration = _Integration(lines, sizes, visit)
-        for form, block in blocks(summand, limits):
-            integration.add(form, block)
-        total = (
-            integration.dg_coefficients if total is None else total + integration.dg_coefficients
-        )
+        integration = _Integration(lines, basis_shape, visit)
+        for form, limits in blocks(summand, domain):
+            integration.add_block(form, limits)
         thin_feature = max(thin_feature, integration.thin_feature())
         unresolved += integration.unresolved
+        if total is None:
+            total = integration.dg_coefficients
+        else:
+            total += integration.dg_coefficients
+    error = 0.0
     if unresolved and visit is None:
-        magnitude = float((np.abs(total[..., 0]) * integration.volumes).sum())
-        doubt = sum(boxes.error_bound() for boxes in unresolved)
-        if not doubt <= INTEGRATION_ERROR * magnitude:
-            doubt = sum(boxes.error_estimate() for boxes in unresolved)
-        doubt = doubt / (magnitude + doubt) if doubt else 0.0
-    return Integrals(total.reshape(-1, total.shape[-1]), thin_feature, doubt)
+        error = _relative_error(unresolved, total[..., 0], _cell_volumes(lines))
+    return Integrals(total.reshape(-1, total.shape[-1]), thin_feature, error)

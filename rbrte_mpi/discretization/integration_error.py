@@ -15,7 +15,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from rbrte_mpi.arrays import EPSILON, Floats, Integers
-from rbrte_mpi.discretization.adaptive import Boxes, Refinement, cubature
+from rbrte_mpi.discretization.cubature import cubature
+from rbrte_mpi.discretization.refinement import Boxes, Refinement
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import Expression
 
@@ -66,11 +67,14 @@ class UnresolvedBoxes:
         return float(self._refinement.inspect(self._boxes).error_bounds.sum())
 
     def error_estimate(self) -> float:
-        """An estimate of Σ |error of the integral over a cell|, summed over the cells."""
+        """An estimate of Σ |error of the integral over a cell|, summed over the cells.
+
+        It is the sum over the levels of what halving changes in each cell's integral.
+        """
         random = np.random.default_rng(0)  # Every rank and every run must come to the same result.
         sample_size = _SAMPLED_HALVES // 2 ** len(self._lines)
         boxes = self._boxes
-        multiplicities = np.ones(len(boxes))
+        multiplicities = np.ones(len(boxes))  # How many boxes each one stands for.
         error = 0.0
         for _ in range(_FURTHER_LEVELS):
             inspection = self._refinement.inspect(boxes)
@@ -94,14 +98,14 @@ class UnresolvedBoxes:
     def _divisible_axes(self, boxes: Boxes) -> Integers:
         """For each box, a bit for each axis along which round-off leaves room to halve it."""
         magnitudes = np.maximum(np.abs(boxes.lows), np.abs(boxes.highs))
-        is_wide = boxes.highs - boxes.lows > _NARROWEST * magnitudes
+        is_wide = boxes.widths > _NARROWEST * magnitudes
         return is_wide @ (1 << np.arange(len(self._lines)))
 
     def _cells(self, boxes: Boxes) -> Integers:
         """The flat index of the cell that holds each box."""
         shape = [len(positions) - 1 for positions in self._lines.values()]
         indices = [
-            np.searchsorted(positions, boxes.lows[:, axis], side="right") - 1
+            boxes.cells_along(axis, positions)
             for axis, positions in enumerate(self._lines.values())
         ]
         return np.ravel_multi_index(indices, shape, mode="clip")
@@ -109,15 +113,13 @@ class UnresolvedBoxes:
     def _integrals(self, boxes: Boxes) -> Floats:
         """The integral over each box, by the rule that the field's own integration uses."""
         integrals = np.zeros(len(boxes))
-        crossing_axes = self._refinement.inspect(boxes).crossing_axes
-        for axis in np.unique(crossing_axes).tolist():
-            chosen = np.flatnonzero(crossing_axes == axis)
-            curves = self._refinement.curves if axis >= 0 else ()
-            points, weights, box_of = cubature(
-                boxes[chosen], axis, curves, list(self._lines), self._order
-            )
-            values = evaluate(self._expression, points)
+        names = list(self._lines)
+        crossing_axis = self._refinement.inspect(boxes).crossing_axis
+        for axis in np.unique(crossing_axis).tolist():
+            alike = np.flatnonzero(crossing_axis == axis)
+            rule = cubature(boxes[alike], axis, self._refinement.curves, names, self._order)
+            values = evaluate(self._expression, rule.coordinates)
             # So close to a singularity, a Gauss point can fall right on it.
             values = np.where(np.isfinite(values), values, 0.0)
-            integrals[chosen] = np.bincount(box_of, weights * values, len(chosen))
+            integrals[alike] = np.bincount(rule.box_of_point, rule.weights * values, len(alike))
         return integrals

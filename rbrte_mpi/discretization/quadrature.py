@@ -1,4 +1,11 @@
-"""Discrete ordinates."""
+"""Discrete ordinates: the directions, and the weights that average over them.
+
+A slab has a Gauss–Legendre rule in the cosine to its normal. Planes and volumes have the
+Chebyshev–Legendre product rule, as in Matsuda, Chen, Cheng and Li, "Reduced Basis Methods for
+Parametric Steady-State Radiative Transfer Equation".
+
+Each rule is symmetric to the bit, so that a mirror sends every direction to another one exactly.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +17,16 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.problem.surfaces import BeamDirection, mirror_image
 
+_LEFT_OUT = -1  # In `mirrors`, for an image that is not among the directions.
+
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Directions. In 2D, vz and -vz carry the same flux and are folded into one."""
+    """A set of directions. In 2D, vz and -vz carry the same flux and are folded into one."""
 
     velocities: Floats  # (3, directions). A slab has only vx.
-    weights: Floats  # They sum to 1, beams aside.
-    multiplicities: Floats  # How many unfolded directions each one stands for.
+    weights: Floats  # (directions,). They sum to 1, beams aside.
+    multiplicities: Floats  # (directions,): how many unfolded directions each one stands for.
     mirrors: Integers  # (3, directions): the direction with the opposite velocity along each axis.
 
     def __len__(self) -> int:
@@ -25,76 +34,127 @@ class Quadrature:
 
     def take(self, chosen: Integers) -> "Quadrature":
         """A subset in a new order. A mirror image that is left out becomes -1."""
-        position = np.full(len(self), -1)
-        position[chosen] = np.arange(len(chosen))
+        new_index = np.full(len(self), _LEFT_OUT)
+        new_index[chosen] = np.arange(len(chosen))
         return Quadrature(
-            np.ascontiguousarray(self.velocities[:, chosen]),
-            self.weights[chosen],
-            self.multiplicities[chosen],
-            position[self.mirrors[:, chosen]],
+            velocities=np.ascontiguousarray(self.velocities[:, chosen]),
+            weights=self.weights[chosen],
+            multiplicities=self.multiplicities[chosen],
+            mirrors=new_index[self.mirrors[:, chosen]],
         )
 
     def with_beams(self, beams: Sequence[BeamDirection]) -> "Quadrature":
-        """They come last, with weight 1. One whose image is not among them counts as its own."""
-        numbers = {beam: len(self) + index for index, beam in enumerate(beams)}
-        mirrors = [
-            [numbers.get(mirror_image(x, axis), numbers[x]) for x in beams] for axis in range(3)
-        ]
+        """These directions, and after them one of weight 1 for each uncollided beam.
+
+        A beam whose mirror image is not among the beams counts as its own image.
+        """
+        index_of = {beam: len(self) + position for position, beam in enumerate(beams)}
+        beam_mirrors = np.empty((3, len(beams)), int)
+        for axis in range(3):
+            for position, beam in enumerate(beams):
+                image = mirror_image(beam, axis)
+                beam_mirrors[axis, position] = index_of.get(image, index_of[beam])
+        beam_velocities = np.reshape([beam.velocity for beam in beams], (-1, 3)).T
         return Quadrature(
-            np.hstack([self.velocities, np.reshape([x.velocity for x in beams], (-1, 3)).T]),
-            np.append(self.weights, np.ones(len(beams))),
-            np.append(self.multiplicities, np.ones(len(beams))),
-            np.hstack([self.mirrors, np.array(mirrors, int)]),
+            velocities=np.hstack([self.velocities, beam_velocities]),
+            weights=np.append(self.weights, np.ones(len(beams))),
+            multiplicities=np.append(self.multiplicities, np.ones(len(beams))),
+            mirrors=np.hstack([self.mirrors, beam_mirrors]),
         )
 
 
 def _gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    """Exactly symmetric, with weights that sum to 1."""
+    """Rising points in (-1, 1), made exactly symmetric, and weights that sum to 1."""
     points, weights = roots_legendre(count)
-    return (points - points[::-1]) / 2, (weights + weights[::-1]) / (2 * weights.sum())
+    symmetric_points = (points - points[::-1]) / 2
+    symmetric_weights = (weights + weights[::-1]) / (2 * weights.sum())
+    return symmetric_points, symmetric_weights
+
+
+def _piecewise_gauss(points_per_piece: int, breaks: Sequence[float]) -> tuple[Floats, Floats]:
+    """A Gauss rule on each piece of the cosines from 0 to 1, and the mirror image of them all."""
+    unit_points, unit_weights = _gauss_legendre(points_per_piece)
+    ends = np.array([0, *breaks, 1])
+    lengths = np.diff(ends)
+    cosines = (ends[:-1, None] + lengths[:, None] * (unit_points + 1) / 2).ravel()
+    weights = np.outer(lengths, unit_weights).ravel() / 2
+    return np.append(-cosines[::-1], cosines), np.append(weights[::-1], weights)
 
 
 def slab_quadrature(count: int, double_gauss: bool, breaks: Sequence[float] = ()) -> Quadrature:
-    """With `breaks`, each piece of the cosines from 0 to 1 has as many points as a half would."""
+    """`count` rising cosines: one Gauss rule from -1 to 1 or, for `double_gauss`, one on each half.
+
+    The flux at a surface jumps at a cosine of 0, which a rule for each half integrates better. It
+    also jumps at the critical cosines of total reflection, which are the `breaks`. With those,
+    each piece of the cosines from 0 to 1 has as many points as a half would.
+    """
     if double_gauss or breaks:
-        unit, shares = _gauss_legendre((count + 1) // 2)
-        ends = np.array([0, *breaks, 1])
-        half = (ends[:-1, None] + np.diff(ends)[:, None] * (unit + 1) / 2).ravel()
-        weights = np.outer(np.diff(ends), shares).ravel() / 2
-        points, weights = np.append(-half[::-1], half), np.append(weights[::-1], weights)
+        points_per_half = (count + 1) // 2
+        cosines, weights = _piecewise_gauss(points_per_half, breaks)
     else:
-        points, weights = _gauss_legendre(count)
-    index = np.arange(len(points))
-    mirrors = np.array([index[::-1], index, index])
-    return Quadrature(np.outer([1, 0, 0], points) + 0.0, weights, np.ones(len(index)), mirrors)
+        cosines, weights = _gauss_legendre(count)
+    velocities = np.zeros((3, len(cosines)))
+    velocities[0] += cosines
+    index = np.arange(len(cosines))
+    return Quadrature(
+        velocities=velocities,
+        weights=weights,
+        multiplicities=np.ones(len(cosines)),
+        mirrors=np.array([index[::-1], index, index]),
+    )
+
+
+def _azimuths(count: int) -> tuple[Floats, Integers]:
+    """The cosine and the sine of the angles (2k + 1) π / count, and their images along x and y.
+
+    Both arrays are (2, count). `count` is even, or else there would be no images along x.
+    """
+    index = np.arange(count)
+    images_along_x = (count // 2 - 1 - index) % count  # The angle π - φ.
+    images_along_y = count - 1 - index  # The angle 2π - φ.
+    mirrors = np.array([images_along_x, images_along_y])
+    angles = (2 * index + 1) * np.pi / count
+    circle = np.array([np.cos(angles), np.sin(angles)])
+    # Averaging with the mirror images makes the symmetry exact, and vx exactly 0 along the y axis.
+    for axis, images in enumerate(mirrors):
+        reflected = circle[:, images]
+        reflected[axis] = -reflected[axis]
+        circle = (circle + reflected) / 2
+    return circle, mirrors
 
 
 def chebyshev_legendre(azimuthal: int, polar: int, folded: bool) -> Quadrature:
-    cosines, polar_weights = (values[polar // 2 * folded :] for values in _gauss_legendre(polar))
-    multiplicities = np.where(cosines > 0, 1.0 + folded, 1.0)
-    k = np.arange(azimuthal)
-    mirrors = np.array([(azimuthal // 2 - 1 - k) % azimuthal, azimuthal - 1 - k])
-    angles = (2 * k + 1) * np.pi / azimuthal
-    # Averaging with the mirror images makes the symmetry exact, and vx exactly 0 along the y axis.
-    plane = np.array([np.cos(angles), np.sin(angles)])
-    for axis, mirror in enumerate(mirrors):
-        signs = np.where(np.arange(2) == axis, -1.0, 1.0)[:, None]
-        plane = (plane + signs * plane[:, mirror]) / 2
-    numbers = np.arange(azimuthal * len(cosines)).reshape(azimuthal, -1)
-    in_plane = (plane[:, :, None] * np.sqrt(1 - cosines**2)).reshape(2, -1)
+    """Equally spaced azimuths φ, times Gauss–Legendre polar cosines ξ, which run fastest.
+
+    A direction is (cos φ √(1 - ξ²), sin φ √(1 - ξ²), ξ). A `folded` rule, for 2D, keeps only
+    ξ ≥ 0, and each ξ > 0 takes the weight of -ξ too.
+    """
+    cosines, polar_weights = _gauss_legendre(polar)
+    if folded:
+        cosines = cosines[polar // 2 :]
+        polar_weights = polar_weights[polar // 2 :]
+        multiplicities = np.where(cosines > 0, 2.0, 1.0)
+    else:
+        multiplicities = np.ones(polar)
+    circle, azimuth_mirrors = _azimuths(azimuthal)
+    sines = np.sqrt(1 - cosines**2)
+    in_plane = (circle[:, :, None] * sines).reshape(2, -1)
+    index = np.arange(azimuthal * len(cosines)).reshape(azimuthal, len(cosines))
+    images_along_x, images_along_y = index[azimuth_mirrors]
+    images_along_z = index if folded else index[:, ::-1]
     return Quadrature(
-        np.vstack([in_plane, np.tile(cosines, azimuthal)]),
-        np.tile(polar_weights * multiplicities / azimuthal, azimuthal),
-        np.tile(multiplicities, azimuthal),
-        np.array([*numbers[mirrors], numbers if folded else numbers[:, ::-1]]).reshape(3, -1),
+        velocities=np.vstack([in_plane, np.tile(cosines, azimuthal)]),
+        weights=np.tile(polar_weights * multiplicities / azimuthal, azimuthal),
+        multiplicities=np.tile(multiplicities, azimuthal),
+        mirrors=np.array([images_along_x, images_along_y, images_along_z]).reshape(3, -1),
     )
 
 
 def quadrature_of(geometry: Geometry) -> Quadrature:
-    """Without the beams."""
+    """The rule that a problem's [angles] ask for, without the beams."""
     angles = geometry.angles
     if angles.azimuthal is None:
-        return slab_quadrature(
-            angles.polar, angles.rule == "double-gauss", geometry.critical_cosines
-        )
-    return chebyshev_legendre(angles.azimuthal, angles.polar, len(geometry.breaks) == 2)
+        is_double_gauss = angles.rule == "double-gauss"
+        return slab_quadrature(angles.polar, is_double_gauss, geometry.critical_cosines)
+    dimension = len(geometry.breaks)
+    return chebyshev_legendre(angles.azimuthal, angles.polar, folded=dimension == 2)

@@ -1,9 +1,14 @@
-"""How the volumes and the faces of the reference mesh's cells grow with the parameters."""
+"""How the volumes and the faces of the reference mesh's cells grow with the parameters.
+
+Where break points are parameters, each interval between them is longer than on the reference mesh
+by a factor, its *stretch*. A cell's volume grows by the product of its stretches along all axes,
+and a face's area by the product along the other axes. The cells with the same product form a
+*class*. An integral over the mesh is a sum over the classes, each with that product as its θ.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,43 +17,66 @@ from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply
 from rbrte_mpi.problem.stretching import MovingAxis
 
 
-class Stretches:
-    def __init__(self, axes: Sequence[MovingAxis], cell_counts: list[list[int]]) -> None:
-        self._axes, self._counts = axes, cell_counts
-        self.classes = cache(self._classes)
+class StretchClass(NamedTuple):
+    """The cells whose volumes, or faces, grow by one factor."""
 
-    def _classes(self, without: int | None = None) -> list[tuple[Expression, Any]]:
-        """Each factor of the volumes, or of the faces across an axis, with a mask of its cells."""
-        factors = [
-            [ONE] * len(x.stretches) if a == without else x.stretches
-            for a, x in enumerate(self._axes)
-        ]
-        known: dict[Expression, int] = {}
-        labels = [known.setdefault(multiply(*x), len(known)) for x in itertools.product(*factors)]
-        grid = np.reshape(labels, [len(x) for x in factors])
-        for axis, counts in enumerate(self._counts):
-            grid = np.repeat(grid, counts, axis)
-        return [(theta, grid.ravel() == label) for theta, label in known.items()]
+    theta: Expression
+    mask: Any  # (cells,): whether each cell belongs to it.
+
+
+class Stretches:
+    """The classes of a mesh's cells. A mesh without sizes has one class, whose θ is 1."""
+
+    def __init__(self, axes: Sequence[MovingAxis], cell_counts: list[list[int]]) -> None:
+        """`cell_counts` has, for each axis, the number of cells in each interval."""
+        self._axes = axes
+        self._cell_counts = cell_counts
+        self._known_classes: dict[int | None, list[StretchClass]] = {}
+
+    def classes(self, without: int | None = None) -> list[StretchClass]:
+        """The classes of the volumes or, `without` an axis, those of the faces across it."""
+        if without not in self._known_classes:
+            self._known_classes[without] = self._find_classes(without)
+        return self._known_classes[without]
+
+    def _find_classes(self, without: int | None) -> list[StretchClass]:
+        """Label the blocks between break points by their θ, and hand the labels to their cells."""
+        stretches_by_axis = [axis.stretches for axis in self._axes]
+        if without is not None:
+            stretches_by_axis[without] = [ONE] * len(stretches_by_axis[without])
+        label_of: dict[Expression, int] = {}
+        block_labels = []
+        for stretches in itertools.product(*stretches_by_axis):
+            theta = multiply(*stretches)
+            block_labels.append(label_of.setdefault(theta, len(label_of)))
+        labels = np.reshape(block_labels, [len(stretches) for stretches in stretches_by_axis])
+        for axis, counts in enumerate(self._cell_counts):
+            labels = np.repeat(labels, counts, axis)
+        return [StretchClass(theta, labels.ravel() == label) for theta, label in label_of.items()]
 
     def split(self, values: Floats) -> Iterator[tuple[Expression, Floats]]:
         """The parts of (cells, ...) densities that are not zero, each with its volume's factor."""
-        return _parts(self.classes(), values, slice(None), 0)
+        return _split_by_class(values, self.classes(), cells=slice(None), cell_axis=0)
 
     def split_faces(
         self, values: Floats, axis: int, cells: Integers
     ) -> Iterator[tuple[Expression, Floats]]:
-        """The same for (..., faces, moments) on the faces of these cells."""
-        return _parts(self.classes(axis), values, cells, -2)
+        """The same for (..., faces, basis) values on the faces of these cells across an axis."""
+        return _split_by_class(values, self.classes(axis), cells=cells, cell_axis=-2)
 
 
-def _parts(
-    classes: list[tuple[Expression, Any]], values: Floats, cells: Any, axis: int
+def _split_by_class(
+    values: Floats, classes: list[StretchClass], cells: slice | Integers, cell_axis: int
 ) -> Iterator[tuple[Expression, Floats]]:
+    """Each class's θ, and `values` with zeros outside that class, unless nothing else is left.
+
+    `values` has an entry for each of the `cells` along its `cell_axis`.
+    """
     for theta, mask in classes:
-        part = (
-            values
-            if len(classes) == 1
-            else (values.swapaxes(axis, -1) * mask[cells]).swapaxes(axis, -1)
-        )
+        if len(classes) == 1:
+            part = values
+        else:
+            cells_last = values.swapaxes(cell_axis, -1)
+            part = (cells_last * mask[cells]).swapaxes(cell_axis, -1)
         if part.any():
             yield theta, np.ascontiguousarray(part)

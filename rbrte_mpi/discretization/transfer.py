@@ -1,4 +1,7 @@
-"""Evaluate a DG function at points, and move it to another mesh."""
+"""Evaluate a DG function at points, and project it onto another mesh of the same domain.
+
+Both are products of one sparse matrix for each axis.
+"""
 
 from collections.abc import Sequence
 
@@ -10,40 +13,48 @@ from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.axis_rule import AxisRule, apply_per_axis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.problem.expressions.edges import cut_at
+from rbrte_mpi.problem.expressions.intervals import SAME_POSITION
 
 
 def evaluation(mesh: Mesh, axis: int, points: Floats) -> scipy.sparse.csr_matrix:
-    """(points, cells · size) along one axis. On a mesh line it takes the mean of both sides."""
-    edges, size = mesh.lines[axis], mesh.basis_shape[axis]
-    slack = 1e-14 * np.abs(edges).max()
-    sides = np.searchsorted(edges, points[:, None] + [-slack, slack]) - 1
-    cell = np.clip(sides, 0, len(edges) - 2)
-    local = np.clip((points[:, None] - edges[cell]) / mesh.widths[axis][cell], 0, 1)
-    columns = cell[..., None] * size + np.arange(size)
+    """The matrix (points, cells · size) that takes coefficients along an axis to values.
+
+    A DG function has two values on a mesh line, and this takes their mean. So every point gets
+    half from the cell just below it and half from the one just above, which are mostly the same.
+    """
+    lines = mesh.lines[axis]
+    size = mesh.basis_shape[axis]
+    cell_count = mesh.shape[axis]
+    round_off = SAME_POSITION * np.abs(lines).max()
+    below_and_above = points[:, None] + [-round_off, round_off]
+    cells = np.clip(np.searchsorted(lines, below_and_above) - 1, 0, cell_count - 1)  # (points, 2)
+    local_points = np.clip((points[:, None] - lines[cells]) / mesh.widths[axis][cells], 0, 1)
+    entries = basis.values(size, local_points) / 2
+    columns = cells[..., None] * size + np.arange(size)
+    row_starts = 2 * size * np.arange(len(points) + 1)
     return scipy.sparse.csr_matrix(
-        (
-            basis.values(size, local).ravel() / 2,
-            columns.ravel(),
-            2 * size * np.arange(len(cell) + 1),
-        ),
-        shape=(len(points), size * (len(edges) - 1)),
+        (entries.ravel(), columns.ravel(), row_starts), shape=(len(points), size * cell_count)
     )
 
 
 def point_weights(mesh: Mesh, point: Sequence[float]) -> Floats:
-    """(cells, moments) weights whose sum against a function's moments is its value at `point`."""
-    columns = [evaluation(mesh, axis, np.array([at])).T for axis, at in enumerate(point)]
+    """(cells, basis) weights, whose sum against a function's coefficients is its value there."""
+    columns = [
+        evaluation(mesh, axis, np.array([coordinate])).T for axis, coordinate in enumerate(point)
+    ]
     return apply_per_axis(columns, np.ones(1), mesh.basis_shape).reshape(mesh.cell_count, -1)
 
 
-def transfer(moments: Floats, source: Mesh, target: Mesh) -> Floats:
-    """The L2 projection of (cells, moments) on `source` to `target`."""
+def transfer(coefficients: Floats, source: Mesh, target: Mesh) -> Floats:
+    """The L2 projection onto `target` of a function with (cells, basis) coefficients on `source`.
+
+    The target's cells are cut at the source's lines. The function is a polynomial on each piece,
+    so the Gauss rule is exact.
+    """
     matrices = []
     for axis, lines in enumerate(target.lines):
-        rule = AxisRule(
-            lines, cut_at(lines, source.lines[axis]), target.basis_shape[axis], stepwise=False
-        )
-        matrices.append(rule.to_moments @ evaluation(source, axis, rule.points))
-    return apply_per_axis(matrices, source.by_axis(moments), target.basis_shape).reshape(
-        target.cell_count, -1
-    )
+        pieces = cut_at(lines, source.lines[axis])
+        rule = AxisRule(lines, pieces, target.basis_shape[axis], stepwise=False)
+        matrices.append(rule.to_coefficients @ evaluation(source, axis, rule.points))
+    projected = apply_per_axis(matrices, source.by_axis(coefficients), target.basis_shape)
+    return projected.reshape(target.cell_count, -1)

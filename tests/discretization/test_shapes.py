@@ -76,7 +76,7 @@ def test_slanted_and_repeated_edges_are_exact(text, area):
 def test_curved_and_narrow_shapes_keep_their_strength(text, factor, width):
     found = moments(text.replace("W", str(width)))
     assert found.dg_coefficients[:, 0].sum() == pytest.approx(factor * width**2, rel=1e-5)
-    assert found.doubt < 1e-3
+    assert found.integration_error < 1e-3
 
 
 def test_a_narrow_peak_on_a_background_and_in_one_or_three_dimensions():

@@ -1,10 +1,14 @@
-"""Symbolic derivatives of expressions. Jumps count as flat."""
+"""Symbolic derivatives of expressions, by the sum, product and chain rules.
+
+Jumps count as flat: a condition, `floor` and `sign` have the derivative 0, and no δ function.
+"""
 
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.parser import parse
-from rbrte_mpi.problem.expressions.tree import Expression, add, build, multiply, number, substitute
+from rbrte_mpi.problem.expressions.tree import Expression, add, build, multiply, substitute
 
-_SLOPES = {
+# f'(u) for each function f of one argument.
+_FUNCTION_DERIVATIVES = {
     "abs": "sign(u)",
     "sqrt": "0.5/sqrt(u)",
     "exp": "exp(u)",
@@ -25,28 +29,42 @@ _SLOPES = {
 
 
 def derivative(node: Expression, variable: str) -> Expression:
+    """The partial derivative with respect to the name `variable`."""
     if variable not in node.names or node.is_condition:
         return ex.ZERO
     if node.operation == "name":
         return ex.ONE
-    operands = node.operands
-    slopes = [derivative(operand, variable) for operand in operands]
+    if node.operation == "where":
+        return ex.where(node.conditions, [derivative(branch, variable) for branch in node.branches])
+    slopes = [derivative(operand, variable) for operand in node.operands]
     if node.operation == "+":
         return add(*slopes)
     if node.operation == "*":
-        return add(*(multiply(s, *operands[:i], *operands[i + 1 :]) for i, s in enumerate(slopes)))
+        return _product_rule(node.operands, slopes)
     if node.operation == "**":
-        base, exponent = operands
-        by_base = multiply(exponent, build("**", base, add(exponent, number(-1))), slopes[0])
-        if slopes[1] == ex.ZERO:
-            return by_base
-        return add(by_base, multiply(node, build("log", base), slopes[1]))
-    if node.operation == "where":
-        slopes[:-1:2] = operands[:-1:2]
-        return build("where", *slopes)
-    if node.operation in ("min", "max"):
-        cases = zip((build("==", operand, node) for operand in operands), slopes, strict=True)
-        return build("where", *(part for case in cases for part in case), ex.ZERO)
-    return multiply(
-        substitute(parse(_SLOPES[node.operation], ["u"]), {"u": operands[0]}), slopes[0]
-    )
+        return _power_rule(node, *slopes)
+    if node.operation in ("min", "max"):  # The slope of the first operand that is the extreme one.
+        is_extreme = [build("==", operand, node) for operand in node.operands]
+        return ex.where(is_extreme, [*slopes, ex.ZERO])
+    outer_slope = parse(_FUNCTION_DERIVATIVES[node.operation], ["u"])
+    return multiply(substitute(outer_slope, {"u": node.operands[0]}), slopes[0])
+
+
+def _product_rule(factors: tuple[Expression, ...], slopes: list[Expression]) -> Expression:
+    """The sum of each factor's slope times all the other factors."""
+    terms = []
+    for index, slope in enumerate(slopes):
+        terms.append(multiply(slope, *factors[:index], *factors[index + 1 :]))
+    return add(*terms)
+
+
+def _power_rule(
+    power: Expression, base_slope: Expression, exponent_slope: Expression
+) -> Expression:
+    """(b**e)' = e b**(e - 1) b' + b**e log(b) e'."""
+    base, exponent = power.operands
+    lowered_power = build("**", base, add(exponent, ex.MINUS_ONE))
+    through_base = multiply(exponent, lowered_power, base_slope)
+    if exponent_slope == ex.ZERO:  # The base may then be negative, and have no logarithm.
+        return through_base
+    return add(through_base, multiply(power, build("log", base), exponent_slope))

@@ -1,125 +1,209 @@
-"""Break a long expression into short ones, so that work and memory grow only as its length does."""
+"""Break a long expression into short ones, so that work and memory grow only as its length does.
+
+An expression with n shapes has some n edges along each axis. Cutting a plane at all of them gives
+n² pieces, and evaluating n shapes on each costs n³. There are two ways around that:
+
+- `summands` splits a long sum, whose parts can be integrated one by one.
+- `blocks` splits the domain, and leaves in each block only the shapes that touch it.
+
+The sizes below change only the cost, and the round-off. Smaller parts mean less work in NumPy for
+each, but more parts, each with its own overhead in Python.
+"""
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.expressions.intervals import enclose, grid_boxes
-from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, add, build, multiply, number
+from rbrte_mpi.problem.expressions.tree import (
+    ONE,
+    ZERO,
+    Expression,
+    add,
+    build,
+    multiply,
+    number,
+    where,
+)
 
-Limits = dict[str, tuple[float, float]]
+Limits = dict[str, tuple[float, float]]  # The lower and the upper end of each coordinate.
 
-FEW_COMPARISONS = 200  # Comparisons in an expression that is not worth splitting by place.
-_SHORT_SUM = 16  # Terms.
+_TERMS_PER_SUMMAND = 16
+_FEW_NODES = 8 * _TERMS_PER_SUMMAND  # An expression up to this size is not split into summands.
+
+FEW_COMPARISONS = 200  # An expression with up to so many is not split by place.
+_COMPARISONS_PER_BLOCK = 50  # What a block would get if the shapes were small and evenly spread.
 _MOST_BLOCKS = 4096  # At one level.
+# A node with up to so many comparisons counts as one shape, which a block keeps or drops whole. A
+# box in three dimensions has six.
+_COMPARISONS_PER_SHAPE = 8
 
 
 def summands(expression: Expression) -> Iterator[Expression]:
     """Expressions without long sums, which add up to this one."""
-    operation, operands = expression.operation, expression.operands
-    if expression.size <= 8 * _SHORT_SUM or operation not in ("+", "*", "where"):
+    operation = expression.operation
+    if expression.size <= _FEW_NODES or operation not in ("+", "*", "where"):
         yield expression
     elif operation == "+":
-        parts = [part for operand in operands for part in summands(operand)]
-        short = [part for part in parts if part.size <= 8 * _SHORT_SUM]
-        yield from (part for part in parts if part.size > 8 * _SHORT_SUM)
-        yield from (add(*short[i : i + _SHORT_SUM]) for i in range(0, len(short), _SHORT_SUM))
-    elif operation == "*":
-        *others, largest = sorted(operands, key=lambda operand: operand.size)
-        yield from (multiply(*others, part) for part in summands(largest))
-    else:
-        branches = map(summands, (*operands[1::2], operands[-1]))
-        for values in itertools.zip_longest(*branches, fillvalue=ZERO):
-            pairs = zip(operands[:-1:2], values, strict=False)
-            yield build("where", *itertools.chain(*pairs), values[-1])
+        short_terms = []
+        for operand in expression.operands:
+            for term in summands(operand):
+                if term.size > _FEW_NODES:
+                    yield term
+                else:
+                    short_terms.append(term)
+        for start in range(0, len(short_terms), _TERMS_PER_SUMMAND):
+            yield add(*short_terms[start : start + _TERMS_PER_SUMMAND])
+    elif operation == "*":  # a (b + c) is a b + a c.
+        *other_factors, largest = sorted(expression.operands, key=lambda factor: factor.size)
+        for term in summands(largest):
+            yield multiply(*other_factors, term)
+    else:  # where(c, a + b, d) is where(c, a, d) + where(c, b, 0).
+        summands_by_branch = map(summands, expression.branches)
+        for branches in itertools.zip_longest(*summands_by_branch, fillvalue=ZERO):
+            yield where(expression.conditions, branches)
+
+
+@dataclass(frozen=True)
+class _Restriction:
+    """What an expression comes to on each block of a grid."""
+
+    constants: Floats  # (blocks,): its value where it is constant, and NaN elsewhere.
+    forms: dict[int, Expression]  # Its simplified form on each of the other blocks.
+
+    def on(self, block: int) -> Expression:
+        if block in self.forms:
+            return self.forms[block]
+        return number(self.constants[block])
+
+
+@dataclass(frozen=True)
+class _Unrestricted:
+    """An expression without comparisons, which has the same form on every block."""
+
+    expression: Expression
+
+    def on(self, block: int) -> Expression:
+        return self.expression
 
 
 class _Restrictor:
-    """Simplifies expressions on each box of a grid. Boxes are numbered in C order."""
+    """Simplifies expressions on each block of a grid. Blocks are numbered in C order."""
 
     def __init__(self, lines: Mapping[str, Floats]) -> None:
         self._boxes = grid_boxes(lines)
-        self._shape = tuple(len(x) - 1 for x in lines.values())
+        self._shape = tuple(len(positions) - 1 for positions in lines.values())
         self._count = math.prod(self._shape)
 
-    def everywhere(self, node: Expression) -> Callable[[int], Expression]:
-        if not node.tests:
-            return lambda _: node
-        constants, parts = self._restrict(node)
-        return lambda box: parts[box] if box in parts else number(constants[box])
+    def forms_of(self, node: Expression) -> _Restriction | _Unrestricted:
+        """Something whose `on(block)` is the node's form on that block."""
+        if node.tests == 0:
+            return _Unrestricted(node)
+        return self._restrict(node)
 
-    def _restrict(self, node: Expression) -> tuple[Floats, dict[int, Expression]]:
-        """Its value on the boxes where it is constant, else NaN; and its form on the others."""
-        if node.tests <= 8:
+    def _restrict(self, node: Expression) -> _Restriction:
+        """Bound a single shape on all blocks at once. Rebuild anything larger from its operands."""
+        if node.tests <= _COMPARISONS_PER_SHAPE:
             low, high = enclose(node, self._boxes)
-            values = np.broadcast_to(np.where(low == high, low, np.nan), self._shape).ravel()
-            return values, dict.fromkeys(np.flatnonzero(~np.isfinite(values)).tolist(), node)
+            constants = np.broadcast_to(np.where(low == high, low, np.nan), self._shape).ravel()
+            varying_blocks = np.flatnonzero(~np.isfinite(constants)).tolist()
+            return _Restriction(constants, dict.fromkeys(varying_blocks, node))
         if node.operation in ("or", "and"):
-            return self._logic(node)
+            return self._restrict_logic(node)
         if node.operation == "where":
-            forms = self._choice(node)
+            forms = self._where_by_block(node)
         else:
-            operands = [self.everywhere(operand) for operand in node.operands]
-            forms = [build(node.operation, *(x(i) for x in operands)) for i in range(self._count)]
-        values = np.array([form.value for form in forms])
-        return values, {box: form for box, form in enumerate(forms) if not form.is_number}
+            operands = [self.forms_of(operand) for operand in node.operands]
+            forms = [
+                build(node.operation, *[operand.on(block) for operand in operands])
+                for block in range(self._count)
+            ]
+        constants = np.array([form.value for form in forms])
+        varying = {block: form for block, form in enumerate(forms) if not form.is_number}
+        return _Restriction(constants, varying)
 
-    def _logic(self, node: Expression) -> tuple[Floats, dict[int, Expression]]:
-        deciding = node.operation == "or"
-        is_decided, undecided = np.zeros(self._count, bool), defaultdict(list)
+    def _restrict_logic(self, node: Expression) -> _Restriction:
+        """One true operand decides an `or`, and one false operand an `and`.
+
+        Where none does, the operands that vary are kept. The other constant ones change nothing.
+        """
+        is_or = node.operation == "or"
+        is_decided = np.zeros(self._count, bool)
+        varying_operands = defaultdict(list)
         for operand in node.operands:
-            values, parts = self._restrict(operand)
-            is_decided |= np.abs(values) > 0 if deciding else values == 0
-            for box, part in parts.items():
-                undecided[box].append(part if part.is_condition else build("!=", part, ZERO))
+            restriction = self._restrict(operand)
+            if is_or:
+                is_decided |= np.abs(restriction.constants) > 0  # Which NaN is not.
+            else:
+                is_decided |= restriction.constants == 0
+            for block, form in restriction.forms.items():
+                # If it is the only one left, it must still give 0 or 1.
+                condition = form if form.is_condition else build("!=", form, ZERO)
+                varying_operands[block].append(condition)
         forms = {
-            box: build(node.operation, *parts)
-            for box, parts in undecided.items()
-            if not is_decided[box]
+            block: build(node.operation, *conditions)
+            for block, conditions in varying_operands.items()
+            if not is_decided[block]
         }
-        constants = (is_decided == deciding) * 1.0
+        is_true = is_decided if is_or else ~is_decided
+        constants = is_true.astype(float)
         constants[list(forms)] = np.nan
-        return constants, forms
+        return _Restriction(constants, forms)
 
-    def _choice(self, node: Expression) -> list[Expression]:
-        kept: list[list[Expression]] = [[] for _ in range(self._count)]
-        is_open = np.ones(self._count, bool)
-        conditions, values = node.operands[:-1:2], (*node.operands[1::2], node.operands[-1])
-        for condition, value in zip((*conditions, ONE), values, strict=True):
-            truths, parts = self._restrict(condition)
-            value_on = self.everywhere(value)
-            for box in np.flatnonzero(is_open & (truths != 0)).tolist():
-                kept[box] += [parts[box], value_on(box)] if box in parts else [value_on(box)]
-            is_open &= ~(np.abs(truths) > 0)
-        return [build("where", *operands) for operands in kept]
+    def _where_by_block(self, node: Expression) -> list[Expression]:
+        """For each block, the `where` with only the cases that may be taken in it."""
+        operands: list[list[Expression]] = [[] for _ in range(self._count)]
+        is_undecided = np.ones(self._count, bool)  # No condition so far is sure to hold.
+        conditions = (*node.conditions, ONE)  # The last branch's always holds.
+        for condition, branch in zip(conditions, node.branches, strict=True):
+            holds = self._restrict(condition)
+            branch_forms = self.forms_of(branch)
+            may_be_taken = is_undecided & (holds.constants != 0)
+            for block in np.flatnonzero(may_be_taken).tolist():
+                if block in holds.forms:  # Otherwise it surely holds, and its branch is the last.
+                    operands[block].append(holds.forms[block])
+                operands[block].append(branch_forms.on(block))
+            surely_holds = np.abs(holds.constants) > 0
+            is_undecided &= ~surely_holds
+        return [build("where", *block_operands) for block_operands in operands]
+
+
+def _block_lines(expression: Expression, limits: Limits) -> dict[str, Floats]:
+    """The lines of equal blocks, with as many along each coordinate that the expression has."""
+    wanted_blocks = min(expression.tests / _COMPARISONS_PER_BLOCK, _MOST_BLOCKS)
+    used_names = [name for name in limits if name in expression.names]
+    lines = {}
+    for name, (low, high) in limits.items():
+        count = math.ceil(wanted_blocks ** (1 / len(used_names))) if name in used_names else 1
+        lines[name] = np.linspace(low, high, count + 1)
+    return lines
 
 
 def blocks(
     expression: Expression, limits: Limits, levels: int = 3
 ) -> Iterator[tuple[Expression, Limits]]:
-    """Boxes that fill `limits`, each with the expression less the shapes that do not touch it."""
-    if expression.tests <= FEW_COMPARISONS or not levels:
+    """Blocks that fill `limits`, each with the expression less the shapes that do not touch it.
+
+    A block in which many shapes crowd is split again, down to so many `levels` in all.
+    """
+    if expression.tests <= FEW_COMPARISONS or levels == 0:
         yield expression, limits
         return
-    names = [name for name in limits if name in expression.names]
-    wanted = min(4 * expression.tests / FEW_COMPARISONS, _MOST_BLOCKS)
-    counts = {
-        name: math.ceil(wanted ** (1 / len(names))) if name in names else 1 for name in limits
-    }
-    lines = {name: np.linspace(*limits[name], counts[name] + 1) for name in limits}
-    form_on = _Restrictor(lines).everywhere(expression)
-    boxes = itertools.product(*(pairwise(x.tolist()) for x in lines.values()))
-    for index, box in enumerate(boxes):
-        form = form_on(index)
-        # Shapes that cross most blocks are not worth another try.
-        deeper = (
-            levels - 1
-            if form.tests > 2 * FEW_COMPARISONS and 2 * form.tests < expression.tests
-            else 0
-        )
-        yield from blocks(form, dict(zip(limits, box, strict=True)), deeper)
+    lines = _block_lines(expression, limits)
+    forms = _Restrictor(lines).forms_of(expression)
+    ranges_by_axis = [itertools.pairwise(positions.tolist()) for positions in lines.values()]
+    for block, ranges in enumerate(itertools.product(*ranges_by_axis)):
+        form = forms.on(block)
+        block_limits = dict(zip(limits, ranges, strict=True))
+        is_crowded = form.tests > 2 * FEW_COMPARISONS
+        # If most shapes cross this block, they would cross its parts too.
+        splitting_helped = 2 * form.tests < expression.tests
+        if is_crowded and splitting_helped:
+            yield from blocks(form, block_limits, levels - 1)
+        else:
+            yield form, block_limits
