@@ -53,7 +53,7 @@ def test_a_killed_table_resumes_but_not_for_another_problem():
         rb.solve_many(room(), points, output="out.h5", progress=crash)
     with open("out.h5.checkpoint", "a") as journal:
         journal.write('0000 {"cut short')
-    with pytest.raises(rb.InputError, match="the problem has changed"):
+    with pytest.raises(rb.InputError, match=r"cannot resume, as the problem.* has changed"):
         rb.solve_many(rb.load_problem(room(), {"mesh.nx": 5}), points, output="out.h5", resume=True)
     lines = []
     rows = rb.solve_many(
