@@ -1,8 +1,11 @@
 """What the iterations work on, and what they return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
+
+import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.communicator import Communicator
@@ -55,3 +58,32 @@ class LinearSystem(Protocol):
 
     def precondition(self, residual: Floats) -> Floats:
         """An estimate of the error (I - K)⁻¹ residual. It must be linear."""
+
+
+# An iteration: from the system, a first guess, the relative tolerance, and the most sweeps.
+Iteration = Callable[[LinearSystem, Floats, float, int], Outcome]
+
+
+class CorrectionSystem:
+    """A `LinearSystem` with another right-hand side, to be solved from zero."""
+
+    def __init__(self, system: LinearSystem, right: Floats) -> None:
+        self._system = system
+        self._right = right
+        self.communicator = system.communicator
+        self._is_at_zero = True
+        self.sweeps = 0
+        self.balance_weights = np.zeros_like(right)  # A correction has no balance to keep.
+
+    def precondition(self, residual: Floats) -> Floats:
+        return self._system.precondition(residual)
+
+    def apply(self, x: Floats) -> Floats:
+        self.sweeps += 1
+        return self._system.apply(x)
+
+    def residual(self, x: Floats) -> Floats:
+        if self._is_at_zero:  # The first residual needs no sweep.
+            self._is_at_zero = False
+            return self._right
+        return self._right - self.apply(x)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from rbrte_mpi.solvers.diffusion.acceleration import Acceleration
 from rbrte_mpi.solvers.diffusion.store import DiffusionStore
 from rbrte_mpi.solvers.fixed_point import FixedPoint
 from rbrte_mpi.solvers.gmres import gmres
-from rbrte_mpi.solvers.iteration import Outcome, Termination
+from rbrte_mpi.solvers.iteration import LinearSystem, Outcome, Termination
 from rbrte_mpi.solvers.refinement import MOST_STAGES, OUTPUT_ACCURACY, IterativeRefinement
 from rbrte_mpi.solvers.solvability import require_unfed_by_load, require_way_out_of_group
 from rbrte_mpi.solvers.source_iteration import source_iteration
 from rbrte_mpi.solvers.state import IterationState, StateLayout
+from rbrte_mpi.solvers.two_grid import CoarseDirections, coarse_geometry, coarse_solution, two_grid
 from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.medium import Medium
@@ -91,6 +92,23 @@ class _Preconditioner:
             return self._acceleration(residual)
 
 
+@dataclass(frozen=True)
+class _Block:
+    """The fixed point of a block of groups, with what speeds up its iteration."""
+
+    system: FixedPoint
+    preconditioner: _Preconditioner  # The one that is used most.
+    coarse: FixedPoint | None = None  # The same on coarse directions, if there are two grids.
+
+    def accelerated(
+        self, system: LinearSystem, x: Floats, tolerance: float, max_sweeps: int
+    ) -> Outcome:
+        """Iterate on the block's system, or on a correction of it, by GMRES or by two grids."""
+        if self.coarse is None:
+            return gmres(system, x, tolerance, max_sweeps)
+        return two_grid(self.coarse, system, x, tolerance, max_sweeps)
+
+
 class IterativeSolver:
     """GMRES or source iteration. Between solves it keeps only its sweepers and diffusion solvers.
 
@@ -122,7 +140,16 @@ class IterativeSolver:
         sweeper = self._sweeper(medium.space.is_reversed)
         return FixedPoint(sweeper, medium, load, state, groups, self._stopwatch, traps)
 
-    def _accelerate(self, system: FixedPoint, medium: Medium, groups: slice) -> _Preconditioner:
+    @cached_property
+    def _coarse_directions(self) -> CoarseDirections | None:
+        """Those of the two-grid iteration, where it is used in place of GMRES."""
+        is_default = self._method is Method.GMRES and self._settings.dsa == "mip"
+        geometry = coarse_geometry(self._space) if is_default else None
+        if geometry is None or self._sweeper(False).lagged_sides:
+            return None
+        return CoarseDirections(self._space, geometry)
+
+    def _precondition(self, system: FixedPoint, medium: Medium, groups: slice) -> _Preconditioner:
         """Give the system its diffusion correction, if it is to have one."""
         set_up = partial(
             Acceleration,
@@ -137,6 +164,27 @@ class IterativeSolver:
             system.precondition = preconditioner
         return preconditioner
 
+    def _block(
+        self,
+        medium: Medium,
+        traps: Sequence[Trap],
+        load: Load,
+        state: IterationState,
+        groups: slice,
+    ) -> _Block:
+        """A block of groups, ready to be iterated."""
+        system = self._system(medium, load, state, groups, traps)
+        preconditioner = self._precondition(system, medium, groups)
+        directions = self._coarse_directions
+        if directions is None or system.is_explicit:
+            return _Block(system, preconditioner)
+        coarse_medium = directions.medium(medium)
+        sweeper = directions.sweeper(medium.space.is_reversed)
+        # Only the isotropic part of the load is the same on other directions.
+        coarse_load = Load(load.source)
+        coarse = FixedPoint(sweeper, coarse_medium, coarse_load, state, groups, self._stopwatch)
+        return _Block(system, self._precondition(coarse, coarse_medium, groups), coarse)
+
     def emit(
         self,
         medium: Medium,
@@ -149,21 +197,25 @@ class IterativeSolver:
         for groups in medium.pairs.blocks:
             self._system(medium, load, state, groups).emit(state.of(groups), flux, as_deviation)
 
-    def _iterate(self, system: FixedPoint, x: Floats, tolerance: float, adjoint: bool) -> Outcome:
+    def _iterate(self, block: _Block, x: Floats, tolerance: float, adjoint: bool) -> Outcome:
+        system = block.system
+        max_sweeps = self._settings.max_sweeps
         if system.is_explicit:
             x = system.residual(np.zeros_like(x))
             if math.isfinite(system.largest(x)):
                 return Outcome(Termination.CONVERGED, EPSILON, x)
             return Outcome(Termination.DIVERGED, math.inf, x)
         beams = self._space.beams
-        if beams and not adjoint:
+        if block.coarse is not None:
+            if not self._space.communicator.max(bool(x.any())):
+                x = coarse_solution(block.coarse, x, max_sweeps)
+        elif beams and not adjoint:
             # Beams receive nothing, so one sweep gets them right, and the iteration starts there.
             change = system.packing.unpack(system.residual(x)).angular_moments
             system.packing.unpack(x).angular_moments[..., -beams:] += change[..., -beams:]
-        max_sweeps = self._settings.max_sweeps
         if self._method is Method.SOURCE_ITERATION:
             return source_iteration(system, x, tolerance, max_sweeps, self._settings.dsa != "none")
-        return gmres(system, x, tolerance, max_sweeps)
+        return block.accelerated(system, x, tolerance, max_sweeps)
 
     def solve(
         self,
@@ -181,20 +233,20 @@ class IterativeSolver:
         group_sweeps = 0
         diffusion_solver = None
         for groups in reversed(blocks) if adjoint else blocks:
-            system = self._system(medium, load, state, groups, traps)
+            block = self._block(medium, traps, load, state, groups)
+            system = block.system
             require_way_out_of_group(medium, groups, system)
             own_traps = [trap for trap in traps if groups.start <= trap.group < groups.stop]
             require_unfed_by_load(medium, own_traps, load)
-            preconditioner = self._accelerate(system, medium, groups)
             start = system.packing.vector_of(state.of(groups))
             with np.errstate(over="ignore", invalid="ignore"):  # Divergence is reported below.
-                outcome = self._iterate(system, start, tolerance, adjoint)
+                outcome = self._iterate(block, start, tolerance, adjoint)
             if not outcome.has_succeeded:
                 raise ConvergenceError(self._failure(outcome, system.sweeps, tolerance, groups))
             state.of(groups).assign(system.packing.state_of(outcome.solution))
             error = max(error, outcome.error)
             group_sweeps += system.sweeps * (groups.stop - groups.start)
-            diffusion_solver = preconditioner.solver_name or diffusion_solver
+            diffusion_solver = block.preconditioner.solver_name or diffusion_solver
         sweeps = math.ceil(group_sweeps / self._space.groups)
         return SolveResult(state, error, sweeps, diffusion_solver)
 
@@ -236,10 +288,10 @@ class IterativeSolver:
                 break
             stage_has_changed = False
             for groups, refinement in zip(blocks, refinements, strict=True):
-                system = self._system(medium, load, state, groups, traps)
-                self._accelerate(system, medium, groups)
+                block = self._block(medium, traps, load, state, groups)
+                system = block.system
                 x = system.packing.vector_of(state.of(groups))
-                correction = refinement.correction(system, x)
+                correction = refinement.correction(system, x, block.accelerated)
                 if correction is not None:
                     state.of(groups).assign(system.packing.state_of(x + correction))
                     stage_has_changed = True

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.solvers.fixed_point import FixedPoint
-from rbrte_mpi.solvers.gmres import gmres
+from rbrte_mpi.solvers.iteration import CorrectionSystem, Iteration
 
 OUTPUT_ACCURACY = 1e-7  # A full solve refines until each output's solver error is this share of it.
 MOST_STAGES = 10  # At ten decades each, that reaches outputs of about 1e-100 of the field.
@@ -26,29 +26,6 @@ _WORST_LOCAL_NOISE = 1e-9
 # A stage must leave at most this share of the residual. If it does not, what is left is noise.
 _LEAST_REDUCTION = 1e-4
 _UNDERFLOW = 1e-290  # Smaller numbers are about to lose their digits.
-
-
-class _CorrectionSystem:
-    """The `LinearSystem` of a fixed point with another right-hand side, to be solved from zero."""
-
-    def __init__(self, system: FixedPoint, right: Floats) -> None:
-        self._system = system
-        self._right = right
-        self.communicator = system.communicator
-        self.sweeps = 0
-        self.balance_weights = np.zeros_like(right)  # A correction has no balance to keep.
-
-    def precondition(self, residual: Floats) -> Floats:
-        return self._system.precondition(residual)
-
-    def apply(self, x: Floats) -> Floats:
-        self.sweeps += 1
-        return self._system.apply(x)
-
-    def residual(self, x: Floats) -> Floats:
-        if self.sweeps == 0:  # x is still zero, which spares a sweep.
-            return self._right
-        return self._right - self.apply(x)
 
 
 class IterativeRefinement:
@@ -66,10 +43,10 @@ class IterativeRefinement:
         self.sweeps = 0
         self.has_failed = False
 
-    def correction(self, system: FixedPoint, x: Floats) -> Floats | None:
+    def correction(self, system: FixedPoint, x: Floats, iterate: Iteration) -> Floats | None:
         """What to add to x; or None if x is right to its own size, or can get no better.
 
-        Collective.
+        `iterate` solves for the correction. Collective.
         """
         residual = system.residual(x)
         self.sweeps += 1
@@ -85,8 +62,8 @@ class IterativeRefinement:
             return None
         self._last_norm = norm
 
-        correction_system = _CorrectionSystem(system, right)
-        outcome = gmres(correction_system, np.zeros_like(x), _STAGE_TOLERANCE, self._max_sweeps)
+        correction_system = CorrectionSystem(system, right)
+        outcome = iterate(correction_system, np.zeros_like(x), _STAGE_TOLERANCE, self._max_sweeps)
         self.sweeps += correction_system.sweeps
         if not outcome.has_succeeded:
             self.has_failed = True

@@ -132,6 +132,13 @@ class PhaseSpace:
         other._set_mesh(breaks)  # noqa: SLF001
         return other
 
+    def on_mesh_of(self, source: "PhaseSpace") -> "PhaseSpace":
+        """These directions on another space's mesh, which is a stretched copy of this one's."""
+        other = copy.copy(self)
+        other.mesh = source.mesh
+        other.root_volumes = source.root_volumes
+        return other
+
     def reversed(self) -> "PhaseSpace":
         """The space of the adjoint problem: each direction turned around, in its place.
 

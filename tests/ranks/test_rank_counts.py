@@ -8,6 +8,7 @@ import rbrte_mpi as rb
 
 from support.problems import METHODS, example, picks, room, slab, small, square
 from support.tiers import quick_first
+from support.two_grid import CASES
 
 SCATTERER = {"scattering": 20, "absorption": "0.1 + x", "source": 1}
 CLOSED = dict.fromkeys(["left", "right", "bottom", "top"], "reflecting")
@@ -18,6 +19,7 @@ PROBLEMS = {
     "source iteration": room(solver={"method": "source-iteration"}),
     "consistent": room(solver={"dsa": "consistent"}),
     "closed": square(SCATTERER, boundary=CLOSED),
+    "two grids": CASES["beam and surfaces"],
     "direct slab": "two-material",
     "two directions": slab(SCATTERER, polar=2, solver={"method": "gmres"}),
     "two directions, direct": slab(SCATTERER, polar=2),
@@ -29,11 +31,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_same_solution(mpi, name):
-    failing_together, alone = (rb.solve(PROBLEMS[name], comm=c) for c in (None, mpi.COMM_SELF))
-    assert (failing_together.ranks, alone.ranks) == (mpi.COMM_WORLD.size, 1)
-    assert failing_together.norm == pytest.approx(alone.norm, rel=1e-10)
-    assert failing_together.outputs == pytest.approx(alone.outputs, rel=1e-10)
-    difference = failing_together.scalar_flux_moments - alone.scalar_flux_moments
+    together, alone = (rb.solve(PROBLEMS[name], comm=c) for c in (None, mpi.COMM_SELF))
+    assert (together.ranks, alone.ranks) == (mpi.COMM_WORLD.size, 1)
+    assert together.norm == pytest.approx(alone.norm, rel=1e-10)
+    assert together.outputs == pytest.approx(alone.outputs, rel=1e-10)
+    difference = together.scalar_flux_moments - alone.scalar_flux_moments
     assert np.abs(difference).max() < 1e-10 * alone.scalar_flux.max()
 
 
@@ -46,9 +48,9 @@ def test_gamg_runs_and_each_rank_holds_only_its_directions(mpi, needs_petsc):
 @pytest.mark.parametrize("method", quick_first(1, METHODS[::-1]))
 def test_the_same_picks_and_bound(mpi, method):
     problem = room(training={"method": method, "points": 9, "max_dimension": 8})
-    failing_together, alone = (rb.train(problem, comm=comm) for comm in (None, mpi.COMM_SELF))
-    assert picks(failing_together) == picks(alone)
-    found, expected = (model.predict([3.3, 0.7]) for model in (failing_together, alone))
+    together, alone = (rb.train(problem, comm=comm) for comm in (None, mpi.COMM_SELF))
+    assert picks(together) == picks(alone)
+    found, expected = (model.predict([3.3, 0.7]) for model in (together, alone))
     assert found.outputs["out"] == pytest.approx(expected.outputs["out"], rel=1e-10)
     assert found.error_bound == pytest.approx(expected.error_bound, rel=1e-3)
 
@@ -57,8 +59,8 @@ def test_more_ranks_than_directions_and_training_points(mpi):
     region = {"scattering": "s", "source": "x"}
     training = {"points": 2, "method": "g-res"}
     problem = square(region, azimuthal=2, polar=1, parameters={"s": [1, 5]}, training=training)
-    failing_together, alone = (rb.train(problem, comm=comm) for comm in (None, mpi.COMM_SELF))
-    assert picks(failing_together) == picks(alone) and failing_together.stopped_by == "training_set"
+    together, alone = (rb.train(problem, comm=comm) for comm in (None, mpi.COMM_SELF))
+    assert picks(together) == picks(alone) and together.stopped_by == "training_set"
 
 
 def test_files_do_not_depend_on_the_rank_count(mpi, shared_folder):
