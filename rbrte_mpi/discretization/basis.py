@@ -72,7 +72,7 @@ def triple_products(size: int) -> Floats:
     return np.einsum("p,pm,pk,pl->mkl", weights, psi, psi[:, :size], psi[:, :size])
 
 
-def nodal_moments(size: int) -> Floats:
+def nodal_coefficients(size: int) -> Floats:
     """DG coefficients (rows) of the Lagrange polynomials on the Gauss–Lobatto points (columns).
 
     Those points are the two ends, and the extremes of the highest Legendre polynomial.

@@ -58,7 +58,9 @@ def cellwise_coefficients(
     It does unless it is plainly constant and finite in each cell. So does an expression of many
     shapes, which is cheaper to split by place than to evaluate everywhere.
     """
-    if expression.tests > FEW_COMPARISONS or not _is_constant_in_cells(expression, lines):
+    if expression.comparison_count > FEW_COMPARISONS or not _is_constant_in_cells(
+        expression, lines
+    ):
         return None
     centres = {}
     for axis, (name, positions) in enumerate(lines.items()):

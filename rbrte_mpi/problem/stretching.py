@@ -267,7 +267,7 @@ class MovingAxis:
         if not slope.is_number or slope.value == 0:
             return None
         # A jump does not show in the derivative.
-        if difference.tests or any(
+        if difference.comparison_count or any(
             part.operation in ("floor", "sign") for part in difference.walk()
         ):
             return None
@@ -308,7 +308,7 @@ class MovingAxis:
             if edge.slope > 0:
                 return build(node.operation, _REFERENCE, number(position))
             return build(node.operation, number(position), _REFERENCE)
-        if not node.tests:
+        if not node.comparison_count:
             return node
         operands = [self._with_fixed_edges(operand) for operand in node.operands]
         return build(node.operation, *operands)

@@ -67,7 +67,9 @@ def visible_places(problem: Problem) -> VisiblePlaces:
         for region_number in np.unique(owners[owners > 0]).astype(int).tolist():
             indices = np.nonzero(owners == region_number)
             # The block's share of all comparisons stands for its share of the region's points.
-            count_in_all_blocks = len(indices[0]) * owner.tests // (block_owner.tests + 1)
+            count_in_all_blocks = (
+                len(indices[0]) * owner.comparison_count // (block_owner.comparison_count + 1)
+            )
             stride = 1 + count_in_all_blocks // _MOST_PLACES
             columns = [
                 samples[index[::stride]] for samples, index in zip(grid, indices, strict=True)

@@ -102,13 +102,13 @@ class _Restrictor:
 
     def forms_of(self, node: Expression) -> _Restriction | _Unrestricted:
         """Something whose `on(block)` is the node's form on that block."""
-        if node.tests == 0:
+        if node.comparison_count == 0:
             return _Unrestricted(node)
         return self._restrict(node)
 
     def _restrict(self, node: Expression) -> _Restriction:
         """Bound a single shape on all blocks at once. Rebuild anything larger from its operands."""
-        if node.tests <= _COMPARISONS_PER_SHAPE:
+        if node.comparison_count <= _COMPARISONS_PER_SHAPE:
             low, high = enclose(node, self._boxes)
             constants = np.broadcast_to(np.where(low == high, low, np.nan), self._shape).ravel()
             varying_blocks = np.flatnonzero(~np.isfinite(constants)).tolist()
@@ -175,7 +175,7 @@ class _Restrictor:
 
 def _block_lines(expression: Expression, limits: Limits) -> dict[str, Floats]:
     """The lines of equal blocks, with as many along each coordinate that the expression has."""
-    wanted_blocks = min(expression.tests / _COMPARISONS_PER_BLOCK, _MOST_BLOCKS)
+    wanted_blocks = min(expression.comparison_count / _COMPARISONS_PER_BLOCK, _MOST_BLOCKS)
     used_names = [name for name in limits if name in expression.names]
     lines = {}
     for name, (low, high) in limits.items():
@@ -191,7 +191,7 @@ def blocks(
 
     A block in which many shapes crowd is split again, down to so many `levels` in all.
     """
-    if expression.tests <= FEW_COMPARISONS or levels == 0:
+    if expression.comparison_count <= FEW_COMPARISONS or levels == 0:
         yield expression, limits
         return
     lines = _block_lines(expression, limits)
@@ -200,9 +200,9 @@ def blocks(
     for block, ranges in enumerate(itertools.product(*ranges_by_axis)):
         form = forms.on(block)
         block_limits = dict(zip(limits, ranges, strict=True))
-        is_crowded = form.tests > 2 * FEW_COMPARISONS
+        is_crowded = form.comparison_count > 2 * FEW_COMPARISONS
         # If most shapes cross this block, they would cross its parts too.
-        splitting_helped = 2 * form.tests < expression.tests
+        splitting_helped = 2 * form.comparison_count < expression.comparison_count
         if is_crowded and splitting_helped:
             yield from blocks(form, block_limits, levels - 1)
         else:

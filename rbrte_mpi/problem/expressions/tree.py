@@ -82,10 +82,10 @@ class Expression:
         value: That of a number. It is NaN for anything else, so any comparison with it fails.
         names: All the names in the tree.
         size: The number of nodes in the tree.
-        tests: The number of comparisons in the tree.
+        comparison_count: The number of comparisons in the tree.
     """
 
-    __slots__ = ("names", "operands", "operation", "size", "tests", "text", "value")
+    __slots__ = ("comparison_count", "names", "operands", "operation", "size", "text", "value")
 
     def __init__(
         self, operation: str, operands: tuple["Expression", ...], text: str, value: float = math.nan
@@ -100,10 +100,10 @@ class Expression:
         for operand in operands:
             names |= operand.names
             size += operand.size
-            comparisons += operand.tests
+            comparisons += operand.comparison_count
         self.names: frozenset[str] = frozenset(names)
         self.size: int = size
-        self.tests: int = comparisons
+        self.comparison_count: int = comparisons
 
     @property
     def is_number(self) -> bool:

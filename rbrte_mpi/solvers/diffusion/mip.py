@@ -249,7 +249,7 @@ class MipForm:
 
 def nodal_matrix(mesh: Mesh) -> Floats:
     """Takes a cell's values at its Gauss–Lobatto nodes to its DG coefficients: (basis, nodes)."""
-    return reduce(np.kron, map(basis.nodal_moments, mesh.basis_shape))
+    return reduce(np.kron, map(basis.nodal_coefficients, mesh.basis_shape))
 
 
 def _grid_indices(shape: tuple[int, ...]) -> Integers:
