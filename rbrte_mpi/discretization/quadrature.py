@@ -2,7 +2,8 @@
 
 A slab has a Gauss–Legendre rule in the cosine to its normal. Planes and volumes have the
 Chebyshev–Legendre product rule, as in Matsuda, Chen, Cheng and Li, "Reduced Basis Methods for
-Parametric Steady-State Radiative Transfer Equation".
+Parametric Steady-State Radiative Transfer Equation". Its equally spaced azimuths may give way to
+Gauss points in each quadrant. Those gather near the axes, and so serve a duct that runs along one.
 
 Each rule is symmetric to the bit, so that a mirror sends every direction to another one exactly.
 """
@@ -15,6 +16,7 @@ from scipy.special import roots_legendre
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.problem.geometry import Geometry
+from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.surfaces import BeamDirection, mirror_image
 
 _LEFT_OUT = -1  # In `mirrors`, for an image that is not among the directions.
@@ -104,16 +106,25 @@ def slab_quadrature(count: int, double_gauss: bool, breaks: Sequence[float] = ()
     )
 
 
-def _azimuths(count: int) -> tuple[Floats, Integers]:
-    """The cosine and the sine of the angles (2k + 1) π / count, and their images along x and y.
+def _azimuth_rule(count: int, is_gauss: bool) -> tuple[Floats, Floats]:
+    """Rising angles around the circle, and their weights, which are 1 on average."""
+    if not is_gauss:
+        return (2 * np.arange(count) + 1) * np.pi / count, np.ones(count)
+    points, weights = _gauss_legendre(count // 4)
+    quarter_turns = np.add.outer(np.arange(4), (points + 1) / 2).ravel()
+    return quarter_turns * np.pi / 2, np.tile(weights * len(weights), 4)
 
-    Both arrays are (2, count). `count` is even, or else there would be no images along x.
+
+def _on_circle(angles: Floats) -> tuple[Floats, Integers]:
+    """The cosine and the sine of a symmetric rule's angles, and their images along x and y.
+
+    Both arrays are (2, angles). Their number is even, or else there would be no images along x.
     """
+    count = len(angles)
     index = np.arange(count)
     images_along_x = (count // 2 - 1 - index) % count  # The angle π - φ.
     images_along_y = count - 1 - index  # The angle 2π - φ.
     mirrors = np.array([images_along_x, images_along_y])
-    angles = (2 * index + 1) * np.pi / count
     circle = np.array([np.cos(angles), np.sin(angles)])
     # Averaging with the mirror images makes the symmetry exact, and vx exactly 0 along the y axis.
     for axis, images in enumerate(mirrors):
@@ -123,12 +134,14 @@ def _azimuths(count: int) -> tuple[Floats, Integers]:
     return circle, mirrors
 
 
-def chebyshev_legendre(azimuthal: int, polar: int, folded: bool) -> Quadrature:
-    """Equally spaced azimuths φ, times Gauss–Legendre polar cosines ξ, which run fastest.
+def product_quadrature(angles: AnglesTable, folded: bool) -> Quadrature:
+    """The azimuths φ, times Gauss–Legendre polar cosines ξ, which run fastest.
 
     A direction is (cos φ √(1 - ξ²), sin φ √(1 - ξ²), ξ). A `folded` rule, for 2D, keeps only
     ξ ≥ 0, and each ξ > 0 takes the weight of -ξ too.
     """
+    azimuthal, polar = angles.azimuthal, angles.polar
+    assert azimuthal is not None
     cosines, polar_weights = _gauss_legendre(polar)
     if folded:
         cosines = cosines[polar // 2 :]
@@ -136,7 +149,8 @@ def chebyshev_legendre(azimuthal: int, polar: int, folded: bool) -> Quadrature:
         multiplicities = np.where(cosines > 0, 2.0, 1.0)
     else:
         multiplicities = np.ones(polar)
-    circle, azimuth_mirrors = _azimuths(azimuthal)
+    azimuths, azimuth_weights = _azimuth_rule(azimuthal, angles.has_gauss_azimuths)
+    circle, azimuth_mirrors = _on_circle(azimuths)
     sines = np.sqrt(1 - cosines**2)
     in_plane = (circle[:, :, None] * sines).reshape(2, -1)
     index = np.arange(azimuthal * len(cosines)).reshape(azimuthal, len(cosines))
@@ -144,7 +158,7 @@ def chebyshev_legendre(azimuthal: int, polar: int, folded: bool) -> Quadrature:
     images_along_z = index if folded else index[:, ::-1]
     return Quadrature(
         velocities=np.vstack([in_plane, np.tile(cosines, azimuthal)]),
-        weights=np.tile(polar_weights * multiplicities / azimuthal, azimuthal),
+        weights=np.outer(azimuth_weights, polar_weights * multiplicities / azimuthal).ravel(),
         multiplicities=np.tile(multiplicities, azimuthal),
         mirrors=np.array([images_along_x, images_along_y, images_along_z]).reshape(3, -1),
     )
@@ -157,4 +171,4 @@ def quadrature_of(geometry: Geometry) -> Quadrature:
         is_double_gauss = angles.rule == "double-gauss"
         return slab_quadrature(angles.polar, is_double_gauss, geometry.critical_cosines)
     dimension = len(geometry.breaks)
-    return chebyshev_legendre(angles.azimuthal, angles.polar, folded=dimension == 2)
+    return product_quadrature(angles, folded=dimension == 2)

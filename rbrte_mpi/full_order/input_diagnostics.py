@@ -12,11 +12,12 @@ import numpy as np
 
 from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.discretization.quadrature import chebyshev_legendre
+from rbrte_mpi.discretization.quadrature import product_quadrature
 from rbrte_mpi.discretization.supports import SideSupport
 from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.problem.expressions.tree import substitute
+from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.discrete_problem import DiscreteSource
 from rbrte_mpi.transport.reflection import fresnel_shares
@@ -122,9 +123,9 @@ def _inflows(model: TransportModel, point: Floats) -> list[str]:
     return messages
 
 
-def _escape_errors(indices: dict[Side, float], azimuthal: int, polar: int) -> dict[Side, float]:
+def _escape_errors(indices: dict[Side, float], angles: AnglesTable) -> dict[Side, float]:
     """The relative error of a rule in the diffuse light that each refracting side lets out."""
-    directions = chebyshev_legendre(azimuthal, polar, False)
+    directions = product_quadrature(angles, folded=False)
     cosines, weights = basis.gauss_rule(_FRESNEL_POINTS)
     errors = {}
     for side, index in indices.items():
@@ -136,15 +137,18 @@ def _escape_errors(indices: dict[Side, float], azimuthal: int, polar: int) -> di
     return errors
 
 
-def _better_counts(indices: dict[Side, float], azimuthal: int, polar: int) -> str:
+def _better_counts(indices: dict[Side, float], angles: AnglesTable) -> str:
     """The fewest directions that get the escape right. The error does not fall steadily."""
+    azimuthal, polar = angles.azimuthal, angles.polar
+    assert azimuthal is not None
     candidates = itertools.product(
         range(azimuthal, azimuthal + _MORE_AZIMUTHAL + 1, 2), range(polar, polar + _MORE_POLAR + 1)
     )
     for more_azimuthal, more_polar in sorted(candidates, key=math.prod):
         if more_azimuthal % 4 or more_polar % 2:  # Those have directions that run along a side.
             continue
-        errors = _escape_errors(indices, more_azimuthal, more_polar)
+        counts = {"azimuthal": more_azimuthal, "polar": more_polar}
+        errors = _escape_errors(indices, angles.model_copy(update=counts))
         if max(abs(error) for error in errors.values()) < _GOOD_CURRENT:
             return f"angles.azimuthal = {more_azimuthal} and angles.polar = {more_polar}"
     return "many more directions"
@@ -155,17 +159,16 @@ def _critical_angles(model: TransportModel, point: Floats) -> list[str]:
     geometry = model.problem.geometry
     surfaces = zip(model.space.mesh.sides, geometry.surfaces, strict=True)
     indices = {side: surface.index for side, surface in surfaces if surface.index != 1}
-    azimuthal, polar = geometry.angles.azimuthal, geometry.angles.polar
-    if not indices or azimuthal is None:
+    if not indices or geometry.angles.azimuthal is None:
         return []
-    errors = _escape_errors(indices, azimuthal, polar)
+    errors = _escape_errors(indices, geometry.angles)
     worst = max(errors, key=lambda side: abs(errors[side]))
     if abs(errors[worst]) <= _MISSED_CURRENT:
         return []
     return [
         f"the directions miss the critical angle of boundary.{worst.key}: they let out "
         f"{1 + errors[worst]:.0%} of the diffuse light that Fresnel's law does. Use "
-        f"{_better_counts(indices, azimuthal, polar)}."
+        f"{_better_counts(indices, geometry.angles)}."
     ]
 
 

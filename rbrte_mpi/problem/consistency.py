@@ -84,6 +84,8 @@ def _check_slab_angles(angles: AnglesTable) -> None:
     """A slab's directions are cosines to x, and some must go each way."""
     if angles.azimuthal is not None:
         raise InputError("angles.azimuthal: a slab has only polar directions")
+    if angles.has_gauss_azimuths:
+        raise InputError("angles.azimuthal_rule: a slab has only polar directions")
     if angles.polar < 2:
         raise InputError("angles.polar: a slab needs at least 2 directions")
     if angles.rule == "double-gauss" and angles.polar % 2 != 0:
@@ -98,6 +100,11 @@ def _check_product_angles(angles: AnglesTable, dimension: int) -> None:
         raise InputError("angles.polar: 3D needs at least 2, or nothing moves along z")
     if angles.azimuthal % 2 != 0:  # Each direction needs its opposite.
         raise InputError(f"angles.azimuthal: must be even, but is {angles.azimuthal}")
+    if angles.has_gauss_azimuths and angles.azimuthal % 4 != 0:
+        raise InputError(
+            "angles.azimuthal: the gauss rule needs a multiple of 4, for the four quadrants, but "
+            f"it is {angles.azimuthal}"
+        )
     if angles.rule == "double-gauss":
         raise InputError("angles.rule: double-gauss is for slabs only")
 

@@ -255,11 +255,11 @@ def scattering_order(angles: AnglesTable, needed: float) -> int:
 
     Without that key it is up to the highest order at which the directions still integrate the
     product of two harmonics, which has twice that degree. N Gauss points are exact up to the degree
-    2N − 1, and A equally spaced angles up to A − 1.
+    2N − 1, and `AnglesTable.azimuths_per_order` tells the same of the azimuths.
     """
     highest = angles.polar - 1
     if angles.azimuthal is not None:
-        highest = min(highest, angles.azimuthal // 2 - 1)
+        highest = min(highest, angles.azimuthal // angles.azimuths_per_order - 1)
     if angles.order is None:
         return int(min(needed, highest))
     if angles.order > highest:
@@ -275,5 +275,6 @@ def _counts_for_order(angles: AnglesTable, order: int) -> str:
     even_above_order = order + 2 - order % 2  # An odd count would have a direction with cosine 0.
     counts = f"angles.polar = {max(angles.polar, even_above_order)}"
     if angles.azimuthal is not None:
-        counts += f" and angles.azimuthal = {max(angles.azimuthal, 2 * order + 2)}"
+        needed = angles.azimuths_per_order * (order + 1)
+        counts += f" and angles.azimuthal = {max(angles.azimuthal, needed)}"
     return counts

@@ -127,7 +127,22 @@ class AnglesTable(Table):
     azimuthal: Annotated[Count, Field(le=100_000)] | None = None
     polar: Annotated[Count, Field(le=10_000)]
     rule: Annotated[Literal["gauss-legendre", "double-gauss"], ANY_CASE] = "gauss-legendre"
+    azimuthal_rule: Annotated[Literal["equal", "gauss"], ANY_CASE] | None = None
     order: Annotated[Whole, Field(ge=0, le=10_000)] | None = None
+
+    @property
+    def has_gauss_azimuths(self) -> bool:
+        """Whether each quadrant has Gauss points, in place of the default's equal steps."""
+        return self.azimuthal_rule == "gauss"
+
+    @property
+    def azimuths_per_order(self) -> int:
+        """The azimuths that each order of scattering needs, counting order 0.
+
+        The product of two harmonics has twice their order. A equal steps integrate it exactly
+        below the order A. Gauss points are never exact on it, and need twice as many to come near.
+        """
+        return 4 if self.has_gauss_azimuths else 2
 
 
 class RegionTable(Table):

@@ -58,7 +58,8 @@ def coarse_geometry(space: PhaseSpace) -> Geometry | None:
         return None
     moments = geometry.order + 1
     polar = _rounded_up(max(angles.polar / _COARSENING, moments), 2)
-    azimuthal = _rounded_up(max(angles.azimuthal / _COARSENING, 2 * moments), 4)
+    least_azimuthal = angles.azimuths_per_order * moments
+    azimuthal = _rounded_up(max(angles.azimuthal / _COARSENING, least_azimuthal), 4)
     if _LEAST_SAVING * polar * azimuthal > angles.polar * angles.azimuthal:
         return None
     return replace(

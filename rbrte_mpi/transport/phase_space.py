@@ -118,6 +118,11 @@ class PhaseSpace:
         self.orders = harmonic_orders(mesh.dimension, geometry.order)
         self.angular_moment_count = len(self.orders) + self.beams
         self.harmonics = harmonics(mesh.dimension, geometry.order, self.all_directions.velocities)
+        if geometry.angles.has_gauss_azimuths:
+            # That rule leaves some harmonics a small mean, by which scattering would make or lose
+            # particles. The beams keep the true values, as they only give to the harmonics.
+            diffuse = self.harmonics[1:, : self.first_beam]
+            diffuse -= diffuse @ self.all_directions.weights[: self.first_beam, None]
         harmonic_rows = self.harmonics * np.sqrt(self.all_directions.weights) * self.all_diffuse
         beam_rows = np.eye(self.beams, direction_count, self.first_beam)
         self.discrete_to_moment = np.vstack([harmonic_rows, beam_rows])

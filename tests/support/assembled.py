@@ -16,17 +16,22 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 SIDES = {"left": (0, 0), "right": (0, 1), "bottom": (1, 0), "top": (1, 1)}
 
 
-def directions(polar, azimuthal=None):
+def directions(polar, azimuthal=None, azimuthal_rule="equal"):
     xi, weights = np.polynomial.legendre.leggauss(polar)
     if azimuthal is None:
         return xi[:, None], weights / 2
     angles = (2 * np.arange(1, azimuthal + 1) - 1) * np.pi / azimuthal
+    arcs = np.full(azimuthal, 1 / azimuthal)
+    if azimuthal_rule == "gauss":
+        nodes, shares = np.polynomial.legendre.leggauss(azimuthal // 4)
+        angles = [np.pi / 4 * (2 * quadrant + 1 + x) for quadrant in range(4) for x in nodes]
+        arcs = np.tile(shares, 4) / 8
     unit = [
         (np.cos(t) * np.sqrt(1 - z * z), np.sin(t) * np.sqrt(1 - z * z), z)
         for t in angles
         for z in xi
     ]
-    return np.array(unit), np.tile(weights, azimuthal) / (2 * azimuthal)
+    return np.array(unit), np.outer(arcs, weights / 2).ravel()
 
 
 class _Cell:

@@ -41,12 +41,12 @@ BOUNDARIES = {
 }
 
 
-def plane_case(boundary, degree, azimuthal=6, polar=3):
+def plane_case(boundary, degree, azimuthal=6, polar=3, azimuthal_rule="equal"):
     """A graded mesh, a box that cuts cells, a slanted edge, a void, and `total`."""
     problem = {
         "parameters": {"mu": [1, 3]},
         "mesh": {"x": [0, 1, 2.5], "nx": [2, 1], "y": [-1, 0, 0.5], "ny": [1, 2], "degree": degree},
-        "angles": {"azimuthal": azimuthal, "polar": polar},
+        "angles": {"azimuthal": azimuthal, "polar": polar, "azimuthal_rule": azimuthal_rule},
         "region": [
             {"scattering": "mu * (1 + x*y/4)", "absorption": 0.5, "source": "3 - x + y*y"},
             {"where": "x + y > 1.6", "total": "3 + x", "scattering": 2},
@@ -65,7 +65,7 @@ def plane_case(boundary, degree, azimuthal=6, polar=3):
     system = assemble(
         [[0, 0.5, 1, 2.5], [-1, 0, 0.25, 0.5]],
         degree,
-        directions(polar, azimuthal),
+        directions(polar, azimuthal, azimuthal_rule),
         field(lambda x, y: 2 * (1 + x * y / 4), lambda x, y: 2),
         field(lambda x, y: 0.5, lambda x, y: 1 + x),
         field(lambda x, y: 3 - x + y * y, lambda x, y: 0),
@@ -79,6 +79,12 @@ def plane_case(boundary, degree, azimuthal=6, polar=3):
 @pytest.mark.parametrize("degree", range(4))
 def test_plane(degree, boundary):
     problem, system = plane_case(boundary, degree, *((6, 3) if degree < 3 else (4, 2)))
+    assert_same(rb.solve(problem), system)
+
+
+@pytest.mark.parametrize("boundary", ["inflow", "low corner", "closed"])
+def test_gauss_points_in_each_quadrant(boundary):
+    problem, system = plane_case(boundary, 1, 12, 2, "gauss")
     assert_same(rb.solve(problem), system)
 
 
