@@ -10,6 +10,8 @@ from support.random_problems import RandomProblem
 from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
+CHEAP_BOUNDS = [202, 204, 205, 213, 214, 216, 219, 221, 222, 225]
+OTHER_BOUNDS = [seed for seed in range(200, 230) if seed not in CHEAP_BOUNDS]
 
 
 @pytest.mark.parametrize("seed", quick_first(9, range(72)))
@@ -22,7 +24,7 @@ def test_the_adjoint_is_the_transpose(seed):
     check_adjoint(RandomProblem(seed))
 
 
-@pytest.mark.parametrize("seed", quick_first(3, range(200, 230)))
+@pytest.mark.parametrize("seed", quick_first(len(CHEAP_BOUNDS), CHEAP_BOUNDS + OTHER_BOUNDS))
 def test_bounds_hold_against_the_plain_matrix(seed):
     check_model(RandomProblem(seed))
 
