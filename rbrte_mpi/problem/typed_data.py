@@ -222,10 +222,18 @@ class TypedData:
         if self._table.total is None or self._table.absorption is None:
             return None
         absorption = self._by_group("absorption")
+        is_all_absorption = True
         for group, total in enumerate(self._fields("total")):
             label = self._label("total minus absorption", f"in group {group + 1}")
             rest = _difference(total, absorption[group])
             self.coefficients.append(Coefficient(label, rest, scale=absorption[group]))
+            is_all_absorption = is_all_absorption and rest == ZERO
+        if not (self.scattering or is_all_absorption):
+            warn(
+                f"{self._key}: has total and absorption but no scattering, so every collision "
+                "absorbs, and absorption is only what outputs report. If the rest of the total "
+                "should scatter, state scattering"
+            )
         return absorption
 
     def _read_production(self, library_yields: Sequence[Expression]) -> Entries:

@@ -136,6 +136,12 @@ def test_a_likely_slip_is_refused(groups, region, cause):
         rb.load_problem(slab(region, groups=groups))
 
 
+@pytest.mark.parametrize("groups", [1, 2])
+def test_total_and_absorption_without_scattering_get_a_warning(groups):
+    with pytest.warns(rb.RbrteWarning, match="no scattering, so every collision absorbs"):
+        rb.load_problem(slab({"total": 1, "absorption": 0.3}, groups=groups))
+
+
 def test_a_rounded_spectrum_is_scaled():
     problem = infinite_medium({"absorption": 1, "nu_fission": 0.5, "chi": [0.66, 0.33]})
     with pytest.warns(rb.RbrteWarning, match="chi: sums to 0.99, and is scaled"):
