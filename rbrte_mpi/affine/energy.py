@@ -1,10 +1,12 @@
 """The one-group transport operator in the form that the energy bound needs.
 
-That form is A(μ) = D + Σ w_p(μ) L_p R_p + N(μ), as in "Assumptions" of docs/error-bound.md:
+That form is A(μ) = D + Σ w_p(μ) P_p + N(μ), as in "Assumptions", "Sides" and "Beams" of
+docs/error-bound.md:
 
 - D is the streaming, with the reflections that no parameter changes. It never gains energy.
-- Each *part* L_p R_p loses at least ‖R_p v‖², and has a weight w_p ≥ 0 that is affine in the θ's.
-  `energy_collisions` finds the parts of the collisions, and `energy_sides` those of the sides.
+- Each *part* P_p = L_p R_p loses at least ‖R_p v‖², and has a weight w_p ≥ 0 that is affine in the
+  θ's. `energy_collisions` finds the parts of the collisions, which are symmetric, so that
+  L_p = R_p = P_p^½. `energy_sides` finds those of the sides, which are not.
 - N passes particles from beams to the other directions. `energy_beams` bounds it.
 
 This module puts these together. Training computes the bound's constants from the result, and

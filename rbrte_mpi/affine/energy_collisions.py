@@ -52,7 +52,8 @@ class CollisionPart:
         """At least ‖s C‖.
 
         C is of the order of 1 where s is the cross section itself. But a library's material has
-        its cross sections in C, and a slab's beam has one over its cosine there.
+        its cross sections in C, and a slab's beam has one over its cosine there. The factor is
+        never taken below 1. That is safe: a larger norm only makes an anchor's solves tighter.
         """
         return self.section.norm_bound() * max(1.0, self.losses.largest)
 

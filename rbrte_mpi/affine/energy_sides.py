@@ -39,24 +39,25 @@ class ScaledReflection(NamedTuple):
 class SidePart:
     """A reflection θ · `reflection`, which is the only varying one on its side and directions.
 
-    Together with the side's fixed reflections it returns at most r = 1 - room + θ · largest_share.
+    Together with the side's fixed reflections it returns a share of at most
+    r = 1 - escaping_share + θ · largest_share.
     """
 
     term: int  # The operator term that has its θ.
     side: Side
     reflection: Reflection
     directions: NDArray[np.bool_]  # (all directions,): those that it reflects.
-    room: float  # The least share of those directions that the fixed reflections let go.
+    escaping_share: float  # The least share of those directions that the fixed reflections let go.
     largest_share: float
 
     @property
     def weight(self) -> Weight:
         """1 - r."""
-        return Weight(self.room, -self.largest_share, self.term)
+        return Weight(self.escaping_share, -self.largest_share, self.term)
 
     def at_weight(self, weight: float) -> ScaledReflection:
         """The reflection for the θ at which the part has this weight."""
-        theta = (self.room - weight) / self.largest_share
+        theta = (self.escaping_share - weight) / self.largest_share
         return ScaledReflection(theta, self.side, self.reflection)
 
     def norm_bound(self, space: PhaseSpace) -> float:
@@ -119,17 +120,17 @@ def side_parts(operator: AffineOperator) -> list[SidePart] | None:
         on_this_side = [(1.0, entry.reflection) for entry in all_fixed if entry.side == side]
         # The first summand is zero. It gives the sum its shape if the side has nothing fixed.
         fixed = Reflection.sum([(0.0, reflection), *on_this_side])
-        room = 1 - fixed.shares(space)[directions].max()
+        escaping_share = 1 - fixed.shares(space)[directions].max()
 
         overlaps_another = any(
             other.side == side and (other.directions & directions).any() for other in parts
         )
-        if overlaps_another or room <= 0:
+        if overlaps_another or escaping_share <= 0:
             return None
         if _has_negative_share(reflection) or _has_negative_share(fixed):
             return None
         largest_share = reflection.shares(space).max()
-        parts.append(SidePart(term, side, reflection, directions, room, largest_share))
+        parts.append(SidePart(term, side, reflection, directions, escaping_share, largest_share))
     return parts
 
 

@@ -40,8 +40,9 @@ FLUX_INTEGRAL = 0
 STATED_OUTPUTS = slice(1, None)
 _LEAKAGE = -1
 
-# An output whose parts cancel keeps the relative error of those parts. That is at least their
-# round-off, and after refinement at most about the default tolerance.
+# An output whose parts cancel, such as a net current, keeps the relative error of those parts. That
+# is the solve's own, but never below round-off. Where the solve was looser than the default
+# tolerance, refinement or the check by norm has covered the rest, so no more is counted here.
 _LEAST_ERROR_OF_PARTS = 4 * EPSILON
 _LARGEST_ERROR_OF_PARTS = 1e-12
 
@@ -161,7 +162,8 @@ class TransportModel:
         errors = np.maximum(errors, error_of_parts * reading.gross_values)
 
         rho = self._scalar_flux(reading.tally, point)
-        leakage, turned_away = reading.values[_LEAKAGE], reader.offsets[_LEAKAGE]
+        leakage = reading.values[_LEAKAGE]
+        turned_away = reader.offsets[_LEAKAGE]  # What a surface reflects before it can enter.
         return FullSolution(
             solved=solved,
             medium=medium,
@@ -180,7 +182,7 @@ class TransportModel:
         """What each output is wrong by if all of the field's error lies where it reads: ‖ℓ‖ ‖e‖."""
         functional_norms = reader.norms()
         # The integral of ρ is never small against ρ, and the balance needs the leakage only against
-        # the source. So neither calls for refinement.
+        # the source. So neither starts a refinement, though one that has begun watches them too.
         functional_norms[[FLUX_INTEGRAL, _LEAKAGE]] = 0
         # The functionals' norms are on the reference mesh, and the flux's on the true one.
         to_reference = (self.space.root_volumes / medium.space.root_volumes).max()

@@ -15,6 +15,9 @@ class Material:
     There are two absorptions. The transport equation and the particle balance use the net one.
     Outputs report the other, which is the rate at which particles are captured or cause fission.
     They differ where scattering makes particles, as (n,2n) and the photons from a capture do.
+
+    `scattering` holds the Legendre moments as they were stated, before δ-M takes the forward peak
+    off. Moment 0 counts the particles that come out, so one (n,2n) event counts twice.
     """
 
     net_absorption: Floats  # (groups,): the total less all scattering out of the group.
@@ -29,5 +32,6 @@ class Material:
         return hashlib.sha256(b"".join(table.tobytes() for table in tables)).digest()
 
 
-# A sum of materials, each times a θ. Only a phase function with parameters has other θ than 1.
+# A sum of materials, each times a θ. Only a phase function with parameters has other θ than 1. It
+# spreads the scattering over them, so a cross section is the sum over all θ, not the entry for 1.
 MaterialSum = tuple[tuple[Expression, Material], ...]

@@ -100,7 +100,7 @@ class FixedPoint:
             for index, by_side in enumerate(inflows):
                 by_side[side] = by_side.get(side, 0) + traces[:, index]
         for side, intensity in state.diffuse.items():
-            _, factors = self._medium.reflections[side].diffusion(space, side)
+            _, factors = self._medium.reflections[side].diffuse_part(space, side)
             for index, by_side in enumerate(inflows):
                 reflected = np.multiply.outer(factors[space.rows], intensity[index])
                 by_side[side] = by_side.get(side, 0) + reflected
@@ -232,7 +232,7 @@ class FixedPoint:
             speeds = space.all_speeds(side, outgoing=False)[space.rows]
             traces[..., 0] = speeds[:, None, None] * space.mesh.face_areas(side.axis)
         for side, intensity in weights.diffuse.items():
-            _, factors = medium.reflections[side].diffusion(space, side)
+            _, factors = medium.reflections[side].diffuse_part(space, side)
             rates = factors * space.all_directions.weights
             current = rates @ space.all_speeds(side, outgoing=False)
             intensity[..., 0] = current * space.mesh.face_areas(side.axis)

@@ -277,7 +277,9 @@ class IterativeSolver:
         """Improve a solution's `state` in place, until some values are right to their own size.
 
         `values_of` reads the values from a state, and `errors` is what they may be wrong by now.
-        After a stage, a value's error is taken to be what that stage changed it by. Collective.
+        After a stage, a value's error is taken to be what that stage changed it by. A stage that
+        finds no residual above the local round-off changes nothing, so the errors are then 0, and
+        the caller adds round-off. If a stage fails, the errors stay as they were. Collective.
         """
         blocks = medium.pairs.blocks
         refinements = [IterativeRefinement(self._settings.max_sweeps) for _ in blocks]
@@ -308,6 +310,7 @@ class IterativeSolver:
             refinement.sweeps * (groups.stop - groups.start)
             for groups, refinement in zip(blocks, refinements, strict=True)
         )
+        # Sweeps are reported as sweeps of all groups, rounded down.
         return Refinement(group_sweeps // self._space.groups, errors)
 
     def close(self) -> None:

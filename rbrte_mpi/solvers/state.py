@@ -67,7 +67,7 @@ def diffuse_intensity(medium: Medium, side: Side, outgoing: Floats) -> Floats:
     `outgoing` is (directions, groups, faces, basis), and the result lacks the first axis.
     """
     space = medium.space
-    weights, _ = medium.reflections[side].diffusion(space, side)
+    weights, _ = medium.reflections[side].diffuse_part(space, side)
     return space.communicator.sum(np.tensordot(weights[space.rows], outgoing, 1))
 
 
@@ -83,7 +83,7 @@ def set_isotropic_traces(medium: Medium, rho: Floats, state: IterationState) -> 
         shares = medium.reflections[side].specular * space.all_diffuse
         traces[:] = np.multiply.outer(shares[space.rows], trace(side))
     for side, intensity in state.diffuse.items():
-        weights, _ = medium.reflections[side].diffusion(space, side)
+        weights, _ = medium.reflections[side].diffuse_part(space, side)
         intensity[:] = weights @ space.all_diffuse * trace(side)
 
 

@@ -4,9 +4,13 @@ Solves, training, error bounds and model files know an output only by those term
 
 1. Name it in `OutputKind`, in problem/schema.py. Unless it is taken over a volume, say in
    problem/outputs.py which keys place it.
-2. Write a `Quantity` for it. For a reaction rate, subclass `volume_outputs.Integral` and override
-   `responses`, as `Absorption` does. Currents are in `surface_outputs`.
+2. Write a `Quantity` for it. For a reaction rate, subclass `volume_outputs.ReactionRate`, as
+   `Absorption` does. Any other volume integral is an `Integral`. Currents are in `surface_outputs`.
 3. Enter that class in `_QUANTITY_OF_KIND` below, and the kind in docs/problem-file.md.
+4. If it can be negative where the flux is not, say so in full_order/solution_diagnostics.py, or a
+   negative value will get a warning.
+
+tests/transport/test_output_kinds.py runs every kind. It checks no value, so add a test that does.
 
 A kind that is not linear in the flux, such as a ratio or a maximum, cannot have such terms.
 """

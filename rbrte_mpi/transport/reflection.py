@@ -65,7 +65,7 @@ class Reflection:
         """The share of each direction's current that comes back in any way, (all directions,)."""
         return self.specular + self.diffused(space)
 
-    def diffusion(self, space: PhaseSpace, side: Side) -> DiffuseReflection:
+    def diffuse_part(self, space: PhaseSpace, side: Side) -> DiffuseReflection:
         """The diffuse part: the intensity Σ ω |v · n| d f / Σ ω |v · n|, in all diffuse directions.
 
         The denominator is the quadrature's own sum, not its limit ¼, so that no particle is lost.
@@ -107,7 +107,7 @@ class Reflection:
         """R · traces. Only the rows of the directions that enter have a meaning. Collective."""
         incoming = self.mirrored(space, side, traces)
         if self.diffuse or self.diffuse_from_beams:
-            weights, factors = self.diffusion(space, side)
+            weights, factors = self.diffuse_part(space, side)
             intensity = space.communicator.sum(np.tensordot(weights[space.rows], traces, 1))
             incoming += np.multiply.outer(factors[space.rows], intensity)
         return incoming
@@ -115,7 +115,7 @@ class Reflection:
     def matrix(self, space: PhaseSpace, side: Side) -> Floats:
         """|v · n| R for a flux that is scaled by √ω: (all directions, all directions)."""
         directions = space.all_directions
-        weights, factors = self.diffusion(space, side)
+        weights, factors = self.diffuse_part(space, side)
         unscaled = np.outer(factors, weights)
         unscaled[np.arange(len(directions)), directions.mirrors[side.axis]] += self.specular
         root_weights = np.sqrt(directions.weights)

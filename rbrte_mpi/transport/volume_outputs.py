@@ -1,5 +1,6 @@
 """Outputs that weigh the scalar flux ρ over the cells: integrals, means, absorption and points."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from rbrte_mpi.discretization.transfer import point_weights
 from rbrte_mpi.errors import InputError, warn
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, Expression, multiply, number
+from rbrte_mpi.problem.materials import Material
 from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
 from rbrte_mpi.transport.functionals import InCells
@@ -21,9 +23,9 @@ from rbrte_mpi.transport.quantity import Quantity, Term
 
 
 def scalar_flux_terms(
-    space: PhaseSpace, theta: Expression, group_weights: Floats, weights: Floats
+    space: PhaseSpace, theta: Expression, group_weights: Floats, cell_weights: Floats
 ) -> Iterator[Term]:
-    """θ times the sum of (cells, basis) weights against the DG coefficients of ρ.
+    """θ times the sum of `cell_weights`, (cells, basis), against the DG coefficients of ρ.
 
     ρ is the diffuse flux and each beam's. In a slab a beam's unknown is its current, so its flux
     has the factor 1 / cosine. A cosine that is a parameter gets a term of its own.
@@ -35,7 +37,7 @@ def scalar_flux_terms(
         factor, beam_theta = ex.coefficient(ex.divide(ONE, beam.cosine))
         factors = factors_by_theta.setdefault(beam_theta, np.zeros(1 + space.beams))
         factors[index] = factor
-    row = scipy.sparse.csr_matrix(weights.reshape(1, -1))
+    row = scipy.sparse.csr_matrix(cell_weights.reshape(1, -1))
     for beam_theta, factors in factors_by_theta.items():
         yield Term(multiply(theta, beam_theta), InCells(factors, group_weights, row))
 
@@ -44,8 +46,8 @@ class PointValue(Quantity):
     """ρ at a point. The point moves with the mesh, so no stretching enters."""
 
     def terms(self, group_weights: Floats, expand: Expansion) -> Iterator[Term]:
-        weights = point_weights(self.space.mesh, self.request.at)
-        return scalar_flux_terms(self.space, ONE, group_weights, weights)
+        cell_weights = point_weights(self.space.mesh, self.request.at)
+        return scalar_flux_terms(self.space, ONE, group_weights, cell_weights)
 
 
 class Response(NamedTuple):
@@ -60,12 +62,12 @@ class _Piece(NamedTuple):
 
     theta: Expression
     group_weights: Floats
-    weights: Floats  # (cells, basis): a response's DG coefficients times the cells' volumes.
+    cell_weights: Floats  # (cells, basis): a response's DG coefficients times the cells' volumes.
 
     @property
     def volume(self) -> float:
         """The response's integral over the reference mesh, as coefficient 0 is a cell's mean."""
-        return float(self.weights[:, 0].sum())
+        return float(self.cell_weights[:, 0].sum())
 
 
 class Integral(Quantity):
@@ -94,16 +96,16 @@ class Integral(Quantity):
         pieces = []
         for field, by_group in self._responses:
             for term in expand(field):
-                for stretch, weights in stretches.split(term.dg_coefficients * volumes):
+                for stretch, cell_weights in stretches.split(term.dg_coefficients * volumes):
                     theta = multiply(term.theta, stretch)
-                    pieces.append(_Piece(theta, group_weights * by_group, weights))
+                    pieces.append(_Piece(theta, group_weights * by_group, cell_weights))
         return pieces
 
     def _scaled_terms(self, pieces: Sequence[_Piece], scale: Expression) -> Iterator[Term]:
         for piece in pieces:
             factor, theta = ex.coefficient(multiply(piece.theta, scale))
-            weights = factor * piece.weights
-            yield from scalar_flux_terms(self.space, theta, piece.group_weights, weights)
+            cell_weights = factor * piece.cell_weights
+            yield from scalar_flux_terms(self.space, theta, piece.group_weights, cell_weights)
 
 
 class Mean(Integral):
@@ -124,21 +126,32 @@ class Mean(Integral):
         return self._scaled_terms([piece._replace(theta=ONE)], number(1 / piece.volume))
 
 
-class Absorption(Integral):
+class ReactionRate(Integral):
+    """∫ σ ρ, where a subclass says which cross section of a material σ is."""
+
+    @abstractmethod
+    def cross_section(self, material: Material) -> Floats:
+        """(groups,). It must be linear in the material's tables, as the materials are summed."""
+
+    def responses(self) -> Iterator[Response]:
+        for reaction in self.discrete_problem.stated_reactions:
+            by_theta: dict[Expression, Floats] = {}
+            for theta, material in reaction.materials:
+                by_theta[theta] = by_theta.get(theta, 0.0) + self.cross_section(material)
+            for theta, by_group in by_theta.items():
+                if by_group.any():
+                    yield Response(multiply(theta, reaction.field), by_group)
+
+
+class Absorption(ReactionRate):
     """∫ σ_a ρ, with the absorption that was stated (`Material.absorption`) and not the net one."""
 
     def __init__(self, request: OutputRequest, discrete_problem: DiscreteProblem) -> None:
         super().__init__(request, discrete_problem)
         self._warn_if_negative()
 
-    def responses(self) -> Iterator[Response]:
-        for reaction in self.discrete_problem.stated_reactions:
-            absorption = np.zeros(self.space.groups)
-            for theta, material in reaction.materials:
-                if theta == ONE:  # The other θ belong to phase functions.
-                    absorption += material.absorption
-            if absorption.any():
-                yield Response(reaction.field, absorption)
+    def cross_section(self, material: Material) -> Floats:
+        return material.absorption
 
     def _warn_if_negative(self) -> None:
         """Warn if a material with a negative absorption in a summed group lies in the volume."""

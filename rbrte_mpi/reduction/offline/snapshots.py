@@ -1,8 +1,9 @@
 """Factorise one equation's snapshots zone by zone, and build its reduced systems from that.
 
-The paper takes a column-pivoted QR factorisation of B, the matrix of all loads b_p and all images
-A_q u_i of the basis. Every residual is B times a short vector, so its norm follows from R alone,
-without the loss of half the digits that BᵀB would bring. B has a column for each term and snapshot.
+Matsuda, Chen, Cheng and Li (see the README) take a column-pivoted QR factorisation of B, the matrix
+of all loads b_p and all images A_q u_i of the basis. Every residual is B times a short vector, so
+its norm follows from R alone, without the loss of half the digits that BᵀB would bring. B has a
+column for each term and snapshot.
 
 Here the same R takes about one vector of memory for each snapshot. Snapshot f_i has
 A(μ_i) f_i = b(μ_i), but for its own small residual. So
@@ -11,11 +12,12 @@ A(μ_i) f_i = b(μ_i), but for its own small residual. So
 
 in which every constant term, streaming above all, has dropped out. In each `Zone`, the images that
 remain are combinations of a few columns, often of f_i alone. A TSQR of each zone's columns
-therefore gives B in small coordinates, and the pivoted factorisation is then taken of that small
-matrix.
+therefore gives B in *small coordinates*: those of an orthonormal basis of the columns themselves,
+which keep every length and angle. The pivoted factorisation is then taken of that small matrix.
 
 The basis U is never formed. With the snapshots F = U R, whatever is wanted of U is computed for F
-and multiplied by R⁻¹.
+and multiplied by R⁻¹. That R is regularised, so that snapshots which are dependent but for their
+errors do no harm; see `Snapshots.accept`.
 """
 
 from collections import Counter
@@ -37,16 +39,18 @@ from rbrte_mpi.reduction.protocol import Equation, Snapshot, SnapshotModel
 
 # The error bound adds Σ |λ_i| ρ_i to the residual, for the snapshots' weights λ_i and own residuals
 # ρ_i. The least squares stands in for that sum with this factor times the 2-norm of the λ_i ρ_i,
-# which is smaller than the sum. A larger factor would cost accuracy to gain smaller weights.
+# which is smaller than the sum. The two agree if four of those terms are alike and the rest small.
+# The factor affects how sharp the bound is, and never whether it holds.
 _PENALTY = 2.0
 # A load's part in a zone is mere round-off of the split if it is this small against the whole.
 _NEGLIGIBLE_LOAD = 4 * EPSILON
 # A row with no entry above this share of its column's length changes no digit of any residual.
 _NEGLIGIBLE_ENTRY = EPSILON / 8
 
-# With the inner product uᵀ M v that is called "euclidean", each snapshot has weighed copies: M^½ f,
-# whose QR factorisation makes the basis orthonormal, and for Galerkin M f, to test the equation
-# with.
+# Our vectors are scaled so that their plain product uᵀ v is the L2 one, in which errors are
+# measured. The "euclidean" inner product is that of the unscaled DG coefficients, so for our
+# vectors it is uᵀ M v with a diagonal M. With it, each snapshot has weighed copies: M^½ f, whose QR
+# factorisation makes the basis orthonormal, and for Galerkin M f, to test the equation with.
 _COPY_POWERS = (0.5, 1.0)
 _ORTHONORMAL_COPY = 0
 _TEST_COPY = 1
@@ -130,11 +134,13 @@ class Snapshots:
         self.load_terms: list[int] = []  # Those in the factorisation, in the order they came.
         self.states: list[Floats] = []  # The iteration state of each accepted snapshot.
         self._accepted: list[_Accepted] = []
-        # R of the snapshots, with a last column for a vector on offer. `triangle` is in the basis's
-        # inner product, and `_plain_triangle` in the one in which errors are measured.
+        # Three R's of the snapshots. The first two have a last column for a vector on offer.
+        # - `triangle` is in the basis's inner product.
+        # - `_l2_triangle` is in L2, where errors are measured. It differs only if "euclidean".
+        # - `_regularised_triangle` is `triangle` with the snapshots' noise: the R of F = U R.
         self.triangle: Floats = np.zeros((0, 0))
-        self._plain_triangle = self.triangle
-        self._basis_triangle = self.triangle  # The R of F = U R; see `accept`.
+        self._l2_triangle = self.triangle
+        self._regularised_triangle = self.triangle
         self._space: ReducedSpace | None = None  # None whenever it has to be built again.
 
     def __len__(self) -> int:
@@ -173,24 +179,24 @@ class Snapshots:
             zone.append_snapshot()
         self._merge_ranks()
 
-        self._plain_triangle = _stacked_triangle([zone.snapshots() for zone in zones])
+        self._l2_triangle = _stacked_triangle([zone.snapshots() for zone in zones])
         if self._is_euclidean:
             weighed = [zone.weighed_snapshots(_ORTHONORMAL_COPY) for zone in zones]
             self.triangle = _stacked_triangle(weighed)
         else:
-            self.triangle = self._plain_triangle
+            self.triangle = self._l2_triangle
 
     def withdraw(self) -> None:
         """Forget the offered vector."""
         for zone in self._zones:
             zone.remove_last_snapshot()
         self.triangle = self.triangle[:-1, :-1]
-        self._plain_triangle = self._plain_triangle[:-1, :-1]
+        self._l2_triangle = self._l2_triangle[:-1, :-1]
 
     def distances(self, weights: Floats) -> Floats:
         """From the offered vector to F λ, for each row λ of `weights`, (count, snapshots)."""
-        snapshots = self._plain_triangle[:, :-1]
-        offered = self._plain_triangle[:, -1]
+        snapshots = self._l2_triangle[:, :-1]
+        offered = self._l2_triangle[:, -1]
         return row_norms(weights @ snapshots.T - offered)
 
     def load_parts(self, load_thetas: Floats) -> Floats:
@@ -208,7 +214,7 @@ class Snapshots:
         That is the computed residual, and the round-off in what cancelled to give it.
         """
         computed = self._equation.residual_norm(thetas.operator, thetas.load, snapshot.vector)
-        image_magnitude = self._operator_norm(thetas) * _last_column_length(self._plain_triangle)
+        image_magnitude = self._operator_norm(thetas) * _last_column_length(self._l2_triangle)
         # The load's terms may cancel each other, and then be larger than the image.
         load_magnitude = row_norms(self.load_parts(thetas.load)).sum()
         return computed + ROUND_OFF * max(image_magnitude, load_magnitude)
@@ -220,20 +226,19 @@ class Snapshots:
         without limit. So the basis uses the R of F stacked on a diagonal of the snapshots' noise.
         It is orthonormal in the directions that stand above that noise, and shorter in the others.
         """
-        to_basis_norm = _last_column_length(self.triangle) / _last_column_length(
-            self._plain_triangle
-        )
+        to_basis_norm = _last_column_length(self.triangle) / _last_column_length(self._l2_triangle)
         noise = to_basis_norm * snapshot_residual / self._operator_norm(thetas)
         self._accepted.append(_Accepted(thetas, snapshot_residual, noise))
         self.states.append(snapshot.solved.state)
         noises = np.diag([accepted.noise for accepted in self._accepted])
-        self._basis_triangle = _stacked_triangle([self.triangle, noises])
+        self._regularised_triangle = _stacked_triangle([self.triangle, noises])
         self._space = None
 
     def _for_basis(self, matrices: Floats) -> Floats:
         """Matrices (..., snapshots) times R⁻¹, so that their columns are for U in place of F."""
         rows = matrices.reshape(-1, len(self))
-        return blas.dtrsm(1.0, self._basis_triangle, rows.T, trans_a=1).T.reshape(matrices.shape)
+        solved = blas.dtrsm(1.0, self._regularised_triangle, rows.T, trans_a=1)
+        return solved.T.reshape(matrices.shape)
 
     def _block(self, loads: Floats, images: Images) -> Block:
         """Some rows of A(μ) U and b(μ), from those of the loads, (rows, terms), and the images.
@@ -256,17 +261,19 @@ class Snapshots:
         if self._space is None:
             residuals = np.array([accepted.residual for accepted in self._accepted])
             blocks = [*self._residual_blocks(), self._penalty_block(residuals)]
-            system = AffineSystem(blocks, typical_thetas, 1)  # The last block is a penalty.
-            lengths = row_norms(self._plain_triangle.T)
-            self._space = ReducedSpace(self._basis_triangle, system, lengths, residuals)
+            system = AffineSystem(blocks, typical_thetas, penalties=1)
+            lengths = row_norms(self._l2_triangle.T)
+            self._space = ReducedSpace(self._regularised_triangle, system, lengths, residuals)
         return self._space
 
     def _residual_blocks(self) -> list[Block]:
         """The rows of the residual, with a block for all the zones that have the same mix.
 
-        With t acting terms, a shared block has up to t slots of t·m rows for m snapshots, while a
-        zone on its own has at least one slot of m rows. So where t² zones or more have the same
-        acting terms, they are given the same mix.
+        A *mix* is the matrix that turns the θ's into the factors of a block's slots. A prediction
+        pays for each row of each slot. For m snapshots, a zone on its own has at least one slot of
+        m rows, so z zones cost z·m or more. If they have the same t acting terms, they can share a
+        block with a slot for each term, whose factorisation leaves at most t·m rows. That costs
+        t²·m however many they are, so it is chosen where z ≥ t².
         """
         zones_with_terms = Counter(zone.acting_terms.tobytes() for zone in self._zones)
         mixes: dict[bytes, Floats] = {}
@@ -302,7 +309,7 @@ class Snapshots:
 
     def norm_factor(self) -> Floats:
         """Upper triangular, with ‖U c‖ = ‖norm_factor c‖."""
-        return self._for_basis(self._plain_triangle)
+        return self._for_basis(self._l2_triangle)
 
     def measure_factors(self) -> Floats:
         """(measures, dimension, dimension): like `norm_factor`, for the zones of each measure."""

@@ -157,7 +157,7 @@ class Acceleration:
             rates = space.rates(side, outgoing=False) * space.is_diffuse
             currents[side] = space.communicator.sum(np.tensordot(rates, traces, 1))
         for side, intensity in residual.diffuse.items():
-            _, factors = self._medium.reflections[side].diffusion(space, side)
+            _, factors = self._medium.reflections[side].diffuse_part(space, side)
             weights = factors * space.all_diffuse * space.all_directions.weights
             current_per_intensity = weights @ space.all_speeds(side, outgoing=False)
             currents[side] = currents.get(side, 0.0) + current_per_intensity * intensity
