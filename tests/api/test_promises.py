@@ -63,7 +63,7 @@ FLAGS = {
 }
 KEYS = {
     "mesh": "x nx y ny degree z nz",
-    "angles": "azimuthal polar rule order",
+    "angles": "azimuthal azimuthal_rule polar rule order",
     "region": "name boxes where scattering absorption total source phase nu_fission chi material "
     "density temperature",
     "boundary": "left right bottom top back front",
