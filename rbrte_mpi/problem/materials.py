@@ -22,7 +22,7 @@ class Material:
 
     net_absorption: Floats  # (groups,): the total less all scattering out of the group.
     scattering: Floats  # (order + 2, groups, groups). The last moment is δ-M's forward peak.
-    production: Floats  # (groups, groups): by fission.
+    production: Floats  # (groups, groups): ν σ_f[from] χ[to]. χ sums to 1 only to about 0.1%.
     absorption: Floats  # (groups,): as it was stated, or else the net absorption.
 
     @cached_property

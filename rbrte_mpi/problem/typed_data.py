@@ -246,15 +246,16 @@ class TypedData:
                 yields[group] = nu_fission
         if not yields:
             return {}
-        spectrum = {group: chi for group, chi in enumerate(self._read_chi()) if chi != ZERO}
+        chi_by_group = self._read_chi(total_yield=ex.add(*yields.values()))
+        spectrum = {group: chi for group, chi in enumerate(chi_by_group) if chi != ZERO}
         return {
             (source, target): multiply(nu_fission, chi)
             for source, nu_fission in yields.items()
             for target, chi in spectrum.items()
         }
 
-    def _read_chi(self) -> list[Expression]:
-        """The fission spectrum. Its sum is checked, unless that depends on the place."""
+    def _read_chi(self, total_yield: Expression) -> list[Expression]:
+        """The fission spectrum. It must sum to 1 wherever `total_yield` is not zero."""
         key = f"{self._key}.chi"
         if self._table.chi is None:
             if self._scope.groups > 1:
@@ -263,6 +264,13 @@ class TypedData:
         spectrum = self._by_group("chi")
         total = ex.add(*spectrum)
         if not total.names <= set(self._scope.box.names):
+            distance_from_1 = ex.build("abs", ex.subtract(total, ONE))
+            margin = ex.subtract(number(_CHI_AS_TYPED), distance_from_1)
+            if self._signs.is_ever_negative(multiply(total_yield, margin)):
+                warn(
+                    f"{key}: its sum, {total.text:.60}, is not 1 everywhere. It is used as typed, "
+                    "so fission gives that sum times nu_fission"
+                )
             return spectrum
         if total.is_number and not 1 - _CHI_AS_TYPED <= total.value <= 1 + _CHI_AS_TYPED:
             self._require_sum_near_1(total, _CHI_SCALED)

@@ -142,6 +142,17 @@ def test_total_and_absorption_without_scattering_get_a_warning(groups):
         rb.load_problem(slab({"total": 1, "absorption": 0.3}, groups=groups))
 
 
+def test_a_spectrum_that_depends_on_the_place_is_checked_where_there_is_fission():
+    def load(nu_fission, chi):
+        rb.load_problem(slab({"absorption": 1, "nu_fission": nu_fission, "chi": chi}, groups=2))
+
+    with pytest.warns(rb.RbrteWarning, match="chi: its sum, .* is not 1 everywhere"):
+        load(0.1, ["0.25 * x", 0])
+    with warnings.catch_warnings(action="error"):
+        load(0.1, ["0.25 * x", "1 - 0.25 * x"])
+        load("where(x < 0.5, 0.1, 0)", ["where(x < 0.5, 1, 0)", 0])
+
+
 def test_a_rounded_spectrum_is_scaled():
     problem = infinite_medium({"absorption": 1, "nu_fission": 0.5, "chi": [0.66, 0.33]})
     with pytest.warns(rb.RbrteWarning, match="chi: sums to 0.99, and is scaled"):
