@@ -32,6 +32,20 @@ def test_points_without_a_ratio_do_not_count_for_the_field():
     assert field_factor(errors, residuals) == 2
 
 
+def test_a_point_without_an_answer_does_not_spoil_the_others():
+    indicators = INDICATORS.copy()
+    indicators[3] = np.nan
+    factors, _ = fit(2 * INDICATORS, term_error=0, indicators=indicators)
+    assert factors.slope == pytest.approx(8)
+
+
+def test_without_any_answer_there_is_no_estimate_rather_than_zero():
+    factors, _ = fit(INDICATORS, term_error=0, indicators=np.full_like(INDICATORS, np.nan))
+    assert np.isnan(factors).all()
+    assert np.isnan(field_factor(np.ones(3), np.full(3, np.nan)))
+    assert field_factor(np.zeros(3), np.zeros(3)) == 0
+
+
 @pytest.mark.parametrize("term_error", [0, 1e-9, 1e-3])
 def test_estimates_cover_the_errors_that_were_seen_four_times(term_error):
     errors, indicators, sizes = 10 ** np.random.default_rng(1).uniform(-9, 0, (3, POINTS, 5))

@@ -18,12 +18,14 @@ from rbrte_mpi.arrays import EPSILON, Floats
 # but training to a tolerance then needs more snapshots.
 _SAFETY = 4.0
 
-# A floor stands for the error of interpolated terms. So, relative to the output, it may be at most
-# so many times their error. Else it could pass off as a floor what more snapshots would remove.
+# A floor stands for the error of interpolated terms. So its height at an output of the median size
+# may be at most so many times their error, times the output's largest size. Else it could pass off
+# as a floor what more snapshots would remove. The number is a judgement, and so is the price below.
+# Neither decides whether the estimates cover the errors that were seen: every candidate does.
 _MOST_AMPLIFICATION = 100
 
 # The floors that are tried, in units of the median indicator: 1e-8 to 3e8, by half decades.
-_FLOOR_RATIOS = 1e8 * 10.0 ** np.arange(-16, 1, 0.5)
+_FLOOR_RATIOS = 10.0 ** np.arange(-8, 9, 0.5)
 
 # A floor must make the estimates tighter by this much, in the mean of their logarithms, which is a
 # factor of 1.6. It has a price because it ends training, while without one more snapshots help.
@@ -49,7 +51,8 @@ class OutputFactors(NamedTuple):
 class Estimator:
     """The factors of a model and of its truncations. The last row is for the model itself.
 
-    In a stored model, row m - 1 is for the first m snapshots.
+    While training goes on there is only that row. In a finished model, row m - 1 is for the first m
+    snapshots. A factor is NaN where no point could show it, and there is then no estimate.
     """
 
     field_factors: Floats  # (rows,): on the residual, in place of a bound on ‖A⁻¹‖.
@@ -72,10 +75,14 @@ def field_factor(errors: Floats, residuals: Floats) -> float:
     """The factor from the residual to the field's error estimate, from both at some points.
 
     It is `_SAFETY` times the largest ratio of the two. Points without a finite ratio are ignored.
+    If that leaves none, the factor is NaN, unless there is no error at all.
     """
     with np.errstate(all="ignore"):
         ratios = errors / residuals
-    return _SAFETY * float(ratios[np.isfinite(ratios)].max(initial=0))
+    ratios = ratios[np.isfinite(ratios)]
+    if len(ratios) == 0 and errors.any():
+        return np.nan
+    return _SAFETY * float(ratios.max(initial=0))
 
 
 def output_factors(errors: Floats, indicators: Floats, sizes: Floats, term_error: float) -> Floats:
@@ -87,14 +94,21 @@ def output_factors(errors: Floats, indicators: Floats, sizes: Floats, term_error
     Each candidate is the indicator plus some floor, scaled until it covers all errors. Its
     *looseness* is the mean of log(estimate / error) over the points. Each output takes the least
     loose candidate whose floor is plausible, times `_SAFETY`.
+
+    Points at which the model gave no answer are ignored. Without any candidate, factors are NaN.
     """
+    output_count = errors.shape[1]
+    best_factors = np.full((len(OutputFactors._fields), output_count), np.nan)
+    has_answer = (np.isfinite(errors) & np.isfinite(indicators)).all(axis=1)
+    if not has_answer.any():
+        return best_factors
+    errors, indicators, sizes = errors[has_answer], indicators[has_answer], sizes[has_answer]
+
     errors = np.maximum(errors, EPSILON * sizes + _TINY)  # None is known to be below round-off.
     typical_indicator = np.median(indicators, axis=0)
     typical_size = np.median(sizes, axis=0)
     largest_plausible_floor = _MOST_AMPLIFICATION * term_error * sizes.max(axis=0)
 
-    output_count = errors.shape[1]
-    best_factors = np.zeros((len(OutputFactors._fields), output_count))
     best_looseness = np.full(output_count, np.inf)
     floors = [np.zeros(output_count), *np.multiply.outer(_FLOOR_RATIOS, typical_indicator)]
     # A candidate that overflows or divides by 0 has no finite looseness, and so is never better.
