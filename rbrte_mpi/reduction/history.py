@@ -47,7 +47,10 @@ class AdjointStep:
 
 
 class AdjointPick(NamedTuple):
-    """An output and a point that were picked for being far from the output's tolerance."""
+    """An output and a point that were picked for being far from the output's tolerance.
+
+    Both the output's adjoint equation and the primal one are solved there.
+    """
 
     output: int
     point: list[float]

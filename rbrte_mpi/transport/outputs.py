@@ -9,8 +9,8 @@ Solves, training, error bounds and model files know an output only by those term
 3. Enter that class in `_QUANTITY_OF_KIND` below, and the kind in docs/problem-file.md.
 4. If it can be negative where the flux is not, say so in full_order/solution_diagnostics.py, or a
    negative value will get a warning.
-
-tests/transport/test_output_kinds.py runs every kind. It checks no value, so add a test that does.
+5. tests/transport/test_output_kinds.py wants every kind to be above zero. See that its medium has
+   the reaction, and that `PLACES` has any keys that are needed. Add a test of the right value.
 
 A kind that is not linear in the flux, such as a ratio or a maximum, cannot have such terms.
 """

@@ -2,7 +2,10 @@
 
 "Error" here is the bound on an output's error or, where there is none, the estimate. Its "floor"
 is what it would be with both residuals down to their noise, which no more snapshots can lower.
-The "excess" is the error over what is allowed, so that a value above 1 calls for more training.
+For an estimate, that includes the floor which `online.estimator` fits to an interpolation's error.
+
+The "excess" is the error over what is allowed or, where the floor forbids that, over what can be
+had. A value above 1 calls for more training. One below 1 does not mean that the tolerance is met.
 """
 
 import math

@@ -4,11 +4,18 @@ An output s = ℓᵀf is corrected with a reduced solution of its adjoint equati
 then at most ‖A⁻¹‖ ‖r‖ ‖r*‖, with the primal residual r and the adjoint residual r*; see
 docs/error-bound.md. A snapshot of each equation at one point lowers both factors there. A round is:
 
-1. Evaluate each output's excess, its error bound over what is allowed, on the training set.
+1. Evaluate each output's excess on the training set. That is its error bound over what is allowed,
+   or over what can be had if that is more; see `output_goals`.
 2. Pick the pair of a point and an output with the largest excess above 1, or a batch of such pairs.
+   No pair is picked twice.
 3. If there is none, look at fresh points. Those that fail join the set, and 2 is repeated. If none
-   fails, every tolerance is met.
+   fails, the loop ends.
 4. Solve the primal equation and that output's adjoint equation at the point, and add the snapshots.
+
+So the loop also ends when what is missed cannot be had, or was tried in vain. Only
+`tolerance_reports` says whether the tolerances are met, and `training.run` goes by that.
+
+Outputs are numbered as in the full model, where 0 is the flux integral and the users' own follow.
 """
 
 import math
@@ -27,9 +34,9 @@ from rbrte_mpi.reduction.protocol import PRIMAL
 from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.reduction.tolerance_report import ToleranceReport
 
-# Training ends after so many picks in a row that add nothing. One such pick may be an output at its
-# floor while others can still gain, but each costs up to two full solves.
-_MOST_FRUITLESS_PICKS = 3
+# Training ends after so many rounds in a row that add nothing. One such round may be an output at
+# its floor while others can still gain, but each costs up to two full solves.
+_MOST_FRUITLESS_ROUNDS = 3
 
 
 class OutputGreedy:
@@ -53,7 +60,7 @@ class OutputGreedy:
         `after_primal` is called whenever the primal basis has grown.
         """
         state = self._state
-        for _ in range(_MOST_FRUITLESS_PICKS):
+        for _ in range(_MOST_FRUITLESS_ROUNDS):
             picks = self._next_picks()
             if not picks:
                 return StopReason.OUTPUT_TOLERANCE
@@ -62,6 +69,8 @@ class OutputGreedy:
             if primal_room == 0 and adjoint_room == 0:
                 return StopReason.MAX_DIMENSION
 
+            # A pick is tried while either basis has room. A full one goes without its snapshot,
+            # and the pair still counts as tried, or it would be picked again and again.
             taken = picks[: max(primal_room, adjoint_room)]
             state.record_adjoint_picks(
                 [AdjointPick(output=pick.column, point=pick.point.tolist()) for pick in taken]
@@ -100,7 +109,7 @@ class OutputGreedy:
         return has_grown
 
     def _next_picks(self) -> list[Pick]:
-        """The picks of a round, whose columns are outputs. None if every tolerance is met."""
+        """The picks of a round, whose columns are outputs. Empty if no pair is worth a solve."""
         with self._state.stopwatch.phase("search"):
             picks = self._picks_in_training_set()
             if not picks and self._state.enrich(self._goals.worst_excesses):

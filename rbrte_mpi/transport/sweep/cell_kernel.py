@@ -2,9 +2,9 @@
 
 In the mirrored frame of `sweep_kernel`, every direction runs up every axis. The cell's matrix is
 
-    A = Σ_t + Σ_axes (|v| / width) · U,
+    A = Σ_t + Σ_axes (|v| / width) · W,
 
-where Σ_t multiplies by the total cross section, and U is `basis.upwind_matrix` on each line of DG
+where Σ_t multiplies by the total cross section, and W is `basis.upwind_matrix` on each line of DG
 coefficients along the axis: the derivative on the unit interval, with no inflow.
 
 The sweep uses three things of this module, and another way to solve a cell need replace only them:

@@ -12,6 +12,9 @@ The caller has taken σ_t ρ off the source. The angular mean of g is then the i
 Forming that as a difference of two scalar fluxes would lose a further factor of the optical
 thickness σ_t · L to round-off, and thick problems could not reach 1e-12.
 
+The price is round-off of the size of ρ in every direction. So a tiny output, which may come from
+directions far fainter than ρ, is read from a sweep with ρ = 0; see `FixedPoint.emit`.
+
 **The mirrored frame.** Turning an axis around changes the sign of the Legendre polynomials of odd
 degree along it. So the DG coefficients are multiplied by `signs` as they are read and written, and
 in between every direction runs up every axis: it enters a cell at the low end, and leaves at the
@@ -331,6 +334,7 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
             outer_inverse = outer_inverses[outer]
             middle_inverse = middle_inverses[middle]
             inner_step = steps[INNER]
+            # A row of cells along the inner axis has the number of the face at its ends.
             inner_number = outer * middle_count + middle
             for position in range(inner_count):
                 inner = _in_sweep_order(position, inner_count, inner_step)

@@ -1,8 +1,8 @@
 """One transport sweep of one group over this rank's directions, with its boundary conditions.
 
-A sweep solves (v·∇ + σ_t) f = source for each direction, with the source held fixed. It is the
-step of source iteration, and the operator that GMRES applies. Each rank has the whole mesh and some
-of the directions, so a sweep needs no messages. The directions are split into bundles, and
+A sweep solves (v·∇ + σ_t) f = q for each direction, with the whole source q held fixed. It is
+the step of source iteration, and the operator that GMRES applies. Each rank has the whole mesh and
+some of the directions, so a sweep needs no messages. The directions are split into bundles, and
 `sweep_kernel`, which states the method, takes one bundle at a time through the mesh.
 """
 
@@ -28,6 +28,7 @@ from rbrte_mpi.transport.sweep.layout_kernel import (
     Workspace,
 )
 from rbrte_mpi.transport.sweep.sweep_kernel import octant_sweep
+from rbrte_mpi.transport.transfer_matrix import FIRST_BEAM
 
 # The most directions in a bundle. They share the work that is done once for each cell, but the LU
 # factors of more would not stay in the first-level cache: these take 16 KiB in 2D at degree 1.
@@ -131,7 +132,8 @@ class Sweeper:
             medium: Gives σ_t, the reflections and the mesh, which may be a stretched one.
             group: The group to sweep.
             rho: Any scalar flux, (cells, basis). The nearer it is to f, the less is lost to
-                round-off. It does not apply to beams.
+                round-off, so for directions that are far fainter than ρ, zero is better. It does
+                not apply to beams.
             source: The source's angular moments, less σ_t ρ: (cells, basis, angular moments).
             inflows: The traces that enter through some sides, (directions, faces, face basis).
                 They include the reflection at lagged sides, and all diffuse reflection.
@@ -180,7 +182,7 @@ class Sweeper:
                 fields = diffuse_fields
                 is_scalar = space.angular_moment_count == 1
             else:
-                total = medium.total(group, 1 + bundle.beam)
+                total = medium.total(group, FIRST_BEAM + bundle.beam)
                 fields = _beam_fields(source[..., len(space.orders) + bundle.beam])
                 is_scalar = True
             cells = Cells(tuple(inverse_widths), total.means, total.block_of, total.blocks)  # type: ignore[arg-type]
