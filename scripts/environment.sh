@@ -142,6 +142,13 @@ launch() {
     "${launcher[@]}" -n "$@"
 }
 
+# `test_on_ranks RANKS [PYTEST ARGS...]`. Every rank runs the tests, and a failure on any of them
+# fails the launch.
+test_on_ranks() {
+    echo "== $1 ranks"
+    launch "$1" python -m mpi4py -m pytest -q -x --with-mpi -p no:cacheprovider tests/ranks "${@:2}"
+}
+
 # Run a program of scripts/experiments, which starts its own ranks.
 experiment() {
     need_launcher

@@ -11,6 +11,7 @@ import pytest
 import rbrte_mpi as rb
 
 from support.problems import box_points, slab, square
+from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("error::rbrte_mpi.RbrteWarning")
 
@@ -69,7 +70,7 @@ def test_equal_sizes_are_a_layer_of_no_thickness(same):
     assert outputs(found, point=[1.5]) == pytest.approx(outputs(expected), rel=1e-12)
 
 
-@pytest.mark.parametrize("axes", ["xy", "xyz"])
+@pytest.mark.parametrize("axes", quick_first(1, ["xy", "xyz"]))
 def test_a_layer_of_no_thickness_along_the_last_axis(axes):
     last = axes[-1]
     across = [0, 1] * (len(axes) - 1)

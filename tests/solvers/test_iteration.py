@@ -25,7 +25,7 @@ def test_sweeps_do_not_grow_under_refinement():
     assert max(counts) <= counts[0] + 2, counts
 
 
-@pytest.mark.parametrize("degree", [0, 2, 3])
+@pytest.mark.parametrize("degree", quick_first(1, [2, 0, 3]))
 def test_other_degrees_are_accelerated_too(degree):
     assert (
         rb.solve(rb.load_problem(square(scatterer(1000), cells=16), {"mesh.degree": degree})).sweeps
