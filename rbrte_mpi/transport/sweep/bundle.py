@@ -1,7 +1,8 @@
 """Bundles: the directions that one call of the sweep's kernel takes through the mesh together.
 
 This module converts between the package's arrays and the kernel's, which `layout_kernel` describes:
-padded to three axes and to whole vectors, and in the mirrored frame of the bundle's octant.
+padded to three axes and to whole vectors, in the mirrored frame of the bundle's octant, and with
+the traces of g in the Schur basis.
 """
 
 import math
@@ -16,8 +17,8 @@ from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep.cell_kernel import factor_room
 from rbrte_mpi.transport.sweep.layout_kernel import INNER, KERNEL_AXES, Directions, Workspace
+from rbrte_mpi.transport.sweep.schur_basis_kernel import has_schur_basis, schur_basis
 
 
 def padded_to_vectors(count: int) -> int:
@@ -38,11 +39,13 @@ def new_workspace(mesh: Mesh, lanes: int) -> Workspace:
     vectors = lanes // WIDTH
     traces = [aligned_empty((faces, vectors, lines, WIDTH)) for faces, lines in face_shapes]
     rho_traces = [np.zeros(faces * lines) for faces, lines in face_shapes]
+    keeps_factors = not has_schur_basis(mesh.dimension, mesh.degree + 1)
+    factor_count = mesh.basis_size**2 * lanes if keeps_factors else 0
     return Workspace(
         traces=tuple(traces),  # type: ignore[arg-type]
         rho_traces=tuple(rho_traces),  # type: ignore[arg-type]
         rates=aligned_empty((KERNEL_AXES, lanes)),
-        factors=aligned_empty((factor_room(mesh.basis_size, lanes),)),
+        factors=aligned_empty((factor_count,)),
         staged=aligned_empty((mesh.basis_size * lanes,)),
     )
 
@@ -51,6 +54,11 @@ def _mirror_signs(steps: Sequence[int], degree: int) -> Floats:
     """The sign of each product of polynomials, when the axes whose step is -1 are turned around."""
     along_axes = [np.power(float(step), np.arange(degree + 1)) for step in steps]
     return reduce(np.kron, along_axes, np.ones(1))
+
+
+def _on_faces(matrix: Floats, dimension: int) -> Floats:
+    """A matrix of one axis, applied along each axis of a face."""
+    return reduce(np.kron, [matrix] * (dimension - 1), np.ones((1, 1)))
 
 
 def _kernel_directions(space: PhaseSpace, steps: tuple[int, ...], rows: Integers) -> Directions:
@@ -116,6 +124,11 @@ class Bundle:
             _mirror_signs(steps[:axis] + steps[axis + 1 :], space.mesh.degree)
             for axis in range(len(steps))
         ]
+        dimension = space.mesh.dimension
+        self._uses_schur = has_schur_basis(dimension, space.mesh.degree + 1)
+        schur = schur_basis(dimension, space.mesh.degree + 1)
+        self._face_to_schur = _on_faces(schur.to_schur, dimension)
+        self._face_to_legendre = _on_faces(schur.to_legendre, dimension)
 
     def set_inflow(self, axis: int, inflow: Floats | None) -> None:
         """Before the kernel runs, give it the flux that enters along an axis, if any does."""
@@ -127,6 +140,8 @@ class Bundle:
         faces, vectors, lines, _ = traces.shape
         by_lane = np.zeros((vectors * WIDTH, faces, lines))
         by_lane[: len(inflow)] = inflow * self._face_signs[axis]
+        if self._uses_schur:
+            by_lane = np.tensordot(by_lane, self._face_to_schur.T, axes=1)
         traces[:] = by_lane.reshape(vectors, WIDTH, faces, lines).transpose(2, 0, 3, 1)
 
     def outflow(self, axis: int) -> Floats:
@@ -135,5 +150,7 @@ class Bundle:
         faces, vectors, lines, _ = traces.shape
         by_lane = traces.transpose(1, 3, 0, 2).reshape(vectors * WIDTH, faces, lines)
         deviation = by_lane[: len(self.rows)]
+        if self._uses_schur:
+            deviation = np.tensordot(deviation, self._face_to_legendre.T, axes=1)
         rho = self._rho_traces[axis].reshape(faces, lines)
         return (deviation + rho) * self._face_signs[axis]

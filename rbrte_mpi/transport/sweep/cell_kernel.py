@@ -7,9 +7,9 @@ In the mirrored frame of `sweep_kernel`, every direction runs up every axis. The
 where Σ_t multiplies by the total cross section, and W is `basis.upwind_matrix` on each line of DG
 coefficients along the axis: the derivative on the unit interval, with no inflow.
 
-The sweep uses three things of this module, and another way to solve a cell need replace only them:
-`factor_room` says how much memory to set aside, `prepare_cell` fills it whenever the matrix
-changes, and `solve_cell` applies A⁻¹. The last two cost O(size³) and O(size²) for each direction.
+`prepare_cell` factorises it whenever the matrix changes, and `solve_cell` applies A⁻¹. They cost
+O(size³) and O(size²) for each direction. So in 2D and 3D from degree 2 on, `schur_kernel` takes
+the cells of constant σ_t. The others share no matrix, and go to `solve_once`.
 
 `factors` is (vectors, size, size, WIDTH), flat. For each direction it holds L below the diagonal,
 whose own diagonal of ones is left out; U above it; and the reciprocals of the pivots on it.
@@ -33,11 +33,8 @@ from rbrte_mpi.transport.sweep.layout_kernel import (
 )
 
 _UPWIND = basis.upwind_matrix(MOST_PER_AXIS)
-
-
-def factor_room(size: int, lanes: int) -> int:
-    """The length of `factors`, for cells of `size` DG coefficients."""
-    return size * size * lanes
+# The compiler unrolls the LU of a matrix with up to so many rows, and keeps it in registers.
+_MOST_UNROLLED_SIZE = 4
 
 
 @kernel_step
@@ -66,12 +63,8 @@ def _add_streaming(matrix: Any, rate: Any, per_axis: int, size: int, stride: int
 
 
 @kernel_step
-def _factorise(matrix: Any, size: int) -> None:
-    """Overwrite the matrix with its LU factors, and the reciprocals of the pivots.
-
-    No pivoting is needed, which lets all lanes take the same steps: each leading block is itself an
-    upwind DG matrix, of a space of polynomials that is closed under differentiation.
-    """
+def _eliminate_by_pivots(matrix: Any, size: int) -> None:
+    """Gauss's order, in which each pivot updates all later rows. The compiler unrolls it best."""
     for pivot in range(size):
         matrix[pivot * size + pivot] = 1.0 / matrix[pivot * size + pivot]
         for row in range(pivot + 1, size):
@@ -79,6 +72,76 @@ def _factorise(matrix: Any, size: int) -> None:
             multiplier = matrix[row * size + pivot]
             for column in range(pivot + 1, size):
                 matrix[row * size + column] -= multiplier * matrix[pivot * size + column]
+
+
+@kernel_step
+def _eliminate_by_entries(matrix: Any, size: int) -> None:
+    """Doolittle's order, which finishes each entry in a register and writes it only once."""
+    for row in range(size):
+        for column in range(size):
+            entry = matrix[row * size + column]
+            for k in range(min(row, column)):
+                entry -= matrix[row * size + k] * matrix[k * size + column]
+            if column < row:
+                entry *= matrix[column * size + column]
+            elif column == row:
+                entry = 1.0 / entry
+            matrix[row * size + column] = entry
+
+
+@kernel_step
+def _factorise(matrix: Any, size: int) -> None:
+    """Overwrite the matrix with its LU factors, and the reciprocals of the pivots.
+
+    No pivoting is needed, which lets all lanes take the same steps: each leading block is itself an
+    upwind DG matrix, of a space of polynomials that is closed under differentiation.
+    """
+    if size <= _MOST_UNROLLED_SIZE:
+        _eliminate_by_pivots(matrix, size)
+    else:
+        _eliminate_by_entries(matrix, size)
+
+
+@kernel_step
+def _set_factors(
+    matrix: Any,
+    cells: Cells,
+    cell: int,
+    rates: Floats,
+    lane: int,
+    signs: Any,
+    dimension: int,
+    per_axis: int,
+    size: int,
+) -> None:
+    """Build and factorise a cell's matrix, for the vector that starts at `lane`."""
+    lanes = rates.shape[1]
+    _set_collisions(matrix, cells, cell, signs, size)
+    stride = np.intp(1)  # Not a literal, so that one compiled `_add_streaming` serves all axes.
+    _add_streaming(matrix, load(rates, INNER * lanes + lane), per_axis, size, stride)
+    if dimension > 1:
+        rate = load(rates, MIDDLE * lanes + lane)
+        _add_streaming(matrix, rate, per_axis, size, stride * per_axis)
+    if dimension > 2:
+        rate = load(rates, OUTER * lanes + lane)
+        _add_streaming(matrix, rate, per_axis, size, stride * per_axis * per_axis)
+    _factorise(matrix, size)
+
+
+@kernel_step
+def _substitute(g: Any, matrix: Any, size: int) -> None:
+    """Overwrite `g` with U⁻¹ L⁻¹ g, by the factors in `matrix`."""
+    # Each inner loop runs over all rows and skips some. With a constant length it unrolls.
+    for column in range(size):
+        for row in range(size):
+            if row > column:
+                g[row] -= matrix[row * size + column] * g[column]
+    for done in range(size):
+        column = size - 1 - done
+        g[column] *= matrix[column * size + column]
+        for row in range(size):
+            if row < column:
+                g[row] -= matrix[row * size + column] * g[column]
 
 
 @kernel_step
@@ -101,32 +164,34 @@ def prepare_cell(
     lanes = rates.shape[1]
     matrix = local_lanes(entries)
     for lane in range(0, lanes, WIDTH):
-        _set_collisions(matrix, cells, cell, signs, size)
-        if dimension > 2:
-            rate = load(rates, OUTER * lanes + lane)
-            _add_streaming(matrix, rate, per_axis, size, per_axis * per_axis)
-        if dimension > 1:
-            rate = load(rates, MIDDLE * lanes + lane)
-            _add_streaming(matrix, rate, per_axis, size, per_axis)
-        rate = load(rates, INNER * lanes + lane)
-        _add_streaming(matrix, rate, per_axis, size, 1)
-        _factorise(matrix, size)
+        _set_factors(matrix, cells, cell, rates, lane, signs, dimension, per_axis, size)
         for entry in range(entries):
             store(factors, lane * entries + entry * WIDTH, matrix[entry])
 
 
 @kernel_step
-def solve_cell(g: Any, factors: Floats, lane: int, size: int) -> None:
+def solve_cell(g: Any, factors: Floats, lane: int, size: int, entries: int) -> None:
     """Overwrite the right-hand side `g` with A⁻¹ g, for the vector that starts at `lane`."""
-    start = lane * size * size
-    # Each inner loop runs over all rows and skips some. With a constant length it unrolls.
-    for column in range(size):
-        for row in range(size):
-            if row > column:
-                g[row] -= load(factors, start + (row * size + column) * WIDTH) * g[column]
-    for done in range(size):
-        column = size - 1 - done
-        g[column] *= load(factors, start + (column * size + column) * WIDTH)
-        for row in range(size):
-            if row < column:
-                g[row] -= load(factors, start + (row * size + column) * WIDTH) * g[column]
+    matrix = local_lanes(entries)  # The compiler reads `factors` in place of this copy.
+    for entry in range(entries):
+        matrix[entry] = load(factors, lane * entries + entry * WIDTH)
+    _substitute(g, matrix, size)
+
+
+@kernel_step
+def solve_once(
+    g: Any,
+    cells: Cells,
+    cell: int,
+    rates: Floats,
+    lane: int,
+    signs: Any,
+    dimension: int,
+    per_axis: int,
+    size: int,
+    entries: int,
+) -> None:
+    """`prepare_cell` and `solve_cell` in one, for one vector and without keeping the factors."""
+    matrix = local_lanes(entries)
+    _set_factors(matrix, cells, cell, rates, lane, signs, dimension, per_axis, size)
+    _substitute(g, matrix, size)

@@ -75,7 +75,8 @@ class Workspace(NamedTuple):
     """The arrays that the kernel overwrites, as it cannot make any.
 
     The traces are the sweep's front: for each axis, what leaves the last cell that was solved in
-    each row of cells along that axis. They are in the mirrored frame.
+    each row of cells along that axis. They are in the mirrored frame, and those of g are in the
+    basis of `schur_basis_kernel`.
     """
 
     # (faces, vectors, lines, WIDTH). The inflow f on entry, and the outflow of g = f - ρ on exit.

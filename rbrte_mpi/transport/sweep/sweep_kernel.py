@@ -25,11 +25,16 @@ high one. With A the cell's matrix (see `cell_kernel`), ψ the polynomials and D
 where g_in and ρ_in are the upwind neighbour's traces. At the boundary, g_in is the inflow f and
 ρ_in is 0. The last two terms are minus the upwind derivative of ρ, the same for all directions.
 
+**The Schur basis.** In 2D and 3D from degree 2 on, g and its traces are held in the basis of
+`schur_basis_kernel`, in which a cell is cheap to solve. ρ and the kernel's other arguments stay in
+Legendre's. For an isotropic source the basis changes once in each cell, not for each direction.
+
 **Lanes.** The work in one cell is too small and too sequential for vector instructions, but all
 directions do the same work. So each lane of a vector takes one direction.
 
 **Reuse of the factors.** A cell with the same widths and the same constant σ_t as the one before it
-has the same matrix, which is then not factorised again. In a uniform region that is every cell.
+has the same matrix, which is then not factorised again. In a uniform region that is every cell. In
+the Schur basis there are no factors to reuse.
 
 `layout_kernel` describes the arguments, and the words axis, lane, line and stride. Arguments typed
 `Any` are vectors, or small arrays on the stack. Indices are cast to unsigned where the compiler
@@ -55,7 +60,7 @@ from rbrte_mpi.compiled.lanes import (
     total,
 )
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.transport.sweep.cell_kernel import prepare_cell, solve_cell
+from rbrte_mpi.transport.sweep.cell_kernel import prepare_cell, solve_cell, solve_once
 from rbrte_mpi.transport.sweep.layout_kernel import (
     INNER,
     MIDDLE,
@@ -68,8 +73,11 @@ from rbrte_mpi.transport.sweep.layout_kernel import (
     Workspace,
     line_start,
 )
+from rbrte_mpi.transport.sweep.schur_basis_kernel import change_basis, has_schur_basis, schur_basis
+from rbrte_mpi.transport.sweep.schur_kernel import solve_uniform_cell
 
-# ψ(0), ψ(1) and D. The first polynomial is the constant 1, so sums start with its term as it is.
+# Legendre's ψ(0), ψ(1) and D. The first polynomial is the constant 1,
+# so sums start with its term as it is.
 _AT_LOW_END, _AT_HIGH_END = basis.traces(MOST_PER_AXIS)
 _DERIVATIVE = basis.differentiation(MOST_PER_AXIS)
 
@@ -135,9 +143,9 @@ def _stream_rho(face: _Face, rho: Any, per_axis: int, size: int, stride: int) ->
 
 @kernel_step
 def _add_inflow(
-    g: Any, rate: Any, face: _Face, lane: int, per_axis: int, size: int, stride: int
+    g: Any, rate: Any, face: _Face, lane: int, inflow: Floats, per_axis: int, size: int, stride: int
 ) -> None:
-    """g += rate · (ψ(0) · g_in + `rho_streaming`), for the vector that starts at `lane`."""
+    """g += rate · (`inflow` · g_in + `rho_streaming`), for the vector that starts at `lane`."""
     lines = size // per_axis
     offset = (face.number * face.lanes + lane) * lines
     for line in range(lines):
@@ -145,19 +153,21 @@ def _add_inflow(
         entering = load(face.traces, offset + line * WIDTH)
         for k in range(per_axis):
             index = start + k * stride
-            g[index] += rate * (_AT_LOW_END[k] * entering + face.rho_streaming[index])
+            g[index] += rate * (inflow[k] * entering + face.rho_streaming[index])
 
 
 @kernel_step
-def _store_outflow(g: Any, face: _Face, lane: int, per_axis: int, size: int, stride: int) -> None:
+def _store_outflow(
+    g: Any, face: _Face, lane: int, outflow: Floats, per_axis: int, size: int, stride: int
+) -> None:
     """Put g(1) in the place of g_in, where the next cell along the axis finds it."""
     lines = size // per_axis
     offset = (face.number * face.lanes + lane) * lines
     for line in range(lines):
         start = line_start(line, per_axis, stride)
-        leaving = g[start]
+        leaving = outflow[0] * g[start]
         for k in range(1, per_axis):
-            leaving += _AT_HIGH_END[k] * g[start + k * stride]
+            leaving += outflow[k] * g[start + k * stride]
         store(face.traces, offset + line * WIDTH, leaving)
 
 
@@ -281,9 +291,12 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
     entries = size * size
     has_outer = dimension > 2
     has_middle = dimension > 1
-    outer_stride = per_axis * per_axis
-    middle_stride = per_axis
-    inner_stride = 1
+    # Numba would compile a step anew for each Python integer. LLVM folds NumPy's just as well.
+    outer_stride = np.intp(per_axis * per_axis)
+    middle_stride = np.intp(per_axis)
+    inner_stride = np.intp(1)
+    uses_schur = has_schur_basis(dimension, per_axis)
+    to_schur, to_legendre, upwind, inflow, outflow = schur_basis(dimension, per_axis)
 
     @kernel
     def sweep(
@@ -318,14 +331,16 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
         outer_streaming = local_floats(size)
         middle_streaming = local_floats(size)
         inner_streaming = local_floats(size)
+        angular_mean = local_floats(size)  # Σ ω g over the bundle, if `is_scalar`.
         g = local_lanes(size)
+        angular = local_lanes(size)  # The angular source.
         weighted_sum = local_lanes(size)  # Σ ω g in each lane, if `is_scalar`.
 
         for k in range(size):
             signs[k] = directions.signs[k]
         for k in range(size * lanes):
             staged[k] = 0.0  # No angular source is ever written to the padding.
-        # The σ_t and the inverse widths that `factors` is for. NaN equals nothing.
+        # The σ_t and the inverse widths that `rates` and `factors` are for. NaN equals nothing.
         prepared_for = (np.nan, 0.0, 0.0, 0.0)
 
         for row in range(outer_count * middle_count):
@@ -360,9 +375,10 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                     if has_middle:
                         _set_rates(rates, directions.speeds, MIDDLE, middle_inverse)
                     _set_rates(rates, directions.speeds, INNER, inner_inverse)
-                    prepare_cell(
-                        factors, cells, cell, rates, signs, dimension, per_axis, size, entries
-                    )
+                    if not uses_schur:
+                        prepare_cell(
+                            factors, cells, cell, rates, signs, dimension, per_axis, size, entries
+                        )
 
                 # The parts of the right-hand side that are made once for all vectors.
                 if not is_scalar:
@@ -379,6 +395,14 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                 if has_middle:
                     _stream_rho(middle_face, rho, per_axis, size, middle_stride)
                 _stream_rho(inner_face, rho, per_axis, size, inner_stride)
+                if uses_schur:
+                    if is_scalar:
+                        change_basis(isotropic_source, to_schur, per_axis, size)
+                    if has_outer:
+                        change_basis(outer_streaming, to_schur, per_axis, size)
+                    if has_middle:
+                        change_basis(middle_streaming, to_schur, per_axis, size)
+                    change_basis(inner_streaming, to_schur, per_axis, size)
                 if has_angular_source:
                     _stage_source(staged, angular_source, visit, signs, size)
 
@@ -391,37 +415,59 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                         _set_source(g, fields.source, cell, moment_count, harmonics, lane, size)
                         for k in range(size):
                             g[k] *= signs[k]
+                        if uses_schur:
+                            change_basis(g, to_schur, per_axis, size)
                     if has_outer:
                         rate = load(rates, OUTER * lanes + lane)
-                        _add_inflow(g, rate, outer_face, lane, per_axis, size, outer_stride)
+                        _add_inflow(g, rate, outer_face, lane, inflow, per_axis, size, outer_stride)
                     if has_middle:
                         rate = load(rates, MIDDLE * lanes + lane)
-                        _add_inflow(g, rate, middle_face, lane, per_axis, size, middle_stride)
+                        _add_inflow(
+                            g, rate, middle_face, lane, inflow, per_axis, size, middle_stride
+                        )
                     rate = load(rates, INNER * lanes + lane)
-                    _add_inflow(g, rate, inner_face, lane, per_axis, size, inner_stride)
+                    _add_inflow(g, rate, inner_face, lane, inflow, per_axis, size, inner_stride)
                     if has_angular_source:
                         for k in range(size):
-                            g[k] += load(staged, k * lanes + lane)
+                            angular[k] = load(staged, k * lanes + lane)
+                        if uses_schur:
+                            change_basis(angular, to_schur, per_axis, size)
+                        for k in range(size):
+                            g[k] += angular[k]
 
-                    solve_cell(g, factors, lane, size)
+                    if not uses_schur:
+                        solve_cell(g, factors, lane, size, entries)
+                    elif is_uniform:
+                        solve_uniform_cell(g, sigma, rates, lane, upwind, dimension, per_axis)
+                    else:
+                        change_basis(g, to_legendre, per_axis, size)
+                        solve_once(
+                            g, cells, cell, rates, lane, signs, dimension, per_axis, size, entries
+                        )
+                        change_basis(g, to_schur, per_axis, size)
 
                     if has_outer:
-                        _store_outflow(g, outer_face, lane, per_axis, size, outer_stride)
+                        _store_outflow(g, outer_face, lane, outflow, per_axis, size, outer_stride)
                     if has_middle:
-                        _store_outflow(g, middle_face, lane, per_axis, size, middle_stride)
-                    _store_outflow(g, inner_face, lane, per_axis, size, inner_stride)
+                        _store_outflow(g, middle_face, lane, outflow, per_axis, size, middle_stride)
+                    _store_outflow(g, inner_face, lane, outflow, per_axis, size, inner_stride)
                     if is_scalar:
                         for k in range(size):
                             weighted_sum[k] += load(directions.weights, lane) * g[k]
                     if keeps_flux or not is_scalar:
+                        if uses_schur:
+                            change_basis(g, to_legendre, per_axis, size)
                         for k in range(size):
                             store(staged, k * lanes + lane, g[k])
 
                 # The cell's results, from all directions.
                 if is_scalar:
                     for k in range(size):
-                        index = cell * size + k
-                        fields.moments[np.uint64(index)] += signs[k] * total(weighted_sum[k])
+                        angular_mean[k] = total(weighted_sum[k])
+                    if uses_schur:
+                        change_basis(angular_mean, to_legendre, per_axis, size)
+                    for k in range(size):
+                        fields.moments[np.uint64(cell * size + k)] += signs[k] * angular_mean[k]
                 else:
                     _accumulate_moments(
                         fields.moments, cell, moment_count, staged, directions, signs, size
