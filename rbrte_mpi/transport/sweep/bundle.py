@@ -8,6 +8,7 @@ the traces of g in the Schur basis.
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.sweep.layout_kernel import INNER, KERNEL_AXES, Directions, Workspace
 from rbrte_mpi.transport.sweep.schur_basis_kernel import has_schur_basis, schur_basis
+from rbrte_mpi.transport.sweep.trace_kernel import add_to_front, change_front_basis, copy_from_front
 
 
 def padded_to_vectors(count: int) -> int:
@@ -96,6 +98,14 @@ def _kernel_directions(space: PhaseSpace, steps: tuple[int, ...], rows: Integers
     )
 
 
+class Inflow(NamedTuple):
+    """A part of what enters a bundle's directions through a side: shares · traces[rows]."""
+
+    traces: Floats  # (directions, faces, face basis), contiguous.
+    rows: Integers  # For each of the bundle's directions, its row in `traces`.
+    shares: Floats  # One for each of them.
+
+
 class Bundle:
     """Diffuse directions of one octant that are swept together, or one beam.
 
@@ -125,32 +135,27 @@ class Bundle:
             for axis in range(len(steps))
         ]
         dimension = space.mesh.dimension
-        self._uses_schur = has_schur_basis(dimension, space.mesh.degree + 1)
         schur = schur_basis(dimension, space.mesh.degree + 1)
         self._face_to_schur = _on_faces(schur.to_schur, dimension)
         self._face_to_legendre = _on_faces(schur.to_legendre, dimension)
 
-    def set_inflow(self, axis: int, inflow: Floats | None) -> None:
-        """Before the kernel runs, give it the flux that enters along an axis, if any does."""
+    def set_inflow(self, axis: int, parts: Sequence[Inflow]) -> None:
+        """Before the kernel runs, give it the sum of the parts that enter along an axis."""
         self._rho_traces[axis].fill(0)
-        traces = self._traces[axis]
-        if inflow is None:
-            traces.fill(0)
-            return
-        faces, vectors, lines, _ = traces.shape
-        by_lane = np.zeros((vectors * WIDTH, faces, lines))
-        by_lane[: len(inflow)] = inflow * self._face_signs[axis]
-        if self._uses_schur:
-            by_lane = np.tensordot(by_lane, self._face_to_schur.T, axes=1)
-        traces[:] = by_lane.reshape(vectors, WIDTH, faces, lines).transpose(2, 0, 3, 1)
+        front = self._traces[axis]
+        front.fill(0)
+        for part in parts:
+            add_to_front(front, *part)
+        if parts:
+            change_front_basis(front, self._face_to_schur * self._face_signs[axis])
 
-    def outflow(self, axis: int) -> Floats:
-        """After the kernel has run, the flux f = g + ρ that leaves along an axis."""
-        traces = self._traces[axis]
-        faces, vectors, lines, _ = traces.shape
-        by_lane = traces.transpose(1, 3, 0, 2).reshape(vectors * WIDTH, faces, lines)
-        deviation = by_lane[: len(self.rows)]
-        if self._uses_schur:
-            deviation = np.tensordot(deviation, self._face_to_legendre.T, axes=1)
-        rho = self._rho_traces[axis].reshape(faces, lines)
-        return (deviation + rho) * self._face_signs[axis]
+    def take_outflow(self, axis: int, traces: Floats) -> None:
+        """Once after the kernel has run, write the f = g + ρ that leaves along an axis.
+
+        It goes to the bundle's rows of `traces`.
+        """
+        front = self._traces[axis]
+        signs = self._face_signs[axis]
+        change_front_basis(front, signs[:, None] * self._face_to_legendre)
+        rho = self._rho_traces[axis].reshape(traces.shape[1:])
+        copy_from_front(front, traces, self.rows, signs * rho)

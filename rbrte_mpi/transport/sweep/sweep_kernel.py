@@ -73,6 +73,7 @@ from rbrte_mpi.transport.sweep.layout_kernel import (
     Workspace,
     line_start,
 )
+from rbrte_mpi.transport.sweep.moment_kernel import accumulate_moments, prefetch_moments, set_source
 from rbrte_mpi.transport.sweep.schur_basis_kernel import change_basis, has_schur_basis, schur_basis
 from rbrte_mpi.transport.sweep.schur_kernel import solve_uniform_cell
 
@@ -169,77 +170,6 @@ def _store_outflow(
         for k in range(1, per_axis):
             leaving += outflow[k] * g[start + k * stride]
         store(face.traces, offset + line * WIDTH, leaving)
-
-
-@kernel_step
-def _matrix_product(
-    result: Any,
-    left: Floats,
-    left_start: int,
-    left_width: int,
-    right: Floats,
-    right_column: int,
-    terms: int,
-    size: int,
-) -> None:
-    """result[k] = Σ_n left[k, n] · right[n, right_column : right_column + WIDTH], for n < terms.
-
-    `left` is flat: `size` rows of `left_width` entries begin at `left_start`. Even and odd terms
-    are summed apart, so that an addition need not wait for the one just before it.
-    """
-    right_width = right.shape[1]
-    odd_sum = local_lanes(size)
-    for k in range(size):
-        result[k] = spread(0.0)
-        odd_sum[k] = spread(0.0)
-    for n in range(0, terms - 1, 2):
-        even_row = load(right, right_column + n * right_width)
-        odd_row = load(right, right_column + (n + 1) * right_width)
-        for k in range(size):
-            result[k] += left[np.uint64(left_start + k * left_width + n)] * even_row
-            odd_sum[k] += left[np.uint64(left_start + k * left_width + n + 1)] * odd_row
-    if terms % 2 == 1:
-        last_row = load(right, right_column + (terms - 1) * right_width)
-        for k in range(size):
-            result[k] += left[np.uint64(left_start + k * left_width + terms - 1)] * last_row
-    for k in range(size):
-        result[k] += odd_sum[k]
-
-
-@inlined
-def _set_source(
-    g: Any, source: Floats, cell: int, width: int, harmonics: Floats, lane: int, size: int
-) -> None:
-    """g = Σ Y · source, for the vector that starts at `lane`. `source` has `width` moments."""
-    _matrix_product(g, source, cell * size * width, width, harmonics, lane, len(harmonics), size)
-
-
-@kernel_step
-def _accumulate_moments(
-    moments: Floats,
-    cell: int,
-    width: int,
-    staged: Floats,
-    directions: Directions,
-    signs: Any,
-    size: int,
-) -> None:
-    """Add Σ ω Y g to a cell's `width` angular moments. Here the lanes take the harmonics."""
-    table = directions.discrete_to_moments
-    lanes, padded_harmonics = table.shape
-    sums = local_lanes(size)
-    for harmonic in range(0, padded_harmonics, WIDTH):
-        _matrix_product(sums, staged, 0, lanes, table, harmonic, directions.direction_count, size)
-        for k in range(size):
-            offset = (cell * size + k) * width + harmonic
-            store(moments, offset, load(moments, offset) + signs[k] * sums[k])
-
-
-@kernel_step
-def _prefetch_moments(fields: Fields, cell: int, entries_per_cell: int) -> None:
-    for offset in range(cell * entries_per_cell, (cell + 1) * entries_per_cell, WIDTH):
-        prefetch(fields.source, offset)
-        prefetch(fields.moments, offset)
 
 
 @kernel_step
@@ -383,7 +313,7 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                 # The parts of the right-hand side that are made once for all vectors.
                 if not is_scalar:
                     ahead = cell + _MOMENT_CELLS_AHEAD * inner_step
-                    _prefetch_moments(fields, ahead, size * moment_count)
+                    prefetch_moments(fields, ahead, size * moment_count)
                 for k in range(size):
                     index = cell * size + k
                     rho[k] = signs[k] * fields.rho[np.uint64(index)]
@@ -412,7 +342,7 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                         for k in range(size):
                             g[k] = spread(isotropic_source[k])
                     else:
-                        _set_source(g, fields.source, cell, moment_count, harmonics, lane, size)
+                        set_source(g, fields.source, cell, moment_count, harmonics, lane, size)
                         for k in range(size):
                             g[k] *= signs[k]
                         if uses_schur:
@@ -469,7 +399,7 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
                     for k in range(size):
                         fields.moments[np.uint64(cell * size + k)] += signs[k] * angular_mean[k]
                 else:
-                    _accumulate_moments(
+                    accumulate_moments(
                         fields.moments, cell, moment_count, staged, directions, signs, size
                     )
                 if keeps_flux:

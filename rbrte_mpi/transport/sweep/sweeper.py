@@ -13,13 +13,14 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.lanes import WIDTH
+from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.tree import ZERO
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep.bundle import Bundle, new_workspace, padded_to_vectors
+from rbrte_mpi.transport.sweep.bundle import Bundle, Inflow, new_workspace, padded_to_vectors
 from rbrte_mpi.transport.sweep.layout_kernel import (
     KERNEL_AXES,
     AngularField,
@@ -158,9 +159,10 @@ class Sweeper:
             side: np.zeros((space.shape[0], *mesh.face_shape(side.axis)))
             for side in self._reflecting_sides
         }
+        inflows = {side: np.ascontiguousarray(traces, float) for side, traces in inflows.items()}
         visited_flux = _NO_VALUES
         if callable(flux):
-            visited_flux = np.empty((self._largest_bundle, mesh.cell_count, mesh.basis_size))
+            visited_flux = aligned_empty((self._largest_bundle, mesh.cell_count, mesh.basis_size))
 
         for bundle in self._bundles:
             rows = bundle.rows
@@ -193,7 +195,7 @@ class Sweeper:
                 moments[..., len(space.orders) + bundle.beam] = fields.moments.reshape(rho.shape)
             for axis, side in enumerate(bundle.exit_sides):
                 if side in outgoing:
-                    outgoing[side][rows] = bundle.outflow(axis)
+                    bundle.take_outflow(axis, outgoing[side])
             if callable(flux):
                 flux(rows, group, visited_flux[: len(rows)])
         return moments, outgoing
@@ -205,19 +207,19 @@ class Sweeper:
         rows: Integers,
         inflows: Mapping[Side, Floats],
         outgoing: Mapping[Side, Floats],
-    ) -> Floats | None:
-        """What enters through a side in some directions, or None if nothing does.
+    ) -> list[Inflow]:
+        """What enters through a side in some directions.
 
         It is the caller's inflow, plus the specular reflection of what earlier bundles sent out.
         """
-        given = inflows[side][rows] if side in inflows else None
-        if side not in self._sides_mirrored_in_sweep or side not in medium.reflections:
-            return given
-        space = medium.space
-        shares = medium.reflections[side].specular[space.rows][rows, None, None]
-        mirror_images = space.directions.mirrors[side.axis, rows]
-        reflected = shares * outgoing[side][mirror_images]
-        return reflected if given is None else given + reflected
+        parts = []
+        if side in inflows:
+            parts.append(Inflow(inflows[side], rows, np.ones(len(rows))))
+        if side in self._sides_mirrored_in_sweep and side in medium.reflections:
+            space = medium.space
+            shares = medium.reflections[side].specular[space.rows][rows]
+            parts.append(Inflow(outgoing[side], space.directions.mirrors[side.axis, rows], shares))
+        return parts
 
 
 def _beam_fields(source: Floats) -> Fields:
