@@ -13,6 +13,10 @@ import numpy as np
 from rbrte_mpi.arrays import Floats, Integers, row_norms
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.tally_kernel import add_products
+
+# A smaller sum of squares may have lost terms that matter to underflow, which begins at 1e-308.
+_LEAST_SAFE_SQUARE = 1e-280
 
 
 class Plane(NamedTuple):
@@ -70,10 +74,20 @@ class Tally:
         """Take in the (rows, groups, cells, basis) of the flux."""
         if not len(rows):
             return
-        sums = self._functions[:, rows] @ piece.reshape(len(rows), -1)
-        self._sums[:, groups] += sums.reshape(len(sums), piece.shape[1], -1)
+        first_group, _, _ = groups.indices(self._space.groups)
+        by_direction = np.ascontiguousarray(piece).reshape(len(rows), -1)
+        square_sum = add_products(
+            np.ascontiguousarray(self._functions[:, rows]),
+            by_direction,
+            self._sums.reshape(len(self._sums), -1),
+            first_group * self._sums.shape[-1],
+        )
+        if _LEAST_SAFE_SQUARE < square_sum < math.inf:
+            norm = math.sqrt(square_sum)
+        else:
+            norm = row_norms(by_direction.reshape(1, -1))[0]
         # Norms are combined without squaring them, which could overflow or underflow.
-        self._own_norm = math.hypot(self._own_norm, row_norms(piece.reshape(1, -1))[0])
+        self._own_norm = math.hypot(self._own_norm, norm)
 
         for plane, means in self.crossings.items():
             # The layer above the plane sends particles down through it, and the one below up.
