@@ -54,6 +54,18 @@ def layers(count: int) -> Settings:
     }
 
 
+def of_degree(dimension: int, degree: int, is_graded: bool) -> Settings:
+    """A square or a cube with 32 directions in each octant. If graded, no two cells are alike."""
+    cells = 48 if dimension == 2 else 12
+    stated = grid(dimension, cells, 32, 8)
+    stated["mesh"]["degree"] = degree
+    if is_graded:
+        lines = (np.linspace(0, 1, cells + 1) ** 1.3).tolist()
+        for axis in "xyz"[:dimension]:
+            stated["mesh"] |= {axis: lines, f"n{axis}": 1}
+    return stated | {"region": [{"scattering": 2, "absorption": 1, "source": 1}]}
+
+
 def thick(phase: Any) -> Settings:
     """A square that is 100 mean free paths across, and scatters with this phase function."""
     return grid(2, 50, 16, 8) | {

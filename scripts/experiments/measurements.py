@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -87,6 +88,12 @@ def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     best = min(runs, key=lambda run: run["seconds"]["total"])
     found = {key: best[key] for key in ("norm", "sweeps")}
     return best["seconds"] | found | {"memory": Communicator.of(None).max(memory())}
+
+
+def solve_on_one_grid(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
+    """Like `solve`, by GMRES on all directions where the two-grid iteration would be used."""
+    with mock.patch("rbrte_mpi.solvers.iterative.coarse_geometry", return_value=None):
+        return solve(name, settings, repeats)
 
 
 def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:

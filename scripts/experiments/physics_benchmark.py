@@ -1,5 +1,6 @@
-"""The benchmark's rows for scattering, groups, 3D and sizes."""
+"""The benchmark's rows for scattering, groups, 3D, sizes and fine discretisations."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +12,7 @@ from rbrte_mpi.full_order.problem_size import ProblemSize
 from experiments import baselines, cases, measurements
 from experiments.measurements import DGEMM_SIZE
 from experiments.processes import isolated
-from experiments.targets import Row, alternating, in_units, ratio, unit
+from experiments.targets import Row, alternating, in_units, ratio, require_same, unit
 
 
 def _certified(
@@ -137,4 +138,31 @@ def sizes() -> Iterator[Row]:
     yield ratio("2D training, two sizes against two cross sections", stretched, fixed, 3)
 
 
-GROUPS = scattering, groups, space, sizes
+def _sweep_per_unknown(dimension: int, degree: int, is_graded: bool) -> dict[str, float]:
+    """Its nanoseconds, as "total"."""
+    seconds = isolated(measurements.sweep, cases.of_degree(dimension, degree, is_graded), {})
+    return {"total": 1e9 * seconds / (degree + 1) ** dimension}
+
+
+def fine() -> Iterator[Row]:
+    """The cost of high degrees, and the gain of two grids with thousands of directions."""
+    for dimension, is_graded in itertools.product((2, 3), (False, True)):
+        runs = [partial(_sweep_per_unknown, dimension, degree, is_graded) for degree in (1, 2, 3)]
+        linear, *higher = alternating(2, *runs)
+        mesh = f"{dimension}D {'graded' if is_graded else 'uniform'}"
+        for degree, found in enumerate(higher, start=2):
+            label = f"Sweep per unknown, {mesh}, degree {degree} against 1"
+            yield ratio(label, found["total"], linear["total"], 2)
+    many = {"angles.azimuthal": 64, "angles.polar": 32}
+    one, two = alternating(
+        2,
+        partial(isolated, measurements.solve_on_one_grid, "duct", many, 2),
+        partial(isolated, measurements.solve, "duct", many, 2),
+    )
+    require_same(two["norm"], one["norm"])
+    label = "Duct, (64,32) directions, two grids against one"
+    yield ratio(label, one["total"], two["total"], at_least=3)
+    yield ratio("  sweeps of all directions", one["sweeps"], two["sweeps"])
+
+
+GROUPS = scattering, groups, space, sizes, fine
