@@ -5,7 +5,7 @@ import pytest
 
 import rbrte_mpi as rb
 from rbrte_mpi.discretization import basis
-from rbrte_mpi.transport.sweep.schur_basis_kernel import schur_basis
+from rbrte_mpi.transport.sweep.schur_basis_kernel import sweep_basis
 
 from support.assembled import assemble, directions
 from support.combinations import check_adjoint, check_solve
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 
 @pytest.mark.parametrize("per_axis", [3, 4])
 def test_the_schur_form_is_triangular_in_pairs(per_axis):
-    schur = schur_basis(2, per_axis)
+    schur = sweep_basis(per_axis, uses_schur=True)
     upwind = schur.to_legendre @ schur.upwind @ schur.to_schur
     np.testing.assert_allclose(upwind, basis.upwind_matrix(per_axis), atol=1e-13)
     assert not schur.upwind[:2, 2:].any()
@@ -70,6 +70,22 @@ def test_the_unit_of_length_does_not_matter(length):
     np.testing.assert_allclose(scaled.scalar_flux, plain.scalar_flux, rtol=1e-11)
 
 
+@pytest.mark.slow
+def test_the_dense_lu_of_a_uniform_mesh_agrees_with_the_schur_basis():
+    stated = graded_box(2, 2, 3)
+    stated["mesh"] |= {"y": [0, 1], "ny": 3}
+    dense = rb.solve(stated)
+    stated["mesh"] |= {"y": [0, 1 / 3 + 1e-14, 1], "ny": [1, 2]}  # Counts as graded.
+    np.testing.assert_allclose(rb.solve(stated).scalar_flux, dense.scalar_flux, rtol=1e-11)
+
+
+@pytest.fixture
+def always_schur(monkeypatch):
+    """The random problems' meshes are uniform along y, which would give degree 2 the dense LU."""
+    for module in ("bundle", "sweeper"):
+        monkeypatch.setattr(f"rbrte_mpi.transport.sweep.{module}.uses_schur_basis", lambda _: True)
+
+
 def random_problem(seed, degree):
     problem = RandomProblem(seed)
     assert problem.dimension > 1
@@ -81,11 +97,13 @@ def random_problem(seed, degree):
 RANDOM_CASES = [(1, 2), (4, 2), (7, 3), (10, 3), (13, 2), (16, 3), (2, 2), (5, 2), (8, 3)]
 
 
+@pytest.mark.usefixtures("always_schur")
 @pytest.mark.parametrize(("seed", "degree"), quick_first(1, RANDOM_CASES))
 def test_with_anisotropy_groups_and_beams(seed, degree):
     check_solve(random_problem(seed, degree), "gmres")
 
 
+@pytest.mark.usefixtures("always_schur")
 @pytest.mark.parametrize(("seed", "degree"), quick_first(1, RANDOM_CASES))
 def test_the_adjoint_is_the_transpose(seed, degree):
     check_adjoint(random_problem(seed, degree))

@@ -19,8 +19,23 @@ from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.sweep.layout_kernel import INNER, KERNEL_AXES, Directions, Workspace
-from rbrte_mpi.transport.sweep.schur_basis_kernel import has_schur_basis, schur_basis
+from rbrte_mpi.transport.sweep.schur_basis_kernel import sweep_basis
 from rbrte_mpi.transport.sweep.trace_kernel import add_to_front, change_front_basis, copy_from_front
+
+# A 2D cell of degree 2 is solved fastest by dense factors that it can reuse. But making them costs
+# as much as ten cells lose in the Schur basis, so that wins if the widths change more often.
+_LEAST_CELLS_FOR_EACH_LU = 10
+
+
+def uses_schur_basis(mesh: Mesh) -> bool:
+    """Whether the sweep of this mesh is faster in the Schur basis than by a dense LU."""
+    if mesh.dimension == 1 or mesh.degree < 2:
+        return False
+    if (mesh.dimension, mesh.degree) == (2, 2):
+        inner_widths = mesh.widths[-1]
+        changes = np.count_nonzero(np.diff(inner_widths))
+        return bool(changes * _LEAST_CELLS_FOR_EACH_LU > len(inner_widths))
+    return True
 
 
 def padded_to_vectors(count: int) -> int:
@@ -41,7 +56,7 @@ def new_workspace(mesh: Mesh, lanes: int) -> Workspace:
     vectors = lanes // WIDTH
     traces = [aligned_empty((faces, vectors, lines, WIDTH)) for faces, lines in face_shapes]
     rho_traces = [np.zeros(faces * lines) for faces, lines in face_shapes]
-    keeps_factors = not has_schur_basis(mesh.dimension, mesh.degree + 1)
+    keeps_factors = not uses_schur_basis(mesh)
     factor_count = mesh.basis_size**2 * lanes if keeps_factors else 0
     return Workspace(
         traces=tuple(traces),  # type: ignore[arg-type]
@@ -135,7 +150,7 @@ class Bundle:
             for axis in range(len(steps))
         ]
         dimension = space.mesh.dimension
-        schur = schur_basis(dimension, space.mesh.degree + 1)
+        schur = sweep_basis(space.mesh.degree + 1, uses_schur_basis(space.mesh))
         self._face_to_schur = _on_faces(schur.to_schur, dimension)
         self._face_to_legendre = _on_faces(schur.to_legendre, dimension)
 

@@ -8,7 +8,7 @@ where Σ_t multiplies by the total cross section, and W is `basis.upwind_matrix`
 coefficients along the axis: the derivative on the unit interval, with no inflow.
 
 `prepare_cell` factorises it whenever the matrix changes, and `solve_cell` applies A⁻¹. They cost
-O(size³) and O(size²) for each direction. So in 2D and 3D from degree 2 on, `schur_kernel` takes
+O(size³) and O(size²) for each direction. So where that is dear, `schur_kernel` takes
 the cells of constant σ_t. The others share no matrix, and go to `solve_once`.
 
 `factors` is (vectors, size, size, WIDTH), flat. For each direction it holds L below the diagonal,

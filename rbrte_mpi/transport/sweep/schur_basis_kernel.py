@@ -13,7 +13,7 @@ basis. The first two are a pair. Degree 3 has a second pair, and degree 2 one re
 W could be made diagonal, but its eigenvectors have a condition number of 18 at degree 3, which
 would multiply the round-off once for each axis.
 
-In a slab, and below degree 2, a dense LU is as cheap. The sweep then takes the identity for Q.
+Where a dense LU is as cheap, which `bundle.uses_schur_basis` decides, Q is the identity.
 """
 
 from functools import cache
@@ -41,18 +41,13 @@ class SchurBasis(NamedTuple):
     outflow: Floats  # (per_axis,): Qᵀ ψ(1), the polynomials' values at the high end.
 
 
-def has_schur_basis(dimension: int, per_axis: int) -> bool:
-    """Whether cells with so many polynomials along each axis leave the Legendre basis."""
-    return dimension > 1 and per_axis > PAIR
-
-
 @cache
-def schur_basis(dimension: int, per_axis: int) -> SchurBasis:
-    """The basis in which the sweep holds such cells, along one axis."""
+def sweep_basis(per_axis: int, uses_schur: bool) -> SchurBasis:
+    """The Schur basis of three or four polynomials if `uses_schur`, and otherwise Legendre's."""
     upwind = basis.upwind_matrix(per_axis)
     orthogonal = np.eye(per_axis)
     lengths = np.ones(per_axis)
-    if has_schur_basis(dimension, per_axis):
+    if uses_schur:
         # The eigenvalues furthest from the real axis come first. The transpose is for a lower S.
         typical = np.abs(np.linalg.eigvals(upwind).imag).mean()
         upper, orthogonal, _ = scipy.linalg.schur(upwind.T, sort=lambda _, b: abs(b) > typical)

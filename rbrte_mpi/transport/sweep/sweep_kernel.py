@@ -25,7 +25,7 @@ high one. With A the cell's matrix (see `cell_kernel`), ψ the polynomials and D
 where g_in and ρ_in are the upwind neighbour's traces. At the boundary, g_in is the inflow f and
 ρ_in is 0. The last two terms are minus the upwind derivative of ρ, the same for all directions.
 
-**The Schur basis.** In 2D and 3D from degree 2 on, g and its traces are held in the basis of
+**The Schur basis.** For most cells of degree 2 or 3, g and its traces are held in the basis of
 `schur_basis_kernel`, in which a cell is cheap to solve. ρ and the kernel's other arguments stay in
 Legendre's. For an isotropic source the basis changes once in each cell, not for each direction.
 
@@ -74,7 +74,7 @@ from rbrte_mpi.transport.sweep.layout_kernel import (
     line_start,
 )
 from rbrte_mpi.transport.sweep.moment_kernel import accumulate_moments, prefetch_moments, set_source
-from rbrte_mpi.transport.sweep.schur_basis_kernel import change_basis, has_schur_basis, schur_basis
+from rbrte_mpi.transport.sweep.schur_basis_kernel import change_basis, sweep_basis
 from rbrte_mpi.transport.sweep.schur_kernel import solve_uniform_cell
 
 # Legendre's ψ(0), ψ(1) and D. The first polynomial is the constant 1,
@@ -209,11 +209,11 @@ def _store_flux(
 
 
 @cache
-def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
+def octant_sweep(dimension: int, per_axis: int, is_scalar: bool, uses_schur: bool) -> Any:
     """The kernel for cells with `per_axis` polynomials along each of `dimension` axes.
 
-    `is_scalar` asks for the faster kernel for one angular moment. All three are constants in the
-    kernel, so its loops unroll and the branches on them vanish.
+    `is_scalar` asks for the faster kernel for one angular moment, and `uses_schur` for the Schur
+    basis. All four are constants in the kernel, so its loops unroll and branches on them vanish.
     """
     if per_axis > MOST_PER_AXIS:
         raise ValueError(f"the sweep's tables end at degree {MOST_PER_AXIS - 1}")
@@ -225,8 +225,7 @@ def octant_sweep(dimension: int, per_axis: int, is_scalar: bool) -> Any:
     outer_stride = np.intp(per_axis * per_axis)
     middle_stride = np.intp(per_axis)
     inner_stride = np.intp(1)
-    uses_schur = has_schur_basis(dimension, per_axis)
-    to_schur, to_legendre, upwind, inflow, outflow = schur_basis(dimension, per_axis)
+    to_schur, to_legendre, upwind, inflow, outflow = sweep_basis(per_axis, uses_schur)
 
     @kernel
     def sweep(

@@ -20,7 +20,13 @@ from rbrte_mpi.problem.expressions.tree import ZERO
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep.bundle import Bundle, Inflow, new_workspace, padded_to_vectors
+from rbrte_mpi.transport.sweep.bundle import (
+    Bundle,
+    Inflow,
+    new_workspace,
+    padded_to_vectors,
+    uses_schur_basis,
+)
 from rbrte_mpi.transport.sweep.layout_kernel import (
     KERNEL_AXES,
     AngularField,
@@ -114,6 +120,8 @@ class Sweeper:
         self.diffuse_sides = [side for side in sides if surfaces[side].diffuse != ZERO]
         self._sides_mirrored_in_sweep = set(specular_sides) - set(self.lagged_sides)
         self._reflecting_sides = [side for side in sides if surfaces[side].returns]
+        # Of the mesh that the bundles are made for, and not of a stretched one.
+        self._uses_schur = uses_schur_basis(space.mesh)
         self._bundles = _make_bundles(space)
         self._largest_bundle = max((len(bundle.rows) for bundle in self._bundles), default=0)
 
@@ -188,7 +196,7 @@ class Sweeper:
                 fields = _beam_fields(source[..., len(space.orders) + bundle.beam])
                 is_scalar = True
             cells = Cells(tuple(inverse_widths), total.means, total.block_of, total.blocks)  # type: ignore[arg-type]
-            kernel = octant_sweep(mesh.dimension, mesh.degree + 1, is_scalar)
+            kernel = octant_sweep(mesh.dimension, mesh.degree + 1, is_scalar, self._uses_schur)
             kernel(bundle.directions, cells, fields, angular_source, target, bundle.work)
 
             if bundle.beam is not None:
