@@ -7,7 +7,7 @@ the entry at fault and the cause. Any other exception counts as a failure of the
 import difflib
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 
@@ -54,6 +54,8 @@ _UNPRINTABLE = re.compile(
     r"\u202a-\u202e\u2066-\u2069"  # Marks that change the direction of writing.
     r"\ud800-\udfff\ufffe\uffff]"  # Surrogates and non-characters, which XML forbids.
 )
+# One warning names at most so many outputs, so that it stays readable when there are hundreds.
+_MOST_NAMED = 5
 # How alike a known word must be for it to be suggested, as difflib measures it. 0.6 is difflib's
 # default. With one wrong letter of two, a word scores only 0.5.
 _LEAST_LIKENESS = 0.6
@@ -72,6 +74,24 @@ def _escaped(match: re.Match[str]) -> str:
 def warn(message: str) -> None:
     """Issue an `RbrteWarning`, attributed to the caller of the function that warns."""
     warnings.warn(printable(message), RbrteWarning, stacklevel=3)
+
+
+def warn_of_each(sentences: Sequence[str], advice: str, what: str = "output(s)") -> None:
+    """Give one warning for all the `sentences`, of which each is about one of `what`."""
+    if not sentences:
+        return
+    message = "; ".join(sentences[:_MOST_NAMED])
+    if len(sentences) > _MOST_NAMED:
+        message += f"; and likewise {len(sentences) - _MOST_NAMED} more {what}"
+    warn(f"{message}. {advice}")
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """Drop the block's `RbrteWarning`s. It is for work on variants that the user never sees."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RbrteWarning)
+        yield
 
 
 @contextmanager

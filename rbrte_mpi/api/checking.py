@@ -1,19 +1,24 @@
-"""What `rbrte check` reports: a problem's counts, affine terms and memory, without solving it."""
+"""What `rbrte check` reports: a problem's counts, affine terms and memory."""
 
 import math
 from contextlib import suppress
 from typing import Any
 
+from rbrte_mpi.accuracy.ranges import choose_for_ranges
+from rbrte_mpi.accuracy.solutions import advice_for
 from rbrte_mpi.affine.model import AffineTransport
+from rbrte_mpi.discretization.error_warnings import warn_if_inaccurate
 from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.full_order.input_diagnostics import diagnose_ranges
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.teams import team_count
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.parallel.resources import format_bytes, rank_memory, require_memory
+from rbrte_mpi.parallel.resources import format_bytes, one_blas_thread, rank_memory, require_memory
+from rbrte_mpi.problem.accuracy import demands
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.solvers.solvability import require_solvable
 from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
 from rbrte_mpi.training.plan import training_points
@@ -22,11 +27,28 @@ from rbrte_mpi.training.plan import training_points
 _LARGEST_BATCH = 32
 
 
-def check(problem: Problem, communicator: Communicator, ranks: int | None = None) -> dict[str, Any]:
+def check(
+    problem: Problem,
+    communicator: Communicator,
+    ranks: int | None = None,
+    progress: Progress = silent,
+) -> dict[str, Any]:
     """Build the full model, give its warnings, and return what `rbrte check --json` prints.
 
-    The memory and the advice are for a job on `ranks`, by default those here. Collective.
+    The memory and the advice are for a job on `ranks`, by default those here. With an accuracy they
+    are for the discretisation that training would choose, which takes the time of that search.
+    Collective.
     """
+    if problem.needs_choice:
+        with one_blas_thread():
+            choice, survey = choose_for_ranges(problem, communicator, progress)
+        problem = choice.problem
+
+        def place_of(index: int) -> str:
+            return f" at {problem.box.describe(survey.points[index])}" if len(problem.box) else ""
+
+        advice = advice_for(problem, choice)
+        warn_if_inaccurate(demands(problem.file), choice.estimates, place_of, advice)
     size = ProblemSize.of(problem)
     training = problem.file.training
     ranks = ranks or communicator.size
@@ -62,8 +84,9 @@ def check(problem: Problem, communicator: Communicator, ranks: int | None = None
         "title": problem.title,
         "parameters": problem.parameters,
         "cells": [sum(counts) for counts in problem.geometry.cell_counts],
-        "degree": problem.file.mesh.degree,
+        "degree": problem.geometry.degree,
         "directions": size.unfolded,
+        "discretization": problem.used_discretization(),
         "groups": problem.geometry.groups,
         "order": problem.geometry.order,
         "library": _describe_library(problem),

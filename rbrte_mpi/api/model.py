@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from rbrte_mpi.api.accuracy_diagnostics import judged_names
 from rbrte_mpi.api.extrapolation import check_points
 from rbrte_mpi.api.model_diagnostics import warn_of_net_absorption
 from rbrte_mpi.api.prediction import Prediction
@@ -51,8 +52,24 @@ class Model:
 
     @property
     def outputs(self) -> dict[str, dict[str, Any]]:
-        """Each output's `tolerance`, the bound over value `reached`, and whether it was `met`."""
-        return self._record.outputs
+        """Each output's `tolerance`, the bound over value `reached`, and whether it was `met`.
+
+        Its `discretization_error` is the largest relative one that was found in the ranges.
+        """
+        record = self._record
+        largest: dict[str, float | None] = {}
+        if record.accuracy is not None:
+            errors = record.accuracy.survey.relative_errors().max(axis=0)
+            largest = dict(zip(judged_names(record), map(number_or_none, errors), strict=True))
+        return {
+            name: report | {"discretization_error": largest.get(name)}
+            for name, report in record.outputs.items()
+        }
+
+    @property
+    def discretization(self) -> dict[str, Any]:
+        """The tables `mesh` and `angles` that it was trained on, as a problem file states them."""
+        return self.problem.used_discretization()
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:

@@ -12,15 +12,13 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import warn
+from rbrte_mpi.errors import warn, warn_of_each
 from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.reduction.tolerance_report import UNRESOLVED, ToleranceReport
 from rbrte_mpi.storage.model_file import ModelRecord
 
 # A bound above this share of the solution's norm vouches for no digit of it.
 _POOR_BOUND = 0.1
-# One warning names at most so many outputs, so that it stays readable when there are hundreds.
-_MOST_NAMED = 5
 
 _RESUME = "Go on with --resume."
 _VALIDATE = "Check the model with 'rbrte validate'."
@@ -45,16 +43,6 @@ def _largest_relative_bound(record: ModelRecord) -> float:
         # The history may still have a value from before the training was resumed.
         return math.nan
     return record.history.steps[-1].largest_relative_bound
-
-
-def warn_of_each(sentences: Sequence[str], advice: str, what: str = "output(s)") -> None:
-    """Give one warning for all the `sentences`, of which each is about one of `what`."""
-    if not sentences:
-        return
-    message = "; ".join(sentences[:_MOST_NAMED])
-    if len(sentences) > _MOST_NAMED:
-        message += f"; and likewise {len(sentences) - _MOST_NAMED} more {what}"
-    warn(f"{message}. {advice}")
 
 
 # The model as a whole.

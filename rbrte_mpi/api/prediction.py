@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from rbrte_mpi.api.accuracy_diagnostics import discretization_errors, warn_of_points
 from rbrte_mpi.api.model_diagnostics import (
     diagnose_gradients,
     explain_missing_bounds,
@@ -75,7 +76,16 @@ class Prediction:
         values = by_stated_output(self._tables, "outputs")
         errors = by_stated_output(self._tables, "output_bounds_or_estimates")
         warn_unresolved(self._record, self._points, self._reduced.dimension, values, errors)
+        warn_of_points(self._record, self._points, self._tables["outputs"])
         return values
+
+    @property
+    def discretization_errors(self) -> dict[str, Floats]:
+        """An estimate of each output's distance from the full solution to the transport equation's.
+
+        An output's whole error is this plus its bound. Without outputs it is of `flux_integral`.
+        """
+        return discretization_errors(self._record, self._points, self._tables["outputs"])
 
     @property
     def residual(self) -> Floats:
@@ -148,7 +158,7 @@ class Prediction:
         return self._snapshot_fields.angular_flux(self._snapshot_weights(row), self._points[row])
 
     def _columns(self, *, gradients: bool) -> Columns:
-        columns = columns_of(self._tables, gradients)
+        columns = columns_of(self._record, self._tables, gradients)
         diagnose_columns(self._record, self._reduced.dimension, columns)
         return columns
 

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 
 import numpy as np
 
+from rbrte_mpi.api.accuracy_diagnostics import discretization_errors, warn_of_points
 from rbrte_mpi.api.model_diagnostics import (
     diagnose_gradients,
     explain_interpolated_outputs,
@@ -100,7 +101,7 @@ def gradients_by_name(reduced: ReducedModel, gradients: Floats) -> dict[str, dic
     }
 
 
-def columns_of(tables: Tables, gradients: bool) -> Columns:
+def columns_of(record: ModelRecord, tables: Tables, gradients: bool) -> Columns:
     """All columns of a table of predictions, in their order. Estimates need a model with some."""
     reduced = tables.reduced
     has_estimates = reduced.estimator is not None
@@ -130,6 +131,9 @@ def columns_of(tables: Tables, gradients: bool) -> Columns:
     if gradients:
         for output, slopes in gradients_by_name(reduced, tables["gradients"]).items():
             add_group(("gradients", output), slopes)
+    if record.accuracy is not None:
+        errors = discretization_errors(record, tables.points, tables["outputs"])
+        add_group(("discretization_errors",), errors)
     return columns
 
 
@@ -141,6 +145,9 @@ def diagnose_columns(record: ModelRecord, dimension: int, columns: Columns) -> N
         diagnose_gradients(record)
 
     names = record.reduced.output_names[1:]
+    points = np.column_stack([columns["parameters", name] for name in record.box.names])
+    outputs = [columns[("flux_integral",)], *(columns["outputs", name] for name in names)]
+    warn_of_points(record, points, np.column_stack(outputs))
     if not names:
         return
     warn_if_unchecked(record)
@@ -151,7 +158,6 @@ def diagnose_columns(record: ModelRecord, dimension: int, columns: Columns) -> N
         # A point has a bound or an estimate, and fmin takes the one that is not NaN.
         estimates = columns.get(("output_estimates", name), np.nan)
         errors[name] = np.fmin(columns["output_bounds", name], estimates)
-    points = np.column_stack([columns["parameters", name] for name in record.box.names])
     warn_unresolved(record, points, dimension, values, errors)
 
 

@@ -42,6 +42,8 @@ class Solution:
         self.norm: float = summary["norm"]
         self.flux_integral: float = summary["flux_integral"]
         self.outputs: dict[str, float] = summary["outputs"]
+        self.discretization_errors: dict[str, float | None] = summary["discretization_errors"]
+        self.discretization: dict[str, Any] = summary["discretization"]
         self.balance: dict[str, float] = summary["balance"]
         self.sweeps: int = summary["sweeps"]
         self.diffusion_solver: str | None = summary["diffusion_solver"]

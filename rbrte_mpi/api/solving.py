@@ -3,26 +3,34 @@
 It must import nothing of `training`, `affine` or `reduction.offline`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from rbrte_mpi.accuracy.choice import Choice, Chooser
+from rbrte_mpi.accuracy.solutions import advice_for, estimate_of, summary_of
 from rbrte_mpi.api.model import Model, as_model
 from rbrte_mpi.api.prediction import Prediction
 from rbrte_mpi.api.solution import Solution
+from rbrte_mpi.arguments import optional
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization.error_estimate import ErrorEstimate
+from rbrte_mpi.discretization.error_warnings import warn_if_inaccurate
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.full_order.fingerprint import solve_fingerprint
-from rbrte_mpi.full_order.model import TransportModel, open_transport
+from rbrte_mpi.full_order.model import FullSolution, TransportModel, open_transport
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.summary import solve_and_summarise
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
+from rbrte_mpi.problem.accuracy import demands
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.storage.solution_file import SolutionRecord
 from rbrte_mpi.tables.points import as_point
@@ -39,13 +47,18 @@ def solve(
     *,
     comm: Any = None,
     guess: Model | FilePath | None = None,
+    estimate: bool = True,
+    progress: Progress | None = None,
 ) -> Solution:
     """Solve the full model at one parameter point, by default the centre of the ranges.
 
     `parameters` maps names to values, or lists them in order. `guess` is a reduced model to start
-    from, which may have another mesh. Collective over `comm`, by default all ranks.
+    from, which may have another mesh. With `estimate`, each output gets an estimate of its
+    discretisation error. `progress` is told of the search for an accuracy. Collective over `comm`,
+    by default all ranks.
     """
     communicator = Communicator.of(comm)
+    optional(progress, "progress", Callable, "a function")
     with communicator.failing_together():
         problem = load_problem(problem)
         point = as_point(parameters, problem.box)
@@ -60,19 +73,45 @@ def solve(
 
         with one_blas_thread():
             began = clock()
+            choice = None
+            if problem.needs_choice:
+                choice = Chooser(problem, communicator, progress or silent).choose(point[None])
+                problem = choice.problem
+            choosing_seconds = clock() - began
             with open_transport(problem, communicator) as transport:
                 start = None if guess is None else _guessed_state(guess, transport, point)
-                solution = _solve(transport, point, start)
-            solution.seconds["total"] = clock() - began  # With the set-up and the guess.
+                full_solution, summary = solve_and_summarise(transport, point, start)
+                solved_at = clock()
+                errors = _estimate(transport, point, full_solution, choice) if estimate else None
+                estimating_seconds = clock() - solved_at if estimate else 0.0
+                summary |= summary_of(problem, errors)
+                solution = _as_solution(transport, point, full_solution, summary)
+            solution.seconds["total"] = clock() - began - estimating_seconds  # With the set-up.
+            solution.seconds["choice"] = choosing_seconds if choice else 0.0
+            solution.seconds["estimate"] = estimating_seconds
+        # An accuracy that is missed must be told of, even if no estimate was asked for.
+        estimates = [errors] if errors else []
+        if choice is not None:
+            estimates = choice.estimates
+        advice = advice_for(problem, choice)
+        warn_if_inaccurate(demands(problem.file), estimates, lambda _: "", advice)
         # All ranks get the same result, and so take the times of rank 0.
         solution.seconds.update(communicator.from_root(lambda: solution.seconds))
         return solution
 
 
-def _solve(transport: TransportModel, point: Floats, start: IterationState | None) -> Solution:
-    """Solve, and give the fields the shapes that users see. Collective."""
+def _estimate(
+    transport: TransportModel, point: Floats, solution: FullSolution, choice: Choice | None
+) -> ErrorEstimate:
+    """That of the search, which has ended on this very level, or else a new one. Collective."""
+    return choice.estimates[0] if choice else estimate_of(transport, point, solution)
+
+
+def _as_solution(
+    transport: TransportModel, point: Floats, full_solution: FullSolution, summary: dict[str, Any]
+) -> Solution:
+    """Give the fields the shapes that users see."""
     problem = transport.problem
-    full_solution, summary = solve_and_summarise(transport, point, start)
     space = full_solution.medium.space
     cosines = transport.discrete_problem.cosines(point)
 
@@ -106,7 +145,8 @@ def _guessed_state(guess: Model, transport: TransportModel, point: Floats) -> It
     # This comes first in any case, as it checks that the model suits the problem.
     scalar_flux = _guessed_scalar_flux(guess, problem, point, medium.space.mesh)
 
-    if solve_fingerprint(guess.problem) == solve_fingerprint(problem):
+    is_same_level = guess.problem.discretization == problem.discretization
+    if is_same_level and solve_fingerprint(guess.problem) == solve_fingerprint(problem):
         state = guess._snapshot_fields.predicted_state(point)
         if state is not None:
             is_broken_somewhere = transport.space.communicator.max(not np.isfinite(state).all())
@@ -138,7 +178,7 @@ def _guessed_scalar_flux(guess: Model, problem: Problem, point: Floats, mesh: Me
     if len(by_group) != problem.geometry.groups:
         raise InputError(f"the model given as a guess has other groups than {problem.origin}")
     by_group = np.nan_to_num(by_group, posinf=0, neginf=0)
-    return np.array([transfer(field, model_mesh, mesh) for field in by_group])
+    return transfer(by_group, model_mesh, mesh)
 
 
 def _have_same_domain(mesh: Mesh, other: Mesh) -> bool:

@@ -140,7 +140,7 @@ def product_quadrature(angles: AnglesTable, folded: bool) -> Quadrature:
     A direction is (cos φ √(1 - ξ²), sin φ √(1 - ξ²), ξ). A `folded` rule, for 2D, keeps only
     ξ ≥ 0, and each ξ > 0 takes the weight of -ξ too.
     """
-    azimuthal, polar = angles.azimuthal, angles.polar
+    azimuthal, polar = angles.azimuthal, angles.polar_count
     assert azimuthal is not None
     cosines, polar_weights = _gauss_legendre(polar)
     if folded:
@@ -169,6 +169,6 @@ def quadrature_of(geometry: Geometry) -> Quadrature:
     angles = geometry.angles
     if angles.azimuthal is None:
         is_double_gauss = angles.rule == "double-gauss"
-        return slab_quadrature(angles.polar, is_double_gauss, geometry.critical_cosines)
+        return slab_quadrature(angles.polar_count, is_double_gauss, geometry.critical_cosines)
     dimension = len(geometry.breaks)
     return product_quadrature(angles, folded=dimension == 2)

@@ -44,14 +44,17 @@ class Stretches:
         stretches_by_axis = [axis.stretches for axis in self._axes]
         if without is not None:
             stretches_by_axis[without] = [ONE] * len(stretches_by_axis[without])
+        # A graded mesh has many intervals, but few distinct stretches.
+        distinct_by_axis = [list(dict.fromkeys(stretches)) for stretches in stretches_by_axis]
         label_of: dict[Expression, int] = {}
         block_labels = []
-        for stretches in itertools.product(*stretches_by_axis):
+        for stretches in itertools.product(*distinct_by_axis):
             theta = multiply(*stretches)
             block_labels.append(label_of.setdefault(theta, len(label_of)))
-        labels = np.reshape(block_labels, [len(stretches) for stretches in stretches_by_axis])
+        labels = np.reshape(block_labels, [len(distinct) for distinct in distinct_by_axis])
         for axis, counts in enumerate(self._cell_counts):
-            labels = np.repeat(labels, counts, axis)
+            of_intervals = [distinct_by_axis[axis].index(x) for x in stretches_by_axis[axis]]
+            labels = labels.take(np.repeat(of_intervals, counts), axis)
         return [StretchClass(theta, labels.ravel() == label) for theta, label in label_of.items()]
 
     def split(self, values: Floats) -> Iterator[tuple[Expression, Floats]]:

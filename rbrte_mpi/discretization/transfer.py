@@ -46,7 +46,7 @@ def point_weights(mesh: Mesh, point: Sequence[float]) -> Floats:
 
 
 def transfer(coefficients: Floats, source: Mesh, target: Mesh) -> Floats:
-    """The L2 projection onto `target` of a function with (cells, basis) coefficients on `source`.
+    """The L2 projection onto `target` of functions with (..., cells, basis) on `source`.
 
     The target's cells are cut at the source's lines. The function is a polynomial on each piece,
     so the Gauss rule is exact.
@@ -56,5 +56,9 @@ def transfer(coefficients: Floats, source: Mesh, target: Mesh) -> Floats:
         pieces = cut_at(lines, source.lines[axis])
         rule = AxisRule(lines, pieces, target.basis_shape[axis], stepwise=False)
         matrices.append(rule.to_coefficients @ evaluation(source, axis, rule.points))
-    projected = apply_per_axis(matrices, source.by_axis(coefficients), target.basis_shape)
-    return projected.reshape(target.cell_count, -1)
+    leading_shape = coefficients.shape[:-2]
+    projected = np.empty((*leading_shape, target.cell_count, target.basis_size))
+    for index in np.ndindex(leading_shape):
+        one = apply_per_axis(matrices, source.by_axis(coefficients[index]), target.basis_shape)
+        projected[index] = one.reshape(target.cell_count, -1)
+    return projected

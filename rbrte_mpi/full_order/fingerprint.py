@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.problem.accuracy import demands, has_accuracy
 from rbrte_mpi.problem.libraries.embedding import lacks_absorption
 from rbrte_mpi.problem.libraries.library import CrossSections
 from rbrte_mpi.problem.loading import stored_problem
@@ -35,7 +36,8 @@ _FREE_KEYS: dict[str, Any] = {
         "tolerance",
         "output_tolerance",
     },
-    "output": {"__all__": {"tolerance", "absolute_tolerance"}},
+    "output": {"__all__": {"tolerance", "absolute_tolerance", "accuracy"}},
+    "accuracy": True,  # Saved work keeps the discretisation that it has.
 }
 # A library's absorption is its total less its scattering if they agree within this share of the
 # total, which allows for the round-off of summing a row.
@@ -56,6 +58,8 @@ def solve_fingerprint(problem: Problem) -> str:
     keys = _deciding_keys(problem.file)
     keys.pop("training", None)
     keys.pop("parameters", None)
+    if has_accuracy(problem.file):  # It decides the discretisation of each solve anew.
+        keys["accuracy"] = demands(problem.file)
     return hashlib.sha256(_as_json(problem, keys)).hexdigest()
 
 

@@ -70,7 +70,7 @@ def _nearly_trapped_directions(model: TransportModel, point: Floats) -> list[str
         if angles.azimuthal is not None and not velocity[:2].all():
             remedy = f"angles.azimuthal = {angles.azimuthal + 2}"
         else:
-            remedy = f"angles.polar = {angles.polar + 1}"
+            remedy = f"angles.polar = {angles.polar_count + 1}"
         return [
             f"the direction with {direction} runs {course}, and never leaves the near-void at "
             f"{medium.space.mesh.describe(cell)}, so the flux there can be far off. Use {remedy}."
@@ -139,7 +139,7 @@ def _escape_errors(indices: dict[Side, float], angles: AnglesTable) -> dict[Side
 
 def _better_counts(indices: dict[Side, float], angles: AnglesTable) -> str:
     """The fewest directions that get the escape right. The error does not fall steadily."""
-    azimuthal, polar = angles.azimuthal, angles.polar
+    azimuthal, polar = angles.azimuthal, angles.polar_count
     assert azimuthal is not None
     candidates = itertools.product(
         range(azimuthal, azimuthal + _MORE_AZIMUTHAL + 1, 2), range(polar, polar + _MORE_POLAR + 1)
@@ -226,11 +226,16 @@ _CHECKS = (
 )
 
 
+# These guess at what a chosen discretisation has been tested for, on the outputs themselves.
+_GUESSES = (_thin_features, _critical_angles, _cells_under_beams)
+
+
 def diagnose_input(model: TransportModel, points: Iterable[Floats]) -> None:
     """Give each check's warnings once, for the first of the points that has any."""
-    messages: dict[object, list[str]] = {check: [] for check in _CHECKS}
+    checks = [x for x in _CHECKS if not (model.problem.is_chosen and x in _GUESSES)]
+    messages: dict[object, list[str]] = {check: [] for check in checks}
     for point in points:
-        for check in _CHECKS:
+        for check in checks:
             if not messages[check]:
                 messages[check] = check(model, point)
     for message in itertools.chain.from_iterable(messages.values()):

@@ -64,6 +64,7 @@ class FullSolution:
     tally: Tally
     scalar_flux: Floats  # With the beams: (groups, cells, basis).
     values: Floats  # Of each of `TransportModel.outputs`.
+    gross_values: Floats  # What each would be if nothing in it cancelled.
     solver_errors: Floats  # An estimate of what the solver has left in each value.
     balance: dict[str, float]
     flux: Callable[[], Floats]  # Makes this rank's angular flux. Not collective.
@@ -94,6 +95,16 @@ class TransportModel:
         )
         self.solver = Solver(self.space, problem.file.solver, ProblemSize.of(problem).method)
         self._last_data: dict[bytes, PointData] = {}  # Of one point at most.
+
+    @property
+    def judged_outputs(self) -> list[Output]:
+        """Those whose accuracy counts: the problem's own or, if it has none, `flux_integral`."""
+        return self.outputs[self.judged]
+
+    @property
+    def judged(self) -> slice:
+        """The place of the `judged_outputs` among all."""
+        return STATED_OUTPUTS if self.problem.requests else slice(FLUX_INTEGRAL + 1)
 
     def blame(self, point: Floats) -> AbstractContextManager[None]:
         """A block whose errors name the problem and the point."""
@@ -171,6 +182,7 @@ class TransportModel:
             tally=reading.tally,
             scalar_flux=rho,
             values=reading.values[:_LEAKAGE],
+            gross_values=reading.gross_values[:_LEAKAGE],
             solver_errors=errors[:_LEAKAGE],
             balance=particle_balance(medium, load, rho, leakage, turned_away),
             flux=flux,

@@ -20,6 +20,7 @@ from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.outputs import Output, OutputSet
 from rbrte_mpi.transport.tally import Tally
+from rbrte_mpi.transport.transfer_matrix import MEAN
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,25 @@ class OutputReader:
         """At least each output's value on a flux of norm 1 on the reference mesh: (outputs,)."""
         return self._by_output(np.abs(self._thetas) * self._terms.readout.norms)
 
-    def _read(self, tally: Tally) -> OutputReading:
+    def representer(self, factors: Floats) -> Floats:
+        """The adjoint's angular load for Σ factor · output, on the reference mesh."""
+        return self._terms.readout.representer(factors[self._terms.owners] * self._thetas)
+
+    def new_tally(self, medium: Medium) -> Tally | None:
+        """An empty tally for a sweep to fill, or None if `read_densities` gives every output."""
+        planes = self._terms.readout.planes
+        return Tally(medium.space, planes) if planes else None
+
+    def read_densities(self, medium: Medium, state: IterationState) -> OutputReading:
+        """From the scalar flux and the beams of a state, which is all that volumes need."""
+        space = medium.space
+        kinds = [MEAN, *range(len(space.orders), space.angular_moment_count)]
+        tally = Tally(space, planes=())
+        tally.densities = np.moveaxis(state.angular_moments[..., kinds], -1, 0)
+        return self.read(tally)
+
+    def read(self, tally: Tally) -> OutputReading:
+        """From a finished tally."""
         net, gross = self._terms.readout.values(tally)
         values = self._by_output(self._thetas * net) + self.offsets
         return OutputReading(tally, values, self._by_output(np.abs(self._thetas) * gross))
@@ -64,7 +83,7 @@ class OutputReader:
     def read_flux(self, medium: Medium, flux: Floats) -> OutputReading:
         """From this rank's part of an angular flux."""
         planes = self._terms.readout.planes
-        return self._read(Tally.of(medium.space, planes, flux, with_current=True))
+        return self.read(Tally.of(medium.space, planes, flux, with_current=True))
 
     def read_state(
         self, solver: Solver, medium: Medium, load: Load, state: IterationState, as_deviation: bool
@@ -72,4 +91,4 @@ class OutputReader:
         """From an iteration state, by one sweep. `FixedPoint.emit` explains `as_deviation`."""
         tally = Tally(medium.space, self._terms.readout.planes, with_current=True)
         solver.emit(medium, load, state, tally.add, as_deviation)
-        return self._read(tally.finish())
+        return self.read(tally.finish())

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from rbrte_mpi.problem.expressions.tree import is_stepwise
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.diffusion.store import MOST_KEPT
 from rbrte_mpi.solvers.iterative import Method
 from rbrte_mpi.transport.group_pairs import GroupPairs
@@ -42,7 +43,7 @@ class ProblemSize:
     def of(cls, problem: Problem) -> "ProblemSize":
         geometry = problem.geometry
         dimension = len(geometry.breaks)
-        polar, azimuthal = geometry.angles.polar, geometry.angles.azimuthal or 1
+        polar, azimuthal = geometry.angles.polar_count, geometry.angles.azimuthal or 1
         in_hemisphere = math.ceil(polar / 2)
         unfolded = polar * azimuthal
         if dimension == 1 and geometry.critical_cosines:
@@ -135,6 +136,29 @@ class ProblemSize:
         results = self._field_bytes * (dimension + 4) * geometry.groups
         return self._cross_section_bytes() + piece + _STATE_COPIES * self.state_bytes + results
 
+    def _trace_bytes(self, ranks: int) -> float:
+        """What is held for each direction on the sides. With thousands of them it is the most."""
+        problem = self.problem
+        geometry = problem.geometry
+        mirrored_twice = [
+            axis
+            for axis in geometry.mirrored_axes
+            if all(surface.has_images for surface in geometry.surfaces[2 * axis : 2 * axis + 2])
+        ]
+        own = self._own_directions(ranks) * geometry.groups
+        total = 0.0
+        for side, surface in zip(Side, geometry.surfaces, strict=False):
+            faces = self.cells / sum(geometry.cell_counts[side.axis])
+            traces = faces * self.basis_size / (geometry.degree + 1)
+            total += own * faces  # A tally's means.
+            if surface.returns:
+                total += self._own_directions(ranks) * traces
+            if side.axis in mirrored_twice:  # Half of the state's copies for each of the two sides.
+                total += own * traces * _STATE_COPIES / 2
+            if any(source.side == side for source in problem.fixed_sources):
+                total += (self.directions + own) * traces  # The field, and the load made of it.
+        return _DOUBLE * total
+
     def _direct_bytes(self) -> float:
         """The matrices and the LU factors, of which every rank holds the whole."""
         geometry = self.problem.geometry
@@ -169,4 +193,4 @@ class ProblemSize:
         """An estimate of one solve's peak on a rank."""
         is_direct = self.method is Method.DIRECT
         solver = self._direct_bytes() if is_direct else self._iteration_bytes(ranks)
-        return _PROCESS_BYTES + self._bytes_on_every_rank(ranks) + solver
+        return _PROCESS_BYTES + self._bytes_on_every_rank(ranks) + self._trace_bytes(ranks) + solver

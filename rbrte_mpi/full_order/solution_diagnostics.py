@@ -17,10 +17,13 @@ from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import OutputKind
 from rbrte_mpi.transport.load import Load
+from rbrte_mpi.transport.medium import Medium
 
 # DG undershoots a little beside any steep front. Only a dip of this share of the group's largest
 # cell mean gets a warning.
 _NOTICEABLY_NEGATIVE = 1e-3
+# Mean free paths. In a thinner cell, attenuation alone cannot make a flux negative.
+_THICK_CELL = 1.0
 # A group below this share of the strongest may hold the iteration's noise, and is judged as if it
 # were that strong.
 _FAINT = 1e-6
@@ -39,11 +42,27 @@ def _has_sink(model: TransportModel, load: Load) -> bool:
     return bool(model.space.communicator.max(is_negative))
 
 
-def _remedy_for_negative(model: TransportModel) -> str:
-    remedy = "too thick; use a finer mesh."
+def _optical_thicknesses(medium: Medium, group: int) -> Floats:
+    """Of each cell, along its longest side."""
+    mesh = medium.space.mesh
+    longest = np.max(np.meshgrid(*mesh.widths, indexing="ij"), axis=0).ravel()
+    return medium.total(group).means * longest
+
+
+def _cause_of_negative(model: TransportModel, thickness: float, where: str) -> str:
+    """Why a flux is negative, by the optical `thickness` of the cells `where` it is or came by."""
+    if thickness > _THICK_CELL:
+        cause = f"The cells {where} are too thick; use a finer mesh."
+    elif model.space.mesh.dimension > 1:
+        cause = (
+            f"The cells {where} are optically thin, so that comes from the rays of single "
+            "directions, or from a source or a shadow with an edge inside a cell."
+        )
+    else:
+        cause = f"The cells {where} are too wide for the source, or for grazing directions."
     if model.space.geometry.order > 0:
-        remedy += " Or a phase function is negative at some angles; give it more moments."
-    return remedy
+        cause += " Or a phase function is negative at some angles; give it more moments."
+    return cause
 
 
 def _lowest_values(mesh: Mesh, rho: Floats) -> Floats:
@@ -66,6 +85,8 @@ def _lowest_values(mesh: Mesh, rho: Floats) -> Floats:
 
 def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, context: str = "") -> bool:
     """Warn of a (groups, cells, basis) flux that is noticeably negative, and say if it was."""
+    if model.problem.is_chosen:
+        return False  # Its mesh is coarse on purpose wherever the outputs do not care.
     lowest = _lowest_values(model.space.mesh, rho)
     largest = np.abs(rho[..., 0]).max(axis=1)
     allowed_dips = _NOTICEABLY_NEGATIVE * np.maximum(largest, _FAINT * largest.max())
@@ -76,13 +97,15 @@ def _warn_if_negative(model: TransportModel, point: Floats, rho: Floats, context
     if _has_sink(model, load):
         return False
     group = int(excess.argmax())
-    place = medium.space.mesh.describe(int(lowest[group].argmin()))
+    cell = int(lowest[group].argmin())
+    place = medium.space.mesh.describe(cell)
+    thickness = medium.space.mesh.largest_around(_optical_thicknesses(medium, group))[cell]
     if len(rho) > 1:
         place += f" in group {group + 1}"
     warn(
         f"the scalar flux is negative near {place}{context} ({lowest[group].min():.2g}, against a "
-        f"largest cell mean of {largest[group]:.2g}). The cells there are "
-        f"{_remedy_for_negative(model)}"
+        f"largest cell mean of {largest[group]:.2g}). "
+        + _cause_of_negative(model, thickness, "there")
     )
     return True
 
@@ -131,7 +154,9 @@ def diagnose_solution(model: TransportModel, point: Floats, solution: FullSoluti
                 f"{error:.1g}. Its parts cancel, or the iteration cannot reach so small a value."
             )
         elif value < 0 and not has_sink and not _may_be_negative(request, model.problem):
+            groups = range(model.space.groups)
+            thickest = max(_optical_thicknesses(solution.medium, group).max() for group in groups)
             warn(
-                f"the output '{request.name}' is negative ({value:.3g}). The cells on the way to "
-                f"it are {_remedy_for_negative(model)}"
+                f"the output '{request.name}' is negative ({value:.3g}). "
+                + _cause_of_negative(model, thickest, "on the way to it")
             )

@@ -60,19 +60,18 @@ def _check_parameters(file: ProblemFile) -> None:
 
 
 def _check_mesh(mesh: MeshTable) -> None:
-    """Each axis needs break points and counts: one count, or one for each stated interval."""
+    """Counts need break points. There is one count, or one for each stated interval."""
     if mesh.z and not mesh.y:
         raise InputError("mesh.z: needs mesh.y too")
-    if (mesh.y is None) != (mesh.ny is None):
+    if mesh.ny is not None and mesh.y is None:
         raise InputError("mesh: give both y and ny for 2D, or neither for a slab")
-    if (mesh.z is None) != (mesh.nz is None):
+    if mesh.nz is not None and mesh.z is None:
         raise InputError("mesh: give both z and nz for 3D, or neither")
     for axis in AXES:
-        breaks = getattr(mesh, axis)
-        if breaks is None:
-            continue
-        intervals = len(breaks) - 1
         counts = getattr(mesh, f"n{axis}")
+        if counts is None:
+            continue
+        intervals = len(getattr(mesh, axis)) - 1
         if len(counts) not in (1, intervals):
             raise InputError(
                 f"mesh.n{axis}: there are {len(counts)} counts for the {intervals} interval(s) of "
@@ -86,6 +85,8 @@ def _check_slab_angles(angles: AnglesTable) -> None:
         raise InputError("angles.azimuthal: a slab has only polar directions")
     if angles.has_gauss_azimuths:
         raise InputError("angles.azimuthal_rule: a slab has only polar directions")
+    if angles.polar is None:
+        return
     if angles.polar < 2:
         raise InputError("angles.polar: a slab needs at least 2 directions")
     if angles.rule == "double-gauss" and angles.polar % 2 != 0:
@@ -94,10 +95,12 @@ def _check_slab_angles(angles: AnglesTable) -> None:
 
 def _check_product_angles(angles: AnglesTable, dimension: int) -> None:
     """In 2D and 3D the directions are a product of cosines to z and angles about z."""
-    if angles.azimuthal is None:
-        raise InputError("angles.azimuthal: this key is required in 2D and 3D")
+    if angles.rule == "double-gauss":
+        raise InputError("angles.rule: double-gauss is for slabs only")
     if dimension == 3 and angles.polar == 1:  # The one Gauss point is the cosine 0.
         raise InputError("angles.polar: 3D needs at least 2, or nothing moves along z")
+    if angles.azimuthal is None:
+        return
     if angles.azimuthal % 2 != 0:  # Each direction needs its opposite.
         raise InputError(f"angles.azimuthal: must be even, but is {angles.azimuthal}")
     if angles.has_gauss_azimuths and angles.azimuthal % 4 != 0:
@@ -105,8 +108,6 @@ def _check_product_angles(angles: AnglesTable, dimension: int) -> None:
             "angles.azimuthal: the gauss rule needs a multiple of 4, for the four quadrants, but "
             f"it is {angles.azimuthal}"
         )
-    if angles.rule == "double-gauss":
-        raise InputError("angles.rule: double-gauss is for slabs only")
 
 
 def _require_side(side: Side, dimension: int, key: str) -> None:

@@ -17,6 +17,7 @@ from rbrte_mpi.errors import InputError, blaming, suggestion
 from rbrte_mpi.files.text import read_text
 from rbrte_mpi.problem.admissibility import check_admissible
 from rbrte_mpi.problem.catalog import example_names, example_path
+from rbrte_mpi.problem.discretization import Discretization
 from rbrte_mpi.problem.explanations import explain_schema_error, explain_toml_error
 from rbrte_mpi.problem.libraries.embedding import embedded
 from rbrte_mpi.problem.limits import clipped, is_within
@@ -39,6 +40,8 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
             return source
         origin = source.origin
         data = source.to_dict()
+        if not source.file.training.states_output_tolerance:
+            data["training"].pop("output_tolerance", None)  # An override may bring an accuracy.
     elif isinstance(source, Mapping):
         origin = "problem"
         data = _plain_copy(source)
@@ -57,10 +60,16 @@ def load_problem(source: Source, overrides: Mapping[str, Any] | None = None) -> 
     return problem
 
 
-def stored_problem(data: dict[str, Any], origin: str) -> Problem:
-    """The problem in a model file, whose values were checked before it was trained."""
+def stored_problem(
+    data: dict[str, Any], origin: str, discretization: dict[str, Any] | None = None
+) -> Problem:
+    """The problem in a model file, whose values were checked before it was trained.
+
+    `discretization` has the tables that were chosen for its accuracy, if it has one.
+    """
     with blaming(origin):
-        return Problem(_validate(data), origin)
+        chosen = None if discretization is None else Discretization.from_dict(discretization)
+        return Problem(_validate(data), origin, chosen)
 
 
 def _with_first_point_clipped(file: ProblemFile) -> ProblemFile:

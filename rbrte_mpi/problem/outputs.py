@@ -28,8 +28,10 @@ _PLACE_KEYS_OF_KIND = {
     "current": ("plane", "sense", "boxes"),
 }
 
-# A plane this near to a mesh line, in widths of a cell, lies on it. So 0.33333333 may stand for ⅓.
+# A place this near to a mesh line, in widths of a cell, lies on it. So 0.33333333 may stand for ⅓.
 _ON_LINE = 1e-6
+# On a mesh that was refined for an estimate, it must still do so. This is a share of the domain.
+_ON_REFINED_LINE = 1e-8
 
 
 class MeshPlane(NamedTuple):
@@ -159,9 +161,18 @@ def _plane(table: OutputTable, key: str, scope: Scope, counts: list[list[int]]) 
     axis = scope.coordinates.index(name)
     coordinate = scope.position(axis, value, key, "the plane")
 
-    # The cells of an interval are equal, so the lines' numbers are linear between break points.
+    # The cells of an interval are equal, so the lines are linear in their numbers there.
     lines_at_breaks = np.cumsum([0, *counts[axis]])
-    line = float(np.interp(coordinate, scope.axes[axis].breaks, lines_at_breaks))
-    if abs(line - round(line)) > _ON_LINE:
+    lines = np.interp(np.arange(lines_at_breaks[-1] + 1), lines_at_breaks, scope.axes[axis].breaks)
+    line = line_at(lines, coordinate)
+    if line is None:
         raise InputError(f"{key}: {name} = {value} is not a mesh line; add it to mesh.{name}")
-    return MeshPlane(axis, round(line))
+    return MeshPlane(axis, line)
+
+
+def line_at(lines: Floats, coordinate: float) -> int | None:
+    """The number of the mesh line on which a coordinate lies, or None if it lies inside a cell."""
+    nearest = int(np.abs(lines - coordinate).argmin())
+    width = np.diff(lines[max(nearest - 1, 0) : nearest + 2]).max()
+    allowed = max(_ON_LINE * width, _ON_REFINED_LINE * np.ptp(lines))
+    return nearest if abs(lines[nearest] - coordinate) <= allowed else None

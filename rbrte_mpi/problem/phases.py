@@ -250,16 +250,24 @@ def read_phase(stated: Any, key: str, scope: Scope) -> Phase:
     return HenyeyGreenstein(g)
 
 
+def highest_order(angles: AnglesTable) -> int:
+    """The highest order at which the directions integrate the product of two harmonics.
+
+    That product has twice the order as its degree. N Gauss points are exact up to the degree
+    2N − 1, and `AnglesTable.azimuths_per_order` tells the same of the azimuths.
+    """
+    highest = angles.polar_count - 1
+    if angles.azimuthal is not None:
+        highest = min(highest, angles.azimuthal // angles.azimuths_per_order - 1)
+    return highest
+
+
 def scattering_order(angles: AnglesTable, needed: float) -> int:
     """The highest order that is kept: what the phase functions need, up to `angles.order`.
 
-    Without that key it is up to the highest order at which the directions still integrate the
-    product of two harmonics, which has twice that degree. N Gauss points are exact up to the degree
-    2N − 1, and `AnglesTable.azimuths_per_order` tells the same of the azimuths.
+    Without that key it is up to the highest that the directions carry.
     """
-    highest = angles.polar - 1
-    if angles.azimuthal is not None:
-        highest = min(highest, angles.azimuthal // angles.azimuths_per_order - 1)
+    highest = highest_order(angles)
     if angles.order is None:
         return int(min(needed, highest))
     if angles.order > highest:
@@ -273,7 +281,7 @@ def scattering_order(angles: AnglesTable, needed: float) -> int:
 def _counts_for_order(angles: AnglesTable, order: int) -> str:
     """The settings of [angles] that carry an order, as advice."""
     even_above_order = order + 2 - order % 2  # An odd count would have a direction with cosine 0.
-    counts = f"angles.polar = {max(angles.polar, even_above_order)}"
+    counts = f"angles.polar = {max(angles.polar_count, even_above_order)}"
     if angles.azimuthal is not None:
         needed = angles.azimuths_per_order * (order + 1)
         counts += f" and angles.azimuthal = {max(angles.azimuthal, needed)}"

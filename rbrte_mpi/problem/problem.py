@@ -5,6 +5,7 @@ field over the whole reference domain times a small table over the groups: the `
 operator, and the `FixedSource`s of the load. Regions that have the same table share one term.
 """
 
+import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, suggestion
+from rbrte_mpi.errors import InputError, suggestion, without_warnings
+from rbrte_mpi.problem.accuracy import has_accuracy
 from rbrte_mpi.problem.consistency import check_consistency
+from rbrte_mpi.problem.discretization import Discretization, least_discretization
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, number
 from rbrte_mpi.problem.geometry import Geometry
@@ -26,7 +29,7 @@ from rbrte_mpi.problem.overlay import Overlay
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.phases import scattering_order
 from rbrte_mpi.problem.regions import Region
-from rbrte_mpi.problem.schema import ProblemFile, SideTable
+from rbrte_mpi.problem.schema import ProblemFile, SideTable, SolverTable
 from rbrte_mpi.problem.scope import Scope, spectra
 from rbrte_mpi.problem.surfaces import Beam, Surface, beam_directions, read_beam, read_surface
 from rbrte_mpi.sides import Side, sides_of
@@ -99,6 +102,11 @@ class Problem:
     Attributes:
         file: The keys as they were stated, with their defaults.
         origin: Names the problem in messages.
+        discretization: The mesh and the directions in use.
+        needs_choice: Whether they are only the least that an accuracy allows. `discretized` then
+            gives the problem with those that were chosen.
+        is_chosen: Whether they were chosen, and are not the file's own.
+        needed_order: That of the last Legendre moment of any phase function. It may be infinite.
         box: The ranges of the parameters.
         axes: Each axis's break points; `moves` tells whether any of them is a size.
         geometry: The mesh, the directions and the surfaces.
@@ -109,15 +117,27 @@ class Problem:
         advice: For each such edge, how to make it a break point.
     """
 
-    def __init__(self, file: ProblemFile, origin: str) -> None:
-        """Read the regions, the sides and the outputs in turn. Raises at the first fault."""
+    def __init__(
+        self, file: ProblemFile, origin: str, discretization: Discretization | None = None
+    ) -> None:
+        """Read the regions, the sides and the outputs in turn. Raises at the first fault.
+
+        A `discretization` takes the place of the file's [mesh] and [angles].
+        """
         check_consistency(file)
         self.file = file
         self.origin = origin
         self.box = ParameterBox(file.model_dump(include={"parameters"})["parameters"])
         library = embedded_entries(file.library_data or {})
         self.has_groups = bool(file.groups or library)
-        scope = Scope(self.box, file.mesh, _count_groups(file, library))
+        self.needs_choice = discretization is None and has_accuracy(file)
+        if self.needs_choice:
+            discretization = least_discretization(file, self.box)
+        self.discretization = discretization or Discretization(file.mesh, file.angles)
+        self.is_chosen = not self.needs_choice and self.discretization != Discretization(
+            file.mesh, file.angles
+        )
+        scope = Scope(self.box, self.discretization.mesh, _count_groups(file, library))
         self.axes = scope.axes
         self.advice = scope.advice
         self.moves = any(axis.moves for axis in self.axes)
@@ -125,6 +145,7 @@ class Problem:
         self.regions = [
             Region(index, table, scope, library) for index, table in enumerate(file.region)
         ]
+        self.needed_order = max(region.order for region in self.regions)
         self._overlay = Overlay(
             [region.inside for region in self.regions],
             [table.boxes is not None for table in file.region],
@@ -170,7 +191,27 @@ class Problem:
 
     def to_dict(self) -> dict[str, Any]:
         """The problem with its defaults filled in, as `load_problem` takes it."""
-        return self.file.model_dump(exclude_none=True)
+        data = self.file.model_dump(exclude_none=True)
+        if has_accuracy(self.file) and not self.file.training.states_output_tolerance:
+            del data["training"]["output_tolerance"]  # Its default differs from output to output.
+        return data
+
+    def discretized(self, discretization: Discretization) -> "Problem":
+        """The same problem on another mesh and other directions. It repeats no warning."""
+        with without_warnings():
+            return Problem(self.file, self.origin, discretization)
+
+    def with_solver(self, solver: SolverTable) -> "Problem":
+        """The same problem with another table [solver]."""
+        other = copy.copy(self)
+        other.file = self.file.model_copy(update={"solver": solver})
+        return other
+
+    def used_discretization(self) -> dict[str, Any]:
+        """The tables `mesh` and `angles` that state what is used, the order included."""
+        tables = self.discretization.to_dict()
+        tables["angles"]["order"] = self.geometry.order
+        return tables
 
     def __repr__(self) -> str:
         return f"<Problem {self.title or self.origin!r}>"
@@ -178,8 +219,7 @@ class Problem:
     def _geometry(
         self, scope: Scope, surfaces: tuple[Surface, ...], beams: Sequence[Beam]
     ) -> Geometry:
-        mesh, angles = self.file.mesh, self.file.angles
-        needed_order = max(region.order for region in self.regions)
+        mesh, angles = self.discretization.mesh, self.discretization.angles
         return Geometry(
             breaks=[axis.breaks for axis in self.axes],
             cell_counts=[axis.cell_counts(getattr(mesh, f"n{axis.name}")) for axis in self.axes],
@@ -188,7 +228,7 @@ class Problem:
             surfaces=surfaces,
             beams=beam_directions(beams, surfaces),
             groups=scope.groups,
-            order=scattering_order(angles, needed_order),
+            order=scattering_order(angles, self.needed_order),
         )
 
     def _region_mask(self, name: str) -> Expression:

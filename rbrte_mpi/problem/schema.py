@@ -110,10 +110,13 @@ class ParameterTable(Table):
 
 
 class MeshTable(Table):
-    """[mesh]: each axis's break points, and the cells in each interval between them."""
+    """[mesh]: each axis's break points, and the cells in each interval between them.
+
+    A count that is left out, here or in [angles], is chosen for an accuracy.
+    """
 
     x: Breaks
-    nx: Counts
+    nx: Counts | None = None
     y: Breaks | None = None
     ny: Counts | None = None
     z: Breaks | None = None
@@ -125,10 +128,16 @@ class AnglesTable(Table):
     """[angles]: the discrete directions, and the highest order of scattering that is kept."""
 
     azimuthal: Annotated[Count, Field(le=100_000)] | None = None
-    polar: Annotated[Count, Field(le=10_000)]
+    polar: Annotated[Count, Field(le=10_000)] | None = None
     rule: Annotated[Literal["gauss-legendre", "double-gauss"], ANY_CASE] = "gauss-legendre"
     azimuthal_rule: Annotated[Literal["equal", "gauss"], ANY_CASE] | None = None
     order: Annotated[Whole, Field(ge=0, le=10_000)] | None = None
+
+    @property
+    def polar_count(self) -> int:
+        """`polar`, of a table in which it is known to be filled in."""
+        assert self.polar is not None
+        return self.polar
 
     @property
     def has_gauss_azimuths(self) -> bool:
@@ -220,6 +229,7 @@ class OutputTable(Table):
     sense: Annotated[Literal["+", "-", "net"], ANY_CASE] | None = None
     groups: Annotated[Counts, Field(min_length=1)] | None = None
     weights: Values | None = None
+    accuracy: Fraction | None = None
     tolerance: NonNegative | None = None
     absolute_tolerance: NonNegative | None = None
 
@@ -274,6 +284,11 @@ class TrainingTable(Table):
         return value | {"max_dimension_stated": is_stated}
 
     @property
+    def states_output_tolerance(self) -> bool:
+        """If not, the default follows an output's accuracy."""
+        return "output_tolerance" in self.model_fields_set
+
+    @property
     def max_output_dimension(self) -> int:
         """The limit on each basis, in training by the outputs."""
         return self.max_dimension if self.max_dimension_stated else _MAX_DIMENSION_FOR_OUTPUTS
@@ -283,12 +298,13 @@ class ProblemFile(Table):
     """A whole problem file."""
 
     title: str = ""
+    accuracy: Fraction | None = None
     parameters: Annotated[dict[str, ParameterTable], Field(max_length=500)] = {}
     groups: Annotated[Count, Field(le=MOST_GROUPS)] | None = None
     library: str | dict[str, str] | None = None
     library_data: dict[str, Any] | None = None  # Filled in by `libraries.embedding`.
     mesh: MeshTable
-    angles: AnglesTable
+    angles: AnglesTable = Field(default_factory=AnglesTable)
     region: Annotated[list[RegionTable], Field(min_length=1)]
     boundary: BoundaryTable = Field(default_factory=BoundaryTable)
     output: list[OutputTable] = []

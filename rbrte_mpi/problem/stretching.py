@@ -32,6 +32,9 @@ from rbrte_mpi.problem.parameters import ParameterBox
 # allows for round-off in evaluating two different expressions for the same place.
 _SAME_PLACE = 1e-11
 
+# A length is a difference of two coordinates, and is rounded by some machine epsilons of those.
+_STRETCH_ROUND_OFF = 1e-14
+
 # Counts for `ParameterBox.probes`. More of them find narrower faults, and slow the loading down.
 _PROBES_OF_A_PLACE = 64
 _PROBES_OF_THE_MESH = 1024
@@ -126,10 +129,31 @@ class MovingAxis:
         self.breaks: list[float] = self._at(box.centre[None])[0].tolist()
         lengths = [ex.subtract(end, start) for start, end in itertools.pairwise(self.stated)]
         self._require_increasing(lengths)
-        self.stretches = [
+        self.stretches = self._stretches(lengths)
+
+    def _stretches(self, lengths: list[Expression]) -> list[Expression]:
+        """Each interval's stretch. Neighbours that stretch alike get the very same expression.
+
+        A layer that is graded has many intervals. Round-off would give each a θ of its own, so all
+        take that of the longest.
+        """
+        reference_lengths = np.diff(self.breaks)
+        stretches = [
             multiply(number(1 / reference_length), length) if length.names else ONE
-            for length, reference_length in zip(lengths, np.diff(self.breaks), strict=True)
+            for length, reference_length in zip(lengths, reference_lengths, strict=True)
         ]
+        if not self.moves:
+            return stretches
+        values = tabulate(stretches, self._box.names, _probes_beyond_ranges(self._box))
+        round_off = _STRETCH_ROUND_OFF * self.extent / reference_lengths
+        with np.errstate(invalid="ignore"):  # A length may have no value beyond the ranges.
+            allowed = (round_off[1:] + round_off[:-1]) * (1 + np.abs(values[:, 1:]))
+            differs = (np.abs(np.diff(values, axis=1)) > allowed).any(axis=0)
+        for run in np.split(np.arange(len(stretches)), 1 + np.flatnonzero(differs)):
+            longest = run[reference_lengths[run].argmax()]
+            for interval in run:
+                stretches[interval] = stretches[longest]
+        return stretches
 
     def cell_counts(self, stated_counts: list[int]) -> list[int]:
         """The cells in each interval that remains, from one count, or one for each stated one."""

@@ -72,6 +72,8 @@ class FixedPoint:
         source = np.zeros_like(state.angular_moments[groups])
         if self._load.source is not None:
             source[..., MEAN] = self._load.source.reshape(state.scalar_flux.shape)[groups]
+        if self._load.anisotropic is not None:
+            source += self._load.anisotropic.reshape(state.angular_moments.shape)[groups]
         if self._space.is_reversed:  # The adjoint flows from slow groups to fast ones.
             earlier = slice(groups.stop, self._space.groups)
         else:
@@ -149,11 +151,11 @@ class FixedPoint:
         """
         self._sweep(state, has_load=True, flux=flux, as_deviation=as_deviation)
 
-    def _change(self, x: Floats, has_load: bool) -> Floats:
+    def _change(self, x: Floats, has_load: bool, visitor: Visitor | None = None) -> Floats:
         """What one sweep changes x by: K x - x, plus b if it `has_load`."""
         space = self._space
         state = self.packing.state_of(x)
-        swept = self._sweep(state, has_load)
+        swept = self._sweep(state, has_load, visitor)
         self.sweeps += 1
 
         sums = [moments for moments, _ in swept]
@@ -187,9 +189,9 @@ class FixedPoint:
             of_group[np.ix_(trap.directions[space.rows], faces)] = 0
         return incoming
 
-    def residual(self, x: Floats) -> Floats:
-        """K x + b - x."""
-        return self._change(x, has_load=True)
+    def residual(self, x: Floats, visitor: Visitor | None = None) -> Floats:
+        """K x + b - x. A `visitor` is shown the angular flux of that sweep."""
+        return self._change(x, has_load=True, visitor=visitor)
 
     def apply(self, x: Floats) -> Floats:
         """x - K x."""

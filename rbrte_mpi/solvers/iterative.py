@@ -109,6 +109,14 @@ class _Block:
         return two_grid(self.coarse, system, x, tolerance, max_sweeps)
 
 
+def _blocks_in_order(medium: Medium) -> list[slice]:
+    """The blocks of groups, each after all that feed it."""
+    blocks = list(medium.pairs.blocks)
+    if medium.space.is_reversed:
+        blocks.reverse()
+    return blocks
+
+
 class IterativeSolver:
     """GMRES or source iteration. Between solves it keeps only its sweepers and diffusion solvers.
 
@@ -197,6 +205,17 @@ class IterativeSolver:
         for groups in medium.pairs.blocks:
             self._system(medium, load, state, groups).emit(state.of(groups), flux, as_deviation)
 
+    def residual(
+        self, medium: Medium, load: Load, state: IterationState, visitor: Visitor | None
+    ) -> IterationState:
+        """K x + b - x for all groups, each swept with the sources of `state`. Collective."""
+        residual = self.state_layout(medium.space.is_reversed).zero()
+        for groups in medium.pairs.blocks:
+            system = self._system(medium, load, state, groups)
+            change = system.residual(system.packing.vector_of(state.of(groups)), visitor)
+            residual.of(groups).assign(system.packing.state_of(change))
+        return residual
+
     def _iterate(self, block: _Block, x: Floats, tolerance: float, adjoint: bool) -> Outcome:
         system = block.system
         max_sweeps = self._settings.max_sweeps
@@ -228,11 +247,10 @@ class IterativeSolver:
         """Iterate from `state`, which is overwritten, to a relative `tolerance`. Collective."""
         adjoint = medium.space.is_reversed
         tolerance = max(tolerance, _LEAST_TOLERANCE)
-        blocks = medium.pairs.blocks
         error = 0.0
         group_sweeps = 0
         diffusion_solver = None
-        for groups in reversed(blocks) if adjoint else blocks:
+        for groups in _blocks_in_order(medium):
             block = self._block(medium, traps, load, state, groups)
             system = block.system
             require_way_out_of_group(medium, groups, system)
@@ -281,7 +299,7 @@ class IterativeSolver:
         finds no residual above the local round-off changes nothing, so the errors are then 0, and
         the caller adds round-off. If a stage fails, the errors stay as they were. Collective.
         """
-        blocks = medium.pairs.blocks
+        blocks = _blocks_in_order(medium)
         refinements = [IterativeRefinement(self._settings.max_sweeps) for _ in blocks]
         values = values_of(state)
         has_changed = False

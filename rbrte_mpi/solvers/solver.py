@@ -89,10 +89,24 @@ class Solver:
         self.emit(medium, load, state, flux, as_deviation)
         return flux
 
+    def residual(
+        self, medium: Medium, load: Load, state: IterationState, visitor: Visitor | None
+    ) -> IterationState:
+        """What one sweep changes a state by. A `visitor` is shown that sweep's angular flux.
+
+        It needs no `prepare`.
+        """
+        return self._iterative.residual(medium, load, state, visitor)
+
     def prepare(self, medium: Medium) -> None:
         """Make this the medium of the next solves. Raises if it has no steady solutions."""
         require_solvable(medium)
         require_subcritical(medium, self._scalar_flux_solver)
+        self._set_medium(medium)
+
+    def prepare_unchecked(self, medium: Medium) -> None:
+        """Like `prepare`, but it takes the medium to be subcritical, and does not search for k."""
+        require_solvable(medium)
         self._set_medium(medium)
 
     def _scalar_flux_solver(self, medium: Medium) -> ScalarFluxSolver:
@@ -195,9 +209,11 @@ class Solver:
         state: IterationState,
         values_of: Callable[[IterationState], Floats],
         errors: Floats,
+        adjoint: bool = False,
     ) -> Refinement:
-        """As `IterativeSolver.refine`, for a primal solution in the prepared medium."""
-        return self._iterative.refine(self._medium, self._traps, load, state, values_of, errors)
+        """As `IterativeSolver.refine`, for a solution in the prepared medium."""
+        medium = self._medium.transposed if adjoint else self._medium
+        return self._iterative.refine(medium, self._traps, load, state, values_of, errors)
 
     def close(self) -> None:
         """Free PETSc's objects."""

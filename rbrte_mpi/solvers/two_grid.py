@@ -20,6 +20,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.problem.discretization import rounded_up
 from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.solvers.gmres import gmres
 from rbrte_mpi.solvers.iteration import CorrectionSystem, LinearSystem, Outcome, Termination
@@ -46,10 +47,6 @@ _WORST_CONTRACTION = 0.1
 _SAFETY = 2
 
 
-def _rounded_up(count: float, multiple: int) -> int:
-    return multiple * math.ceil(count / multiple)
-
-
 def coarse_geometry(space: PhaseSpace) -> Geometry | None:
     """The geometry with the coarse directions, or None if two grids would not pay.
 
@@ -62,10 +59,10 @@ def coarse_geometry(space: PhaseSpace) -> Geometry | None:
     if angles.azimuthal is None or directions < least:
         return None
     moments = geometry.order + 1
-    polar = _rounded_up(max(angles.polar / _POLAR_COARSENING, moments), 2)
+    polar = rounded_up(max(angles.polar_count / _POLAR_COARSENING, moments), 2)
     least_azimuthal = angles.azimuths_per_order * moments
-    azimuthal = _rounded_up(max(angles.azimuthal / _AZIMUTHAL_COARSENING, least_azimuthal), 4)
-    if _LEAST_SAVING * polar * azimuthal > angles.polar * angles.azimuthal:
+    azimuthal = rounded_up(max(angles.azimuthal / _AZIMUTHAL_COARSENING, least_azimuthal), 4)
+    if _LEAST_SAVING * polar * azimuthal > angles.polar_count * angles.azimuthal:
         return None
     return replace(
         geometry, angles=angles.model_copy(update={"polar": polar, "azimuthal": azimuthal})

@@ -63,6 +63,7 @@ class SavedWork:
     model_identity: str = ""  # Of the model file that holds the first snapshots, if one does.
     in_model: SnapshotCounts = SnapshotCounts()  # How many it holds.  # noqa: RUF009
     triangle: Floats | None = None  # Of format 1 alone: the snapshots are its basis times this.
+    chosen: dict[str, Any] | None = None  # The `mesh` and `angles` chosen for an accuracy.
 
     @property
     def has_states(self) -> bool:
@@ -126,6 +127,7 @@ class CheckpointFolder:
                     tree["@model_identity"],
                     SnapshotCounts(*counts),
                     format_1.snapshot_triangle(tree),
+                    json.loads(tree.get("discretization", "null")),
                 )
         except InputError as error:
             raise InputError(f"{error}. To go on without it, remove {self.path}.") from error
@@ -139,6 +141,7 @@ class CheckpointFolder:
             record.identity,
             SnapshotCounts.of_history(record.history),
             basis.triangle if isinstance(basis, FluxBasis) else None,
+            record.chosen,
         )
 
     def read_state(self, saved: SavedWork, index: int, is_adjoint: bool) -> Floats | None:
@@ -203,6 +206,7 @@ class CheckpointFolder:
             "@model_identity": saved.model_identity,
             "@in_model": np.array(saved.in_model),
             "problem": json.dumps(saved.problem),
+            "discretization": json.dumps(saved.chosen),
             "history": history_tree(saved.history),
         }
         with writing(self._progress_path, "checkpoint", durable=durable) as file:

@@ -16,7 +16,7 @@ from rbrte_mpi.files.hdf5 import create_hdf5, open_hdf5
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The attributes that `writing` gives every file.
 HEADER_ATTRIBUTES = ("format", "format_version", "written_by")
 _PREFIX = "rbrte-mpi "

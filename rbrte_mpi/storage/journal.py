@@ -13,9 +13,10 @@ from typing import Any
 
 from rbrte_mpi.errors import InputError, RbrteError
 from rbrte_mpi.files.atomic import FilePath
-from rbrte_mpi.storage.hdf5 import FORMAT_VERSION
 
 Row = dict[str, Any]
+
+_JOURNAL_VERSION = 2  # The format of the HDF5 files when this one last changed.
 
 
 def _checksum(text: bytes) -> bytes:
@@ -30,7 +31,7 @@ class Journal:
 
     def __init__(self, output: FilePath, fingerprint: str) -> None:
         self._path = Path(f"{output}.checkpoint")
-        self._header = {"format_version": FORMAT_VERSION, "problem": fingerprint}
+        self._header = {"format_version": _JOURNAL_VERSION, "problem": fingerprint}
 
     def open(self, resume: bool) -> dict[tuple[float, ...], Row]:
         """The rows that earlier runs have finished, by their parameters' values."""

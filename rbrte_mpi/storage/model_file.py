@@ -19,6 +19,7 @@ from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.history import History
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.storage import format_1
+from rbrte_mpi.storage.accuracy_format import AccuracyRecord, accuracy_from, accuracy_tree
 from rbrte_mpi.storage.hdf5 import reading, writing
 from rbrte_mpi.storage.history_format import history_from, history_tree
 from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
@@ -52,6 +53,9 @@ class ModelRecord:
     history: History
     interpolation: dict[str, dict[str, float]]  # Each interpolated field's `terms` and `error`.
     outputs: dict[str, dict[str, Any]]  # Each one's `tolerance`, what was `reached`, and `met`.
+    # The tables `mesh` and `angles` that were chosen for an accuracy. Else they are the problem's.
+    chosen: dict[str, Any] | None = None
+    accuracy: AccuracyRecord | None = None  # None if the discretisation's error was not estimated.
     path: str | None = None  # The absolute one of the model's file, if it has one.
 
     @cached_property
@@ -60,7 +64,7 @@ class ModelRecord:
         from rbrte_mpi.problem.loading import stored_problem
 
         origin = f"the problem in {os.path.basename(self.path)}" if self.path else "problem"
-        return stored_problem(self.problem, origin)
+        return stored_problem(self.problem, origin, self.chosen)
 
     def mesh_at(self, point: Floats) -> Mesh:
         """The true mesh at a parameter point. It is the reference mesh unless sizes vary."""
@@ -115,6 +119,10 @@ def write_model(path: FilePath, record: ModelRecord, basis: HeldBasis) -> None:
         "reduced": reduced_tree(record.reduced),
         "history": history_tree(record.history),
     }
+    if record.chosen is not None:
+        tree["discretization"] = json.dumps(record.chosen, indent=1)
+    if record.accuracy is not None:
+        tree["accuracy"] = accuracy_tree(record.accuracy)
     states = {PRIMAL_STATES: basis.primal, ADJOINT_STATES: basis.adjoint}
     with writing(path, "model") as file:
         write_sealed(file, tree)
@@ -159,6 +167,8 @@ def open_model(path: FilePath) -> tuple[ModelRecord, FileBasis | FluxBasis]:
             history=history,
             interpolation=interpolation,
             outputs=json.loads(tree.get("outputs", "{}")),  # Format 1 has none.
+            chosen=json.loads(tree.get("discretization", "null")),
+            accuracy=accuracy_from(tree["accuracy"]) if "accuracy" in tree else None,
             path=os.path.abspath(path),
         )
         return record, basis

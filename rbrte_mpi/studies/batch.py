@@ -59,7 +59,7 @@ def predict_table(
     check_points(record, points)
     reduced = record.truncated(dimension)
     columns = tabulate_on_root(
-        communicator, reduced, points, lambda tables: columns_of(tables, gradients)
+        communicator, reduced, points, lambda tables: columns_of(record, tables, gradients)
     )
     diagnose_columns(record, reduced.dimension, columns)
     return columns

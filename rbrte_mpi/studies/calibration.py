@@ -122,7 +122,9 @@ def _confirm_by_full_solve(
     """Add a full solve's outputs to the result, and a note on each that disagrees. Collective."""
     from rbrte_mpi.api.solving import solve  # It loads Numba, which a fit alone does not need.
 
-    solution = solve(model.problem, result["parameters"], comm=communicator, guess=model)
+    solution = solve(
+        model.problem, result["parameters"], comm=communicator, guess=model, estimate=False
+    )
     full_outputs = solution.outputs | {"flux_integral": solution.flux_integral}
     for row in result["measurements"]:
         row["full"] = full_outputs[row["output"]]

@@ -38,7 +38,7 @@ def run_demo(
     points = problem.box.random(_PREDICTIONS, seed=1)
     prediction_seconds = _time_predictions(model, points)
     validation = validate(model, parameters=points[:_CHECKS], comm=communicator, progress=progress)
-    solution = solve(problem, comm=communicator)
+    solution = solve(model.problem, comm=communicator, estimate=False)
     seconds = {
         "training": model.seconds["total"],
         "full_solve": solution.seconds["total"],
@@ -52,7 +52,7 @@ def run_demo(
     errors_of_whole_model = validation["history"][-1]
     return {
         "title": problem.title,
-        "unknowns": ProblemSize.of(problem).unknowns,
+        "unknowns": ProblemSize.of(model.problem).unknowns,
         "ranks": communicator.size,
         "diffusion_solver": solution.diffusion_solver,
         "method": problem.file.training.method,

@@ -13,12 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from rbrte_mpi.api.model_diagnostics import warn_of_each
+from rbrte_mpi.accuracy.choice import Choice
+from rbrte_mpi.accuracy.solutions import advice_for, choose_for_rows, estimate_of, summary_of
 from rbrte_mpi.api.prediction import TABLE_SUFFIXES
 from rbrte_mpi.api.prediction_tables import write_table
 from rbrte_mpi.arguments import optional
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, RbrteError
+from rbrte_mpi.discretization.error_estimate import ErrorEstimate
+from rbrte_mpi.discretization.error_warnings import warn_if_inaccurate
+from rbrte_mpi.errors import InputError, RbrteError, warn_of_each
 from rbrte_mpi.files.atomic import FilePath, check_output
 from rbrte_mpi.full_order.fingerprint import solve_fingerprint
 from rbrte_mpi.full_order.initial_guesses import InitialGuesses
@@ -29,6 +32,7 @@ from rbrte_mpi.full_order.teams import fitting_teams
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread, require_memory
 from rbrte_mpi.parallel.team_pool import TeamPool
+from rbrte_mpi.problem.accuracy import demands
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress, silent
@@ -54,20 +58,23 @@ def solve_many(
     output: FilePath | None = None,
     resume: bool = False,
     progress: Progress | None = None,
+    estimate: bool = True,
 ) -> list[dict[str, Any]]:
     """Solve the full model at each point. Each result is what `rbrte solve --json` prints.
 
     A row that fails has its `parameters` and an `error` instead, and a warning names it. With
     `output`, finished rows are kept beside that table until it is written, and `resume` takes them
-    up. Collective over `comm`.
+    up. With an accuracy, one discretisation is chosen for all rows. With `estimate`, each row gets
+    estimates of its discretisation errors. Collective over `comm`.
     """
     communicator = Communicator.of(comm)
     optional(progress, "progress", Callable, "a function")
     progress = progress or silent
     with communicator.failing_together(), one_blas_thread():
         problem = load_problem(problem)
-        points = communicator.array_from_root(lambda: as_points(samples, problem.box))
-        problem.box.warn_outside(points, "range")
+        box = problem.box
+        points = communicator.array_from_root(lambda: as_points(samples, box))
+        box.warn_outside(points, "range")
 
         table_file = None
         finished: dict[int, Row] = {}  # By the index of the point.
@@ -78,12 +85,17 @@ def solve_many(
             raise InputError("resume needs the output path of the table to go on from")
         pending = [index for index in range(len(points)) if index not in finished]
 
+        choice = None
+        if problem.needs_choice and pending:
+            choice = choose_for_rows(problem, points, communicator, progress)
+            problem = choice.problem
+
         team_count = _team_count(problem, communicator, len(pending), teams)
         with (
             closing(TeamPool(communicator, team_count)) as team_pool,
             open_on_team(problem, team_pool) as model,
         ):
-            for new_rows in _solve_in_rounds(model, team_pool, points, pending):
+            for new_rows in _solve_in_rounds(model, team_pool, points, pending, estimate):
                 finished.update(new_rows)
                 if table_file is not None:
                     table_file.keep(list(new_rows.values()))
@@ -94,6 +106,7 @@ def solve_many(
         if table_file is not None:
             table_file.write(rows)
         _warn_of_failures(rows)
+        _warn_of_inaccuracy(problem, rows, choice)
         return rows
 
 
@@ -111,6 +124,10 @@ def solution_columns(problem: Problem, rows: Sequence[Row]) -> Columns:
     for name in problem.output_names:
         values = [np.nan if has_failed(row) else row["outputs"][name] for row in rows]
         columns["outputs", name] = np.array(values)
+    for demand in demands(problem.file):
+        errors = [row.get("discretization_errors", {}).get(demand.name) for row in rows]
+        if any(error is not None for error in errors):
+            columns["discretization_errors", demand.name] = np.array(errors, float)
     return columns
 
 
@@ -137,11 +154,13 @@ class _TableFile:
         Rows are matched by their parameters, so the table may have been edited since.
         """
         by_point = self._communicator.from_root(lambda: self._journal.open(resume))
+        unknown = summary_of(self._problem, None)
         rows = {}
         for index, point in enumerate(points):
             row = by_point.get(tuple(point.tolist()))
             if row is not None:
-                rows[index] = row
+                # An earlier release's rows have no estimate.
+                rows[index] = row | {key: row.get(key, value) for key, value in unknown.items()}
         return rows
 
     def keep(self, rows: list[Row]) -> None:
@@ -169,7 +188,7 @@ def _team_count(
 
 
 def _solve_in_rounds(
-    model: TransportModel, team_pool: TeamPool, points: Floats, pending: list[int]
+    model: TransportModel, team_pool: TeamPool, points: Floats, pending: list[int], estimate: bool
 ) -> Iterator[dict[int, Row]]:
     """Solve at the points with the `pending` indices, and yield each round's rows by their index.
 
@@ -183,7 +202,10 @@ def _solve_in_rounds(
         guess = guesses.guess(point, model.solver.state_layout())
         reading, summary = solve_and_summarise(model, point, guess)
         guesses.add(point, reading.solved.state)
-        return summary
+        solved_at = clock()
+        errors = estimate_of(model, point, reading) if estimate else None
+        summary["seconds"]["estimate"] = clock() - solved_at if estimate else 0.0
+        return summary | summary_of(model.problem, errors)
 
     solves_per_team = 1
     while pending:
@@ -204,6 +226,26 @@ def _solve_in_rounds(
         # The ranks' clocks differ, and all must choose the same size for the next round.
         seconds_per_solve = team_pool.everyone.max(clock() - began) / solves_per_team
         solves_per_team = int(np.clip(_ROUND_SECONDS / seconds_per_solve, 1, _MOST_SOLVES_PER_TEAM))
+
+
+def _warn_of_inaccuracy(problem: Problem, rows: list[Row], choice: Choice | None) -> None:
+    """Give one warning for the whole table, which names each output's worst row."""
+    wanted = demands(problem.file)
+    numbers = []
+    estimates = []
+    for number, row in enumerate(rows, start=1):
+        if has_failed(row):
+            continue
+        values = {"flux_integral": row["flux_integral"], **row["outputs"]}
+        parts = [list(row["discretization_error_parts"][x.name].values()) for x in wanted]
+        own_values = np.array([values[demand.name] for demand in wanted])
+        estimates.append(ErrorEstimate(own_values, np.array(parts, float).T, 0 * own_values))
+        numbers.append(number)
+    advice = advice_for(problem, choice)
+    if choice is not None and not any(np.isfinite(x.errors).any() for x in estimates):
+        warn_if_inaccurate(wanted, choice.estimates, lambda _: " in some rows", advice)
+    else:
+        warn_if_inaccurate(wanted, estimates, lambda index: f" in row {numbers[index]}", advice)
 
 
 def _warn_of_failures(rows: list[Row]) -> None:

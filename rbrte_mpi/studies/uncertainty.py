@@ -16,12 +16,11 @@ from rbrte_mpi.api.model_diagnostics import (
     advice_for_unresolved,
     is_unresolved,
     warn_if_poor,
-    warn_of_each,
 )
 from rbrte_mpi.api.prediction_tables import Tables
 from rbrte_mpi.arguments import named_values, whole_number
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import InputError, RbrteError
+from rbrte_mpi.errors import InputError, RbrteError, warn_of_each
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory

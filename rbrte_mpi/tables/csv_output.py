@@ -19,7 +19,11 @@ _NOT_TEXT = re.compile(
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,2}[- ]?\d+$",  # A date, as MAR1.
     re.IGNORECASE,
 )
-_HEADING_SUFFIXES = {"output_bounds": "_bound", "output_estimates": "_estimate"}
+_HEADING_SUFFIXES = {
+    "output_bounds": "_bound",
+    "output_estimates": "_estimate",
+    "discretization_errors": "_discretization_error",
+}
 
 
 def write_csv(path: FilePath, columns: Mapping[str, Floats]) -> None:

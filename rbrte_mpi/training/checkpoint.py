@@ -54,6 +54,11 @@ class Checkpoint:
             self._on_disk = SnapshotCounts.of_history(self.saved.history)
         return self.saved.history
 
+    def use_problem(self, problem: Problem) -> None:
+        """Go on with the problem on the level that was chosen for it, and keep that level too."""
+        self._problem = problem
+        self.saved = replace(self.saved, chosen=problem.discretization.to_dict())
+
     def _open_on_root(self, resume: bool) -> SavedWork:
         folder = self._folder
         earlier = folder.find_saved_work() if resume else None

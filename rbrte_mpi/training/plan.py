@@ -9,6 +9,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import require_memory
+from rbrte_mpi.problem.accuracy import reduction_tolerances
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.tables.reading import read_points
@@ -36,15 +37,9 @@ class OutputTolerances(NamedTuple):
 
 
 def output_tolerances(problem: Problem) -> OutputTolerances:
-    """Each output's own tolerances, or else training.output_tolerance and no absolute one."""
-    relative = [0.0]  # Nothing is asked of `flux_integral`.
-    absolute = [0.0]
-    for output in problem.file.output:
-        if output.tolerance is None:
-            relative.append(problem.file.training.output_tolerance)
-        else:
-            relative.append(output.tolerance)
-        absolute.append(output.absolute_tolerance or 0.0)
+    """Each output's own tolerances, or else the default relative one and no absolute one."""
+    relative = [0.0, *reduction_tolerances(problem.file)]  # Nothing is asked of `flux_integral`.
+    absolute = [0.0, *(output.absolute_tolerance or 0.0 for output in problem.file.output)]
     return OutputTolerances(np.array(relative), np.array(absolute))
 
 

@@ -98,7 +98,7 @@ class TrainingRun:
         )
 
         self._earlier_solve_seconds = 0.0  # In full solves, by the runs before this one.
-        self._saving_seconds = 0.0  # What writing the model is expected to take.
+        self.saving_seconds = 0.0  # What writing the model is expected to take.
         self._no_bound_reason = "training stopped before its constants were computed; resume it"
         self.tolerance_reports: dict[str, ToleranceReport] = {}
         if history.steps and checkpoint is not None:
@@ -212,7 +212,7 @@ class TrainingRun:
             reason = self._field_loop.goal_reached()
             if reason is not None:
                 return reason
-            self._stop_rule.check(self._saving_seconds)
+            self._stop_rule.check(self.saving_seconds)
             reason = self._field_loop.advance()
             if reason is not None:
                 return reason
@@ -223,7 +223,7 @@ class TrainingRun:
         if points is not None:
             self._state.use_points(points)
         while True:
-            self._stop_rule.check(self._saving_seconds)
+            self._stop_rule.check(self.saving_seconds)
             # The field's survey fills in each new step of the history.
             reason = self._output_loop.advance(after_primal=self._field_loop.survey)
             if reason is not None:
@@ -240,7 +240,7 @@ class TrainingRun:
         norms = InverseNorms(
             self._full,
             known=state.history.eigenvalues,
-            before_step=partial(self._stop_rule.check, self._saving_seconds),
+            before_step=partial(self._stop_rule.check, self.saving_seconds),
             record=self._save_eigenvalues,
         )
         is_slab = self._transport.space.mesh.dimension == 1
@@ -275,7 +275,7 @@ class TrainingRun:
         checker = EstimateChecker(self._full, self._state)
         points = self._problem.box.random(CHECK_COUNT, _CHECK_SEED)[len(history.checks) :]
         for batch in batches(len(points), self._full.teams):
-            self._stop_rule.check(self._saving_seconds)
+            self._stop_rule.check(self.saving_seconds)
             checker.check(points[batch])
             count = len(history.checks)
             self._save("checking", count / CHECK_COUNT, f"full solve {count} of {CHECK_COUNT}")
@@ -292,6 +292,6 @@ class TrainingRun:
             with state.stopwatch.phase("checkpoint"):
                 self._checkpoint.save(state.history, (state.primal_states, state.adjoint_states))
             # The model file holds about what all the checkpoints did. Twice their time is ample.
-            self._saving_seconds = 2 * state.stopwatch.seconds["checkpoint"]
+            self.saving_seconds = 2 * state.stopwatch.seconds["checkpoint"]
         self._stop_rule.has_progressed = True
         self._progress(task, fraction, detail)

@@ -32,24 +32,27 @@ class Load:
     """A right-hand side. A part that is left out is zero.
 
     A problem states the first two parts. The third is the load of an adjoint problem, or any
-    vector to which A⁻¹ is applied.
+    vector to which A⁻¹ is applied. The last belongs to a source of scattered particles.
     """
 
     source: Floats | None = None  # Isotropic: (sites, basis).
     inflows: dict[Side, Floats] = field(default_factory=dict)  # Traces of this rank's directions.
     angular: Floats | None = None  # Shaped and scaled like this rank's angular flux.
+    # A source's angular moments beyond its mean, which is 0 here: (sites, basis, angular moments).
+    anisotropic: Floats | None = None
 
     @classmethod
     def sum(cls, terms: Iterable[tuple[float, "Load"]]) -> "Load":
         """Σ factor · load, over pairs of a factor and a load."""
-        source = angular = None
+        source = angular = anisotropic = None
         inflows: dict[Side, Floats] = {}
         for factor, load in terms:
             source = _plus(source, factor, load.source)
             angular = _plus(angular, factor, load.angular)
+            anisotropic = _plus(anisotropic, factor, load.anisotropic)
             for side, traces in load.inflows.items():
                 inflows[side] = inflows.get(side, 0.0) + factor * traces
-        return cls(source, inflows, angular)
+        return cls(source, inflows, angular, anisotropic)
 
     def vector(self, space: PhaseSpace) -> Floats:
         """This rank's rows of b, shaped and scaled like an angular flux. Not collective."""
@@ -58,6 +61,9 @@ class Load:
             space.add_inflow(vector, traces, side)
         if self.angular is not None:
             vector += self.angular
+        if self.anisotropic is not None:
+            scaled = self.anisotropic * space.root_volumes[..., None]
+            space.add_projection(vector, space.discrete_to_moment, scaled)
         return vector
 
     def gains(

@@ -14,14 +14,12 @@ import numpy as np
 from rbrte_mpi.arrays import AXES, Floats
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply
+from rbrte_mpi.problem.outputs import line_at
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.discrete_problem import DiscreteSource, Expansion
 from rbrte_mpi.transport.functionals import OnPlane
 from rbrte_mpi.transport.quantity import Quantity, Term
 from rbrte_mpi.transport.reflection import escapes, reflections
-
-# An end of a box this near to a mesh line, in widths of a cell, lies on it, as a plane does.
-_ON_LINE = 1e-6
 
 
 class _SurfaceQuantity(Quantity):
@@ -107,13 +105,12 @@ class _SurfaceQuantity(Quantity):
         is_covered = np.ones(1, bool)
         ends_by_axis = np.reshape(box, (-1, 2))
         for box_axis, lines in enumerate(self.space.mesh.lines):
-            # The ends as numbers of mesh lines, which are fractions inside a cell.
-            ends = np.interp(ends_by_axis[box_axis], lines, np.arange(len(lines)))
-            low, high = ends
+            start, end = ends_by_axis[box_axis]
+            low, high = line_at(lines, start), line_at(lines, end)
             if box_axis == axis:
-                is_covered &= low - _ON_LINE <= line <= high + _ON_LINE
+                is_covered &= line in (low, high) or start < lines[line] < end
                 continue
-            if np.abs(ends - ends.round()).max() > _ON_LINE:
+            if low is None or high is None:
                 raise InputError(
                     f"{self.label}: a box must end on mesh lines along the side or "
                     f"plane; add its ends to mesh.{AXES[box_axis]}"

@@ -52,7 +52,7 @@ def test_vtk_reads_a_solution(solution, path):
 def test_a_solution_as_hdf5_and_csv(solution):
     solution.save("flux.h5", angular_flux=True)
     with h5py.File("flux.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == 3
         np.testing.assert_array_equal(file["current"], solution.current)
         vx, _, weights = file["directions"][()].T
         means = file["angular_flux"][:, :, 0].T
@@ -103,7 +103,7 @@ def test_files_that_are_no_model(room_file, solution):
     solution.save("solution.h5")
     h5py.File("foreign.h5", "w").close()
     with h5py.File(shutil.copy(room_file, "newer.h5"), "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
         offset = file["reduced/space/triangle"].id.get_offset()
     damaged = bytearray(room_file.read_bytes())
     damaged[offset + 3] ^= 1

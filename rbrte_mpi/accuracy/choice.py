@@ -1,0 +1,452 @@
+"""Choose the mesh, the directions and the order of scattering that meet a problem's accuracy.
+
+The search starts on a coarse level that is graded from the optical data. In each round it solves,
+estimates the error, and refines each cause that takes more than its share of what is allowed:
+
+- the **mesh** by halving the layers of cells that `indicators` blames,
+- the **directions** by more azimuths or more polar cosines, and by the better rule of azimuths,
+  which are told apart by trying,
+- the **order** by raising it, with the directions that this needs.
+
+With several parameter points, the rounds work on those that have failed so far. The others are
+checked whenever these pass.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbrte_mpi.accuracy import grading
+from rbrte_mpi.accuracy.directions import on_directions_of
+from rbrte_mpi.accuracy.estimate import LARGE_WORK, ROUND_OFF, Comparison, Estimator, TooLarge
+from rbrte_mpi.accuracy.indicators import error_shares, marked
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, describe, work
+from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
+from rbrte_mpi.errors import ConvergenceError, CriticalError, without_warnings
+from rbrte_mpi.full_order.model import TransportModel, open_transport
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.parallel.resources import format_bytes, rank_memory
+from rbrte_mpi.problem.accuracy import demands
+from rbrte_mpi.problem.discretization import carrying, rounded_up
+from rbrte_mpi.problem.phases import highest_order
+from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.progress import Progress
+
+# The first level, by the dimension: the fewest cells along an axis, the optical thickness of the
+# first cell at an interface, and the degree.
+_LEAST_CELLS = {1: 4, 2: 4, 3: 3}
+_FIRST_THICKNESS = {1: 0.5, 2: 2.0, 3: 3.0}
+_GROWTH = 3.0
+_WIDEST_STEP = 4.0  # Between neighbouring cells, in 2D and 3D.
+_FIRST_DEGREE = {1: 3, 2: 2, 3: 2}
+_FINE_ACCURACY = 5e-4  # Below it, 2D starts with degree 3, and a slab with more of everything.
+# Of a slab's cells, and its directions if it scatters anisotropically, by whether that is asked.
+_DECAY_LENGTHS = {False: 2.0, True: 0.9}
+_ANISOTROPIC_POLAR = {False: 16, True: 32}
+_FIRST_ORDER = 3  # In 2D and 3D. A slab keeps all that its directions carry.
+
+# A trial's own error may be this share of what is allowed. It is so small because the solver's
+# error differs with the number of ranks, and must not tip a decision.
+_RESOLUTION = 1e-4
+# The counts grow by a factor within these limits, as if the error fell with their square.
+_LEAST_GROWTH = 1.25
+_MOST_GROWTH = 2.0
+_AIM = 0.7  # Of a cause's share. Refining aims a little lower, to save a round.
+# The share of the mesh's error whose layers are halved lies within these limits.
+_LEAST_BULK = 0.5
+_MOST_BULK = 0.95
+_BULK_IF_STALLED = 0.995
+_STALLED = 0.75  # The last refinement left more than this share of the mesh's error.
+
+_MOST_ROUNDS = 40
+_MOST_WORK = {1: 2e8, 2: 0.5 * LARGE_WORK, 3: LARGE_WORK}
+# If even hopeful rates of convergence put the accuracy this many times beyond the most work, the
+# search ends at a level that is solved in about a second.
+_HOPELESS = 30
+_WORK_IF_HOPELESS = 3e7
+_MOST_COUNTS = {"azimuthal": 12_000, "polar": 2_000}  # Their finer trials must be valid too.
+_SHARE_OF_MEMORY = 0.3  # Of a rank's. The trials need the rest.
+# A coarse level can take a system that is barely subcritical for a supercritical one.
+_RETRIES_IF_CRITICAL = 2
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A problem on its chosen level."""
+
+    problem: Problem
+    estimates: list[ErrorEstimate]  # One for each of the points.
+    shortfall: str | None = None  # If the accuracy is not met: why not, and what it would take.
+
+
+@dataclass(frozen=True)
+class _Finding:
+    """What one round has found at one point. An *excess* is an error over what is allowed."""
+
+    estimate: ErrorEstimate
+    excesses: Floats  # (causes, outputs)
+    causes: list[Cause]  # Those to refine. It is empty if the accuracy is met.
+    mesh_shares: list[Floats] | None = None
+    azimuthal_excess: dict[str, float] | None = None  # By the rule.
+    polar_excess: float = 0.0
+
+    @property
+    def excess(self) -> float:
+        return float(self.excesses.sum(axis=0).max())
+
+    def need(self, cause: Cause) -> float:
+        """The factor by which a cause's error should fall: 1 if it may stay."""
+        if cause not in self.causes:
+            return 1.0
+        left_alone = [other for other in Cause if other not in self.causes]
+        room = (1 - self.excesses[left_alone].sum(axis=0)).clip(min=0.3) / len(self.causes)
+        return max(1.0, float((self.excesses[cause] / (_AIM * room)).max()))
+
+
+def _causes_to_refine(excesses: Floats) -> list[Cause]:
+    """For each output that fails, its largest cause, and any other that takes a third."""
+    failing = excesses[:, excesses.sum(axis=0) > 1]
+    is_blamed = (failing > 1 / len(Cause)) & (failing > 0.1 * failing.max(axis=0, initial=0))
+    return [cause for cause in Cause if is_blamed[cause].any()]
+
+
+def _growth(need: float) -> float:
+    return float(np.clip(need**0.5, _LEAST_GROWTH, _MOST_GROWTH))
+
+
+class Chooser:
+    """The search for one problem. `share` is that of the accuracy which the discretisation gets.
+
+    All methods are collective.
+    """
+
+    def __init__(
+        self, problem: Problem, communicator: Communicator, progress: Progress, share: float = 1.0
+    ) -> None:
+        self._stated = problem
+        self._communicator = communicator
+        self._progress = progress
+        wanted = demands(problem.file)
+        self._accuracies = share * np.array([demand.accuracy or np.inf for demand in wanted])
+        self._absolute = share * np.array([demand.absolute_tolerance for demand in wanted])
+        self._is_fine = bool(self._accuracies.min() < _FINE_ACCURACY)
+        self._memory = _SHARE_OF_MEMORY * rank_memory(communicator)
+        self._first_excess = 0.0
+        self._last_mesh_need = math.inf
+
+    def extend(self, choice: Choice, points: Floats) -> Choice:
+        """A choice that holds at further points too. The first `points` are its own."""
+        known = len(choice.estimates)
+        problem = with_default_solver(choice.problem)
+        with without_warnings():
+            with open_transport(problem, self._communicator) as model:
+                findings = [self._find(model, point, False) for point in points[known:]]
+            failing = [known + index for index, found in enumerate(findings) if found.causes]
+            if failing:
+                return self._search(Level.of(problem), points, failing)
+        return replace(choice, estimates=choice.estimates + [x.estimate for x in findings])
+
+    def choose(self, points: Floats) -> Choice:
+        """The level for all these (n, d) points."""
+        with without_warnings():
+            level = self._first_level(points)
+            for _ in range(_RETRIES_IF_CRITICAL):
+                try:
+                    return self._search(level, points, [0])
+                except CriticalError:
+                    finer = self._with_more_directions(level.split(), _MOST_GROWTH, _MOST_GROWTH)
+                    if work(finer.problem(self._stated)) > _WORK_IF_HOPELESS:
+                        raise
+                    level = finer
+            return self._search(level, points, [0])
+
+    def allowed_errors(self, estimate: ErrorEstimate) -> Floats:
+        """(outputs,). It is infinite for an output of which nothing is asked."""
+        return self._allowed(estimate.values, estimate.floors)
+
+    def _allowed(self, values: Floats, floors: Floats) -> Floats:
+        is_asked = np.isfinite(self._accuracies)
+        relative = np.where(is_asked, self._accuracies, 0) * np.abs(values)
+        least = np.maximum(np.maximum(self._absolute, floors), np.finfo(float).tiny)
+        return np.where(is_asked, np.maximum(relative, least), np.inf)
+
+    # The first level.
+
+    def _first_level(self, points: Floats) -> Level:
+        problem = self._stated
+        least = Level.of(problem)
+        dimension = least.dimension
+        level = grading.with_lines(least, grading.interfaces(problem, points[0]))
+        if dimension > 1:
+            level = grading.without_steps(level, _WIDEST_STEP)
+        while True:
+            limits = [np.ptp(lines) / _LEAST_CELLS[dimension] * (1 + 1e-9) for lines in level.lines]
+            marks = [np.diff(x) > limit for x, limit in zip(level.lines, limits, strict=True)]
+            if not any(mark.any() for mark in marks):
+                break
+            level = level.split(marks)
+        level = self._with_first_order(replace(level, degree=max(level.degree, 1)))
+
+        # The cross sections' means are all that grading needs, and degree 0 gives those.
+        lowest = replace(level, degree=0).problem(problem)
+        with open_transport(lowest, self._communicator) as model:
+            graded = level
+            for point in points:
+                first = _FIRST_THICKNESS[dimension]
+                graded = grading.graded_for_optics(graded, model, point, first, _GROWTH)
+                if dimension == 1:
+                    lengths = _DECAY_LENGTHS[self._is_fine]
+                    graded = grading.resolving_decay(graded, model, point, lengths)
+
+        # A mesh that the user has counted may be fine enough at its own degree.
+        raised = graded
+        if dimension == 1 or problem.file.mesh.nx is None:
+            raised = replace(graded, degree=max(graded.degree, self._wanted_degree(dimension)))
+        for candidate in (raised, graded, level):
+            if self._obstacle(candidate.problem(problem), _MOST_WORK[dimension]) is None:
+                return candidate
+        return least
+
+    def _wanted_degree(self, dimension: int) -> int:
+        if dimension == 2 and self._is_fine:
+            return HIGHEST_DEGREE
+        return _FIRST_DEGREE[dimension]
+
+    def _with_first_order(self, level: Level) -> Level:
+        stated = self._stated.file.angles.order or 0
+        if level.dimension > 1:
+            return self._with_order(level, max(stated, _FIRST_ORDER))
+        if self._stated.needed_order > highest_order(level.angles):
+            polar = max(level.angles.polar_count, _ANISOTROPIC_POLAR[self._is_fine])
+            level = level.with_angles(polar=polar)
+        return self._with_order(level, highest_order(level.angles))
+
+    def _with_order(self, level: Level, order: int) -> Level:
+        kept = int(min(order, self._stated.needed_order))
+        return replace(level, angles=carrying(level.angles, kept))
+
+    # The rounds.
+
+    def _search(self, level: Level, points: Floats, active: list[int]) -> Choice:
+        """Refine from a level on. The rounds begin with the `active` points, and add to them."""
+        best: tuple[Problem, dict[int, _Finding]] | None = None
+        problem = level.problem(self._stated)
+        shortfall = f"it was not met in {_MOST_ROUNDS} rounds of refinement"
+        for _ in range(_MOST_ROUNDS):
+            try:
+                findings = self._examine(problem, points, active)
+            except (ConvergenceError, TooLarge, MemoryError) as error:
+                if best is None:
+                    raise
+                is_memory = not isinstance(error, ConvergenceError)
+                shortfall = "a finer level " + (
+                    "does not fit in memory" if is_memory else "does not converge"
+                )
+                break
+            best = (problem, findings)
+            failing = {index: found for index, found in findings.items() if found.causes}
+            self._report(problem, max(found.excess for found in findings.values()))
+            if not failing:
+                return Choice(problem, [findings[index].estimate for index in range(len(points))])
+            worst = max(failing, key=lambda index: failing[index].excess)
+            if worst not in active:
+                active.append(worst)
+
+            level = self._refined(level, list(failing.values()))
+            finer = level.problem(self._stated)
+            projected = self._projected_work(problem, failing[worst])
+            most_work = _MOST_WORK[level.dimension]
+            if projected > _HOPELESS * most_work:
+                most_work = _WORK_IF_HOPELESS
+            obstacle = self._obstacle(finer, most_work)
+            if obstacle is not None:
+                shortfall = f"{obstacle}. {self._what_it_takes(problem, failing[worst])}"
+                break
+            problem = finer
+
+        assert best is not None
+        problem, findings = best
+        missing = [index for index in range(len(points)) if index not in findings]
+        with open_transport(with_default_solver(problem), self._communicator) as model:
+            findings |= {index: self._find(model, points[index], False) for index in missing}
+        return Choice(problem, [findings[i].estimate for i in range(len(points))], shortfall)
+
+    def _report(self, problem: Problem, excess: float) -> None:
+        self._first_excess = max(self._first_excess, excess)
+        fraction = 1.0
+        if 1 < excess <= self._first_excess < math.inf:  # The error falls about geometrically.
+            fraction = 1 - math.log(excess, self._first_excess)
+        detail = f"{describe(problem)}: the error is {excess:.2g} times what is allowed"
+        self._progress("choosing", fraction, detail)
+
+    def _examine(self, problem: Problem, points: Floats, active: list[int]) -> dict[int, _Finding]:
+        """The findings at the active points and, if they all pass, at the others too."""
+        with open_transport(with_default_solver(problem), self._communicator) as model:
+            findings = {index: self._find(model, points[index], True) for index in active}
+            if any(finding.causes for finding in findings.values()):
+                return findings
+            for index, point in enumerate(points):
+                if index not in findings:
+                    findings[index] = self._find(model, point, True)
+            return findings
+
+    def _find(self, model: TransportModel, point: Floats, wants_remedy: bool) -> _Finding:
+        """Solve and estimate at a point. If it fails, find out where to refine."""
+
+        def resolution(values: Floats) -> Floats:
+            allowed = np.minimum(self._allowed(values, ROUND_OFF * np.abs(values)), np.abs(values))
+            return _RESOLUTION * allowed
+
+        with model.blame(point):
+            trial = Trial(model, point)
+            model.solver.prepare(trial.medium)
+            solved = trial.solve(resolution)
+            comparison = Estimator(solved, resolution(solved.values)).compare()
+            estimate = comparison.estimate
+            allowed = self._communicator.array_from_root(lambda: self.allowed_errors(estimate))
+            with np.errstate(over="ignore"):
+                excesses = np.minimum(estimate.parts / allowed, 1e100)
+            finding = _Finding(estimate, excesses, _causes_to_refine(excesses))
+            if wants_remedy and Cause.MESH in finding.causes:
+                # Each output weighs by how badly the mesh fails it.
+                scales = np.maximum(np.maximum(solved.gross_values, estimate.errors), 1e-300)
+                factors = excesses[Cause.MESH] / excesses[Cause.MESH].max() / scales
+                finding = replace(
+                    finding, mesh_shares=error_shares(solved, factors / factors.max())
+                )
+            if (
+                wants_remedy
+                and Cause.DIRECTIONS in finding.causes
+                and model.space.mesh.dimension > 1
+            ):
+                finding = self._with_directions_told_apart(finding, solved, comparison, allowed)
+        return finding
+
+    def _with_directions_told_apart(
+        self, finding: _Finding, solved: Solved, comparison: Comparison, allowed: Floats
+    ) -> _Finding:
+        """Try the present polar count with the fine azimuths, and the other way round."""
+        problem = solved.trial.model.problem
+        level = Level.of(problem)
+        own = level.angles
+        fine = replace(level, angles=comparison.fine_directions.angles)
+        reference = solved.values + comparison.direction_change
+        resolution = np.maximum(
+            _RESOLUTION * np.minimum(allowed, np.abs(reference)), finding.estimate.floors
+        )
+
+        def excess_of(tried: Level) -> float:
+            values = on_directions_of(tried.problem(problem), solved, resolution, most_steps=2)
+            with np.errstate(over="ignore"):
+                return self._communicator.max(float((np.abs(values - reference) / allowed).max()))
+
+        azimuthal_excess = {}
+        stated_rule = self._stated.file.angles.azimuthal_rule
+        for rule in [stated_rule] if stated_rule else ["equal", "gauss"]:
+            tried = fine.with_angles(azimuthal=own.azimuthal, azimuthal_rule=rule)
+            if highest_order(tried.angles) >= level.order:
+                azimuthal_excess[rule] = excess_of(tried)
+        polar_excess = excess_of(fine.with_angles(polar=own.polar))
+        return replace(finding, azimuthal_excess=azimuthal_excess, polar_excess=polar_excess)
+
+    # Refining.
+
+    def _refined(self, level: Level, failing: list[_Finding]) -> Level:
+        """The next level, with every cause refined that is blamed at any point."""
+        blaming = {cause: [x for x in failing if cause in x.causes] for cause in Cause}
+        if blaming[Cause.MESH]:
+            level = self._with_finer_mesh(level, blaming[Cause.MESH])
+        if level.dimension == 1:
+            needs = [
+                x.need(cause) for cause in (Cause.DIRECTIONS, Cause.ORDER) for x in blaming[cause]
+            ]
+            if needs:
+                level = self._with_more_directions(level, 1, _growth(max(needs)))
+            return level
+        if blaming[Cause.DIRECTIONS]:
+            level = self._with_better_directions(level, blaming[Cause.DIRECTIONS])
+        if blaming[Cause.ORDER]:
+            growth = _growth(max(finding.need(Cause.ORDER) for finding in blaming[Cause.ORDER]))
+            level = self._with_order(level, max(level.order + 2, int(growth * level.order)))
+        return level
+
+    def _with_finer_mesh(self, level: Level, findings: list[_Finding]) -> Level:
+        need = max(finding.need(Cause.MESH) for finding in findings)
+        has_stalled = need > _STALLED * self._last_mesh_need
+        self._last_mesh_need = need
+        if level.degree < self._wanted_degree(level.dimension):
+            return replace(level, degree=level.degree + 1)
+        marks = [np.zeros(count, bool) for count in level.shape]
+        for finding in findings:
+            assert finding.mesh_shares is not None
+            bulk = float(np.clip(1 - 0.5 / finding.need(Cause.MESH), _LEAST_BULK, _MOST_BULK))
+            own_marks = marked(finding.mesh_shares, _BULK_IF_STALLED if has_stalled else bulk)
+            marks = [old | new for old, new in zip(marks, own_marks, strict=True)]
+        return level.split(marks)
+
+    def _with_better_directions(self, level: Level, findings: list[_Finding]) -> Level:
+        """Take the rule with the smaller error, and raise each count by its part of the error."""
+        tried = [finding.azimuthal_excess or {} for finding in findings]
+        by_rule = {rule: max(excess[rule] for excess in tried) for rule in tried[0]}
+        rule = min(by_rule, key=lambda name: by_rule[name])
+        azimuthal = by_rule[rule]
+        polar = max(finding.polar_excess for finding in findings)
+
+        # Each of the two may have half of what the directions are to be left with.
+        now = max(float(finding.excesses[Cause.DIRECTIONS].max()) for finding in findings)
+        goal = now / max(finding.need(Cause.DIRECTIONS) for finding in findings) / 2
+        larger = max(azimuthal, polar)
+        growths = [
+            _growth(excess / goal) if excess == larger or excess > max(goal, 0.1 * larger) else 1
+            for excess in (azimuthal, polar)
+        ]
+        return self._with_more_directions(level.with_angles(azimuthal_rule=rule), *growths)
+
+    def _with_more_directions(self, level: Level, azimuthal: float, polar: float) -> Level:
+        """The level with its counts multiplied by these factors."""
+        angles = level.angles
+        level = level.with_angles(polar=rounded_up(polar * angles.polar_count, 2))
+        if angles.azimuthal is None:
+            return self._with_order(level, highest_order(level.angles))
+        return level.with_angles(azimuthal=rounded_up(azimuthal * angles.azimuthal, 4))
+
+    # The limits.
+
+    def _obstacle(self, problem: Problem, most_work: float) -> str | None:
+        """Why a level cannot be tried, if it cannot."""
+        needed = ProblemSize.of(problem).solve_bytes(self._communicator.size)
+        if needed > self._memory:
+            return (
+                f"the next finer level, with its trials, needs about "
+                f"{format_bytes(needed / _SHARE_OF_MEMORY)} of memory per rank"
+            )
+        angles = problem.geometry.angles
+        has_too_many = any((getattr(angles, key) or 0) > most for key, most in _MOST_COUNTS.items())
+        if work(problem) > most_work or has_too_many:
+            return "finer levels would take too long to search"
+        return None
+
+    def _hoped_growths(self, problem: Problem, finding: _Finding) -> tuple[float, float]:
+        """The factors on the cells along each axis, and on each count of directions, at best."""
+        cells = finding.need(Cause.MESH) ** (1 / (problem.geometry.degree + 2))
+        need = max(finding.need(Cause.DIRECTIONS), finding.need(Cause.ORDER))
+        rate = 4 if len(problem.axes) == 1 else 2.5  # A slab's rule breaks where its flux jumps.
+        return cells, need ** (1 / rate)
+
+    def _projected_work(self, problem: Problem, finding: _Finding) -> float:
+        cells, directions = self._hoped_growths(problem, finding)
+        dimension = len(problem.axes)
+        return work(problem) * cells**dimension * directions ** min(dimension, 2)
+
+    def _what_it_takes(self, problem: Problem, finding: _Finding) -> str:
+        cells, directions = self._hoped_growths(problem, finding)
+        needs = []
+        if cells > 1:
+            needs.append(f"{max(cells, _LEAST_GROWTH):.2g} times the cells along each axis")
+        if directions > 1:
+            needs.append(f"{max(directions, _LEAST_GROWTH):.2g} times each count of directions")
+        return f"It would take at least {' and '.join(needs)}"

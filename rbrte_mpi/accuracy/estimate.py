@@ -1,0 +1,272 @@
+"""Estimate how far a solution's outputs are from those of the transport equation.
+
+Each of the three causes is refined by itself, and the change that this makes in an output, times a
+factor for what the finer level still leaves, is that cause's part of the error.
+
+- **The mesh** is graded towards sides and interfaces, and its degree is raised.
+- **The directions** become about twenty times as many, by `directions.on_directions_of`.
+- **The order** of the scattering is raised, or else lowered, where a phase function is cut off.
+
+In a slab all this is cheap. So its mesh is refined much further, and the other two causes are tried
+on that finer mesh, which resolves the directions that graze a side.
+
+A level whose solve takes minutes, or whose finer mesh would not fit in memory, is compared with a
+coarser mesh instead, on which the other two causes are tried as well.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rbrte_mpi.accuracy import grading
+from rbrte_mpi.accuracy.directions import on_directions_of
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, work
+from rbrte_mpi.accuracy.trial import Allowance, Solved, open_trial
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
+from rbrte_mpi.errors import InputError
+from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.resources import rank_memory
+from rbrte_mpi.problem.discretization import carrying, rounded_up
+from rbrte_mpi.problem.phases import highest_order
+from rbrte_mpi.problem.problem import Problem
+
+# A change is multiplied by these. They cover a finer level that keeps up to a third, or a half, of
+# the error, and were checked on random problems: see docs/accuracy.md.
+_SAFETY_OF_MESH = 1.5
+_SAFETY_OF_DIRECTIONS = 1.5
+_SAFETY_OF_ORDER = 2.0
+# A coarser level has at least twice the error, as a rule, so the change to it needs no factor.
+_SAFETY_OF_COARSER = 1.0
+
+# A trial's own error may be this share of the change that it measures.
+_SHARE_OF_CHANGE = 0.01
+_TYPICAL_CHANGE = 1e-3  # Of an output. A trial first aims at that.
+# Errors below this share of an output's gross value are not resolved, and count as round-off.
+ROUND_OFF = 1e-9
+
+# The optical thickness of the first cell at an interface, and how fast the cells grow from there.
+_SLAB_GRADING = (0.05, 2.0)
+_SLAB_DECAY_LENGTHS = 3.0  # Of a cell, before it is halved.
+_GRADINGS = ((1.0, 3.0), (2.0, 7.0), (4.0, 30.0))  # The first that is cheap enough is taken.
+# The finer mesh may cost so many times the level's own work, or else this much, which is 10 ms.
+_MOST_MESH_COST = 9
+_TRIFLING_WORK = 5e6
+# In 3D a cell in which σ varies costs far more at a higher degree. From this share of such cells
+# on, the cells are halved instead.
+_MOSTLY_VARYING = 0.2
+
+# From this `work` on, a solve takes minutes.
+LARGE_WORK = 2e9
+# The trials may take this share of a rank's memory. The solution that they test is in the rest.
+_SHARE_OF_MEMORY = 0.6
+
+# The factors on the azimuthal and on the polar count, by the dimension. With thousands of
+# directions rays are dense already, and the smaller factors do.
+_MORE_DIRECTIONS = {1: (1, 4), 2: (8, 3), 3: (6, 4)}
+_SOME_MORE_DIRECTIONS = (4, 3)
+_MANY_DIRECTIONS = 1000
+_FEW_MORE_DIRECTIONS = (2, 2)  # Where memory allows no more.
+_LEAST_FINE_AZIMUTHAL = 64
+_LEAST_FINE_POLAR = {1: 64, 2: 12, 3: 16}
+_MOST_STEPS = {1: 4, 2: 2, 3: 2}  # Of the two-grid iteration.
+
+_LOWEST_ORDER_TO_LOWER = 3
+_LOWERED_ORDER = 0.6  # Of the order. δ-M's error falls at least like 1 / order², so it doubles.
+
+
+class TooLarge(InputError):
+    """No level to compare with fits in memory."""
+
+    def __init__(self, message: str = "its trials need more memory than there is") -> None:
+        super().__init__(message)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """An estimate, with what `choice` needs to tell the azimuths' part from the polar one."""
+
+    estimate: ErrorEstimate
+    fine_directions: Level
+    direction_change: Floats  # (outputs,), with its sign.
+
+
+class Estimator:
+    """The estimate for one solution, whose solver must still be prepared. Collective.
+
+    `resolution` is the solver's error that each output may keep in a trial. By default that follows
+    the changes that are found.
+    """
+
+    def __init__(self, solved: Solved, resolution: Floats | None = None) -> None:
+        self._solved = solved
+        self._model = solved.trial.model
+        self._problem = self._model.problem
+        self._point = solved.trial.point
+        self._communicator = self._model.space.communicator
+        self._level = Level.of(self._problem)
+        self._floors = ROUND_OFF * np.maximum(solved.gross_values, np.abs(solved.values))
+        self._resolution = None if resolution is None else np.maximum(resolution, self._floors)
+        self._memory = _SHARE_OF_MEMORY * rank_memory(self._communicator)
+        self._parts = np.zeros((len(Cause), len(solved.values)))
+
+    def compare(self) -> Comparison:
+        """Solve on the other levels."""
+        other_mesh = self._finer_mesh()
+        safety = _SAFETY_OF_MESH
+        is_coarser = other_mesh is None
+        if other_mesh is None:
+            other_mesh = self._coarser_mesh()
+            safety = _SAFETY_OF_COARSER
+
+        with open_trial(other_mesh, self._point, self._communicator) as trial:
+            on_other_mesh = trial.solve(
+                self._allowance(self._solved), self._solved, None, self._expected()
+            )
+            self._record(Cause.MESH, safety, on_other_mesh.values - self._solved.values)
+            if is_coarser or self._level.dimension == 1:
+                return self._compare_angles(on_other_mesh)
+        return self._compare_angles(self._solved)
+
+    def _compare_angles(self, anchor: Solved) -> Comparison:
+        fine_directions = self._more_directions(anchor.trial.model.problem)
+        most_steps = _MOST_STEPS[self._level.dimension]
+        values = on_directions_of(fine_directions, anchor, self._expected(), most_steps)
+        change = values - anchor.values
+        self._record(Cause.DIRECTIONS, _SAFETY_OF_DIRECTIONS, change)
+        if self._level.order < self._problem.needed_order:
+            self._compare_orders(anchor, values)
+        estimate = ErrorEstimate(self._solved.values, self._parts, self._floors)
+        return Comparison(estimate, Level.of(fine_directions), change)
+
+    def _record(self, cause: Cause, safety: float, change: Floats) -> None:
+        # Every rank must decide alike on these, whatever its own round-off is.
+        self._parts[cause] = self._communicator.array_from_root(lambda: safety * np.abs(change))
+
+    def _expected(self) -> Floats:
+        """The solver's error that the next trial may keep, by what is known so far."""
+        if self._resolution is not None:
+            return self._resolution
+        known = self._parts.sum(axis=0)
+        if not known.any():
+            known = _TYPICAL_CHANGE * np.abs(self._solved.values)
+        return np.maximum(_SHARE_OF_CHANGE * known, self._floors)
+
+    def _allowance(self, compared: Solved) -> Allowance:
+        def allowed(values: Floats) -> Floats:
+            if self._resolution is not None:
+                return self._resolution
+            error = self._parts.sum(axis=0) + np.abs(values - compared.values)
+            return np.maximum(_SHARE_OF_CHANGE * error, self._floors)
+
+        return allowed
+
+    def _fits(self, problem: Problem) -> bool:
+        return ProblemSize.of(problem).solve_bytes(self._communicator.size) <= self._memory
+
+    # The mesh.
+
+    def _finer_mesh(self) -> Problem | None:
+        """The problem on the best finer mesh that can be afforded, or None."""
+        own_work = work(self._problem)
+        if own_work > LARGE_WORK:
+            return None
+        level = self._level
+        interfaces = grading.interfaces(self._problem, self._point)
+        aligned = grading.with_lines(level, interfaces)
+        if level.dimension == 1:
+            graded = grading.graded_for_optics(aligned, self._model, self._point, *_SLAB_GRADING)
+            graded = grading.resolving_decay(graded, self._model, self._point, _SLAB_DECAY_LENGTHS)
+            problem = replace(graded.split(), degree=HIGHEST_DEGREE).problem(self._problem)
+            return problem if self._fits(problem) else None
+
+        affordable = max(_MOST_MESH_COST * own_work, _TRIFLING_WORK)
+        candidates = [
+            grading.graded_for_optics(aligned, self._model, self._point, first, growth)
+            for first, growth in _GRADINGS
+        ]
+        for candidate in [*candidates, aligned, level]:
+            problem = self._raised(candidate).problem(self._problem)
+            if (candidate is level or work(problem) <= affordable) and self._fits(problem):
+                return problem
+        return None
+
+    def _raised(self, level: Level) -> Level:
+        """The level with one more degree or, where that is not to be had, with halved cells."""
+        varying = np.mean(self._solved.trial.medium.total(0).block_of >= 0)
+        is_dear = level.dimension == 3 and level.degree > 0 and varying > _MOSTLY_VARYING
+        if level.degree == HIGHEST_DEGREE or is_dear:
+            return level.split()
+        return replace(level, degree=level.degree + 1)
+
+    def _coarser_mesh(self) -> Problem:
+        problem = self._problem
+        level = self._level
+        interfaces = grading.interfaces(problem, self._point)
+        outputs = grading.output_edges(problem, self._point)
+        kept = [
+            np.concatenate([interface, output, axis.breaks if axis.moves else []])
+            for interface, output, axis in zip(interfaces, outputs, problem.axes, strict=True)
+        ]
+        coarser = grading.coarsened(level, kept)
+        if 2 * np.prod(coarser.shape) > np.prod(level.shape):  # Most lines must stay.
+            if level.degree == 0:
+                raise TooLarge
+            coarser = replace(level, degree=level.degree - 1)
+        return coarser.problem(problem)
+
+    # The directions.
+
+    def _more_directions(self, problem: Problem) -> Problem:
+        level = Level.of(problem)
+        factors = _MORE_DIRECTIONS[level.dimension]
+        if level.dimension > 1 and ProblemSize.of(problem).directions >= _MANY_DIRECTIONS:
+            factors = _SOME_MORE_DIRECTIONS
+        for azimuthal_factor, polar_factor in (factors, _FEW_MORE_DIRECTIONS):
+            angles = level.angles
+            polar = max(polar_factor * angles.polar_count, _LEAST_FINE_POLAR[level.dimension])
+            fine = level.with_angles(polar=rounded_up(polar, 2))
+            if angles.azimuthal is None:
+                fine = fine.with_angles(rule="double-gauss")
+            else:
+                # Gauss points gather near the axes, along which a Cartesian mesh has its ducts.
+                count = max(azimuthal_factor * angles.azimuthal, _LEAST_FINE_AZIMUTHAL)
+                fine = fine.with_angles(azimuthal=rounded_up(count, 4), azimuthal_rule="gauss")
+            fine_problem = fine.problem(problem)
+            if self._fits(fine_problem):
+                return fine_problem
+        raise TooLarge
+
+    # The order.
+
+    def _compare_orders(self, anchor: Solved, on_fine_directions: Floats) -> None:
+        """Raise the order where that takes one solve or little time, and else lower it."""
+        problem = anchor.trial.model.problem
+        level = Level.of(problem)
+        order = level.order
+        wanted = int(min(problem.needed_order, max(2 * order + 1, _LOWEST_ORDER_TO_LOWER)))
+        carried = min(wanted, highest_order(level.angles))
+        if carried >= min(wanted, order + max(2, order // 2)):
+            raised = self._solve(level.with_angles(order=carried), anchor)
+            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - anchor.values)
+        elif level.dimension == 1:
+            # The directions of the higher order are as good as converged, like the fine ones.
+            angles = carrying(level.angles, wanted).model_copy(update={"rule": "double-gauss"})
+            raised = self._solve(replace(level, angles=angles), anchor)
+            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - on_fine_directions)
+        elif order < _LOWEST_ORDER_TO_LOWER:
+            # Both are solved on the directions of the higher, so that only the order differs.
+            higher = replace(level, angles=carrying(level.angles, wanted))
+            same = self._solve(higher.with_angles(order=order), anchor)
+            raised = self._solve(higher, same)
+            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - same.values)
+        else:
+            lowered = self._solve(level.with_angles(order=int(_LOWERED_ORDER * order)), anchor)
+            self._record(Cause.ORDER, _SAFETY_OF_COARSER, lowered.values - anchor.values)
+
+    def _solve(self, level: Level, near: Solved) -> Solved:
+        problem = level.problem(near.trial.model.problem)
+        if not self._fits(problem):
+            raise TooLarge
+        with open_trial(problem, self._point, self._communicator) as trial:
+            return trial.solve(self._allowance(near), near, expected=self._expected())
