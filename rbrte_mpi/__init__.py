@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from rbrte_mpi.problem.loading import load_problem
     from rbrte_mpi.problem.problem import Problem
     from rbrte_mpi.studies.calibration import calibrate
+    from rbrte_mpi.studies.convergence import refine
     from rbrte_mpi.studies.many_solves import solve_many
     from rbrte_mpi.studies.uncertainty import uq
     from rbrte_mpi.studies.validation import validate
@@ -38,6 +39,7 @@ __all__ = [
     "load_model",
     "load_problem",
     "plot",
+    "refine",
     "solve",
     "solve_many",
     "train",
@@ -55,6 +57,7 @@ _MODULES = {
     "load_model": "api.model",
     "load_problem": "problem.loading",
     "plot": "api.plotting",
+    "refine": "studies.convergence",
     "solve": "api.solving",
     "solve_many": "studies.many_solves",
     "train": "api.training",

@@ -28,6 +28,33 @@ def one_thread():
         yield
 
 
+def _set_default_of_estimate(patch, value):
+    for function in (rb.solve, rb.solve_many, rb.train):
+        patch.setitem(function.__kwdefaults__, "estimate", value)
+
+
+DEFAULTS_OF_ESTIMATE = [f.__kwdefaults__["estimate"] for f in (rb.solve, rb.solve_many, rb.train)]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def without_estimates():
+    """Most tests are about the discrete problem, and an estimate costs several solves.
+
+    With RBRTE_TEST_ESTIMATES=1 they all make one, which tries it on every kind of problem.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if not os.environ.get("RBRTE_TEST_ESTIMATES"):
+            _set_default_of_estimate(patch, False)
+        yield
+
+
+@pytest.fixture
+def with_estimates(monkeypatch):
+    """The defaults that users have."""
+    assert all(DEFAULTS_OF_ESTIMATE)
+    _set_default_of_estimate(monkeypatch, True)
+
+
 @pytest.fixture
 def needs_petsc():
     if importlib.util.find_spec("petsc4py") is None:

@@ -68,6 +68,7 @@ _MOST_WORK = {1: 2e8, 2: 0.5 * LARGE_WORK, 3: LARGE_WORK}
 # search ends at a level that is solved in about a second.
 _HOPELESS = 30
 _WORK_IF_HOPELESS = 3e7
+_WORK_OF_PREVIEW = 5e6
 _MOST_COUNTS = {"azimuthal": 12_000, "polar": 2_000}  # Their finer trials must be valid too.
 _SHARE_OF_MEMORY = 0.3  # Of a rank's. The trials need the rest.
 # A coarse level can take a system that is barely subcritical for a supercritical one.
@@ -135,6 +136,7 @@ class Chooser:
         self._absolute = share * np.array([demand.absolute_tolerance for demand in wanted])
         self._is_fine = bool(self._accuracies.min() < _FINE_ACCURACY)
         self._memory = _SHARE_OF_MEMORY * rank_memory(communicator)
+        self._is_preview = False
         self._first_excess = 0.0
         self._last_mesh_need = math.inf
 
@@ -163,6 +165,15 @@ class Chooser:
                         raise
                     level = finer
             return self._search(level, points, [0])
+
+    def preview(self, points: Floats) -> tuple[Problem, bool]:
+        """The search as far as it takes seconds. Returns its last level, and whether that passes."""
+        self._is_preview = True
+        try:
+            choice = self.choose(points)
+        finally:
+            self._is_preview = False
+        return choice.problem, choice.shortfall is None
 
     def allowed_errors(self, estimate: ErrorEstimate) -> Floats:
         """(outputs,). It is infinite for an output of which nothing is asked."""
@@ -235,6 +246,8 @@ class Chooser:
         """Refine from a level on. The rounds begin with the `active` points, and add to them."""
         best: tuple[Problem, dict[int, _Finding]] | None = None
         problem = level.problem(self._stated)
+        if self._is_preview and work(problem) > _WORK_OF_PREVIEW:
+            return Choice(problem, [], "it was not tried")
         shortfall = f"it was not met in {_MOST_ROUNDS} rounds of refinement"
         for _ in range(_MOST_ROUNDS):
             try:
@@ -262,6 +275,8 @@ class Chooser:
             most_work = _MOST_WORK[level.dimension]
             if projected > _HOPELESS * most_work:
                 most_work = _WORK_IF_HOPELESS
+            if self._is_preview:
+                most_work = _WORK_OF_PREVIEW
             obstacle = self._obstacle(finer, most_work)
             if obstacle is not None:
                 shortfall = f"{obstacle}. {self._what_it_takes(problem, failing[worst])}"
@@ -270,6 +285,8 @@ class Chooser:
 
         assert best is not None
         problem, findings = best
+        if self._is_preview:
+            return Choice(level.problem(self._stated), [], shortfall)
         missing = [index for index in range(len(points)) if index not in findings]
         with open_transport(with_default_solver(problem), self._communicator) as model:
             findings |= {index: self._find(model, points[index], False) for index in missing}

@@ -13,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.accuracy.levels import NARROWEST, Level
 from rbrte_mpi.arrays import Floats
+from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.full_order.model import TransportModel
 from rbrte_mpi.problem.discretization import MOST_EDGES
 from rbrte_mpi.problem.expressions.edges import cut_at, find_edges

@@ -104,3 +104,11 @@ def choose_for_ranges(
         choice = chooser.extend(choice, points)
     survey = ErrorSurvey.of(points, choice.estimates)
     return choice, communicator.from_root(lambda: survey)
+
+
+def preview_for_ranges(
+    problem: Problem, communicator: Communicator, progress: Progress
+) -> tuple[Problem, bool]:
+    """The first seconds of `choose_for_ranges`: a level, and whether it passes. Collective."""
+    chooser = Chooser(problem, communicator, progress, share=1 - SHARE_OF_REDUCTION)
+    return chooser.preview(_first_points(problem.box))

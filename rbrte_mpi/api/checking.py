@@ -4,10 +4,8 @@ import math
 from contextlib import suppress
 from typing import Any
 
-from rbrte_mpi.accuracy.ranges import choose_for_ranges
-from rbrte_mpi.accuracy.solutions import advice_for
+from rbrte_mpi.accuracy.ranges import preview_for_ranges
 from rbrte_mpi.affine.model import AffineTransport
-from rbrte_mpi.discretization.error_warnings import warn_if_inaccurate
 from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.full_order.input_diagnostics import diagnose_ranges
 from rbrte_mpi.full_order.model import open_transport
@@ -15,7 +13,6 @@ from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.teams import team_count
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import format_bytes, one_blas_thread, rank_memory, require_memory
-from rbrte_mpi.problem.accuracy import demands
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress, silent
@@ -36,19 +33,12 @@ def check(
     """Build the full model, give its warnings, and return what `rbrte check --json` prints.
 
     The memory and the advice are for a job on `ranks`, by default those here. With an accuracy they
-    are for the discretisation that training would choose, which takes the time of that search.
-    Collective.
+    are for the discretisation that some seconds of training's search arrive at. Collective.
     """
+    is_final = True
     if problem.needs_choice:
         with one_blas_thread():
-            choice, survey = choose_for_ranges(problem, communicator, progress)
-        problem = choice.problem
-
-        def place_of(index: int) -> str:
-            return f" at {problem.box.describe(survey.points[index])}" if len(problem.box) else ""
-
-        advice = advice_for(problem, choice)
-        warn_if_inaccurate(demands(problem.file), choice.estimates, place_of, advice)
+            problem, is_final = preview_for_ranges(problem, communicator, progress)
     size = ProblemSize.of(problem)
     training = problem.file.training
     ranks = ranks or communicator.size
@@ -87,6 +77,7 @@ def check(
         "degree": problem.geometry.degree,
         "directions": size.unfolded,
         "discretization": problem.used_discretization(),
+        "discretization_is_final": is_final,
         "groups": problem.geometry.groups,
         "order": problem.geometry.order,
         "library": _describe_library(problem),

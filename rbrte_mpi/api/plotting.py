@@ -7,12 +7,14 @@ import math
 import os
 from collections.abc import Mapping
 
+from rbrte_mpi.api.accuracy_diagnostics import judged_names
 from rbrte_mpi.api.model import Model
 from rbrte_mpi.api.solution import Solution
+from rbrte_mpi.digits import with_error
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.files.atomic import HDF5_SUFFIXES, PICTURE_SUFFIXES, FilePath, check_output, suffix
 from rbrte_mpi.files.hdf5 import is_hdf5
-from rbrte_mpi.pictures.figures import caption
+from rbrte_mpi.pictures.figures import caption, left_out
 from rbrte_mpi.pictures.problems import draw_problem
 from rbrte_mpi.pictures.results import draw_model, draw_solution
 from rbrte_mpi.problem.loading import Source, load_problem
@@ -20,6 +22,8 @@ from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.storage.hdf5 import kind_of, reading
 from rbrte_mpi.storage.model_file import ModelRecord, read_model
 from rbrte_mpi.storage.solution_file import SolutionRecord, read_solution
+
+_MOST_IN_TITLE = 4  # Outputs.
 
 
 def plot(subject: Source | Solution | Model, path: FilePath) -> None:
@@ -55,6 +59,15 @@ def _plot_file(path: FilePath, source: FilePath) -> None:
         raise InputError(f"{source}: only a problem, a solution or a model can be drawn")
 
 
+def _listed(heading: str, texts: dict[str, str], joint: str) -> str:
+    """A further line for a title, with a text for each of the first few outputs."""
+    if not texts:
+        return ""
+    shown = [f"{name}{joint}{text}" for name, text in texts.items()][:_MOST_IN_TITLE]
+    more = left_out(len(texts), len(shown), "outputs")
+    return f"\n{', '.join(shown)} ({heading}){more}"
+
+
 def _plot_model(path: FilePath, record: ModelRecord) -> None:
     title = f"{record.problem['title']} ({record.problem['training']['method']})".strip()
     # What each output has reached over its tolerance, if it has one and could be checked.
@@ -63,9 +76,21 @@ def _plot_model(path: FilePath, record: ModelRecord) -> None:
         for output in record.outputs.values()
         if output["tolerance"] and output["reached"]
     ]
+    if record.accuracy is not None:
+        largest = record.accuracy.survey.relative_errors().max(axis=0)
+        errors = {name: f"{x:.2g}" for name, x in zip(judged_names(record), largest, strict=True)}
+        title += _listed("largest relative discretisation error", errors, ": ")
     draw_model(path, title, record.box, record.history, max(excesses, default=math.nan))
 
 
 def _plot_solution(path: FilePath, record: SolutionRecord) -> None:
     title = caption(record.problem["title"], record.summary["parameters"])
+    summary = record.summary
+    values = {"flux_integral": summary["flux_integral"], **summary["outputs"]}
+    estimated = {
+        name: with_error(values[name], error)
+        for name, error in summary.get("discretization_errors", {}).items()  # Old files have none.
+        if error is not None
+    }
+    title += _listed("± estimated discretisation error", estimated, " = ")
     draw_solution(path, title, record.mesh, record.scalar_flux)

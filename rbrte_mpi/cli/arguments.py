@@ -48,6 +48,7 @@ def build_parser() -> ArgumentParser:
     _add_examples(commands)
     _add_check(commands)
     _add_solve(commands)
+    _add_refine(commands)
     _add_train(commands)
     _add_predict(commands)
     _add_validate(commands)
@@ -104,6 +105,7 @@ def _add_solve(commands: Commands) -> None:
     command.add_argument(
         "--guess", metavar="MODEL", help="start from this reduced model's solution"
     )
+    _add_no_estimate(command)
 
 
 def _check_solve_flags(arguments: Namespace) -> None:
@@ -126,6 +128,18 @@ def _check_solve_flags(arguments: Namespace) -> None:
         raise InputError("--angular-flux needs an HDF5 file to write to: add -o FILE.h5")
 
 
+def _add_refine(commands: Commands) -> None:
+    summary = "show how the outputs converge with the mesh, the directions and the order"
+    command = _problem_command(commands, "refine", summary)
+    _add_values(command, "--mu", "mu_s=1,mu_a=10 or 1,10 (default: the centre of the ranges)")
+    command.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="a picture (.png, .pdf, .svg), or the problem with the chosen counts (.toml)",
+    )
+
+
 def _add_train(commands: Commands) -> None:
     command = _problem_command(commands, "train", "build a reduced model")
     command.add_argument(
@@ -143,6 +157,7 @@ def _add_train(commands: Commands) -> None:
         help="stop with a usable model within 90s, 45m or HH:MM:SS",
     )
     _add_teams(command)
+    _add_no_estimate(command)
 
 
 def _add_predict(commands: Commands) -> None:
@@ -290,6 +305,15 @@ def _add_count(command: ArgumentParser, flag: str, help: str, default: int | Non
 
 def _add_teams(command: ArgumentParser) -> None:
     _add_count(command, "--teams", "of ranks that solve at once (default: as many as pay)")
+
+
+def _add_no_estimate(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--no-estimate",
+        dest="estimate",
+        action="store_false",
+        help="do not estimate the discretisation's error",
+    )
 
 
 def _add_seed(command: ArgumentParser) -> None:

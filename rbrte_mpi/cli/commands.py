@@ -48,7 +48,9 @@ def examples(job: Job) -> Report:
 def check(job: Job) -> Report:
     from rbrte_mpi.api import checking
 
-    result = checking.check(job.load_problem(), job.communicator, job.arguments.ranks)
+    result = checking.check(
+        job.load_problem(), job.communicator, job.arguments.ranks, job.console.progress
+    )
     return Report.of(result, reports.check)
 
 
@@ -65,7 +67,14 @@ def _solve_once(job: Job, problem: "Problem") -> Report:
     arguments = job.arguments
     job.check_output(arguments.output, SOLUTION_SUFFIXES, arguments.guess, *problem.input_files)
     check_solution_format(arguments.output, arguments.angular_flux)
-    solution = rb.solve(problem, arguments.mu, comm=job.communicator, guess=arguments.guess)
+    solution = rb.solve(
+        problem,
+        arguments.mu,
+        comm=job.communicator,
+        guess=arguments.guess,
+        estimate=arguments.estimate,
+        progress=job.console.progress,
+    )
     if arguments.output is not None:
         solution.save(arguments.output, angular_flux=arguments.angular_flux)
     return Report.of(solution.to_dict(), reports.solve)
@@ -84,6 +93,7 @@ def _solve_table(job: Job, problem: "Problem") -> Report:
         output=arguments.output,
         resume=arguments.resume,
         progress=job.console.progress,
+        estimate=arguments.estimate,
     )
     written = [] if arguments.output is None else [arguments.output]
     return Report(
@@ -91,6 +101,18 @@ def _solve_table(job: Job, problem: "Problem") -> Report:
         text=lambda: row_reports.as_text(solution_columns(problem, rows), written, "solution"),
         status=rb.ConvergenceError.exit_status if any(map(has_failed, rows)) else DONE,
     )
+
+
+def refine(job: Job) -> Report:
+    arguments = job.arguments
+    result = rb.refine(
+        job.load_problem(),
+        arguments.mu,
+        output=arguments.output,
+        comm=job.communicator,
+        progress=job.console.progress,
+    )
+    return Report.of(result, partial(reports.refine, written=arguments.output))
 
 
 def train(job: Job) -> Report:
@@ -112,6 +134,7 @@ def train(job: Job) -> Report:
         should_stop=job.should_stop,
         teams=arguments.teams,
         progress=job.console.progress,
+        estimate=arguments.estimate,
     )
     result = {
         "dimension": model.dimension,
@@ -120,6 +143,7 @@ def train(job: Job) -> Report:
         "resumed_from": model.resumed_from,
         "teams": model.teams,
         "outputs": model.outputs,
+        "discretization": model.discretization,
         "history": model.history,
         "interpolation": model.interpolation,
         "seconds": model.seconds,
@@ -242,6 +266,7 @@ COMMANDS: dict[str, Callable[[Job], Report]] = {
     "examples": examples,
     "check": check,
     "solve": solve,
+    "refine": refine,
     "train": train,
     "predict": predict,
     "validate": validate,

@@ -7,14 +7,19 @@ tables of `predict` and `solve --samples` are in `row_reports.py`.
 from collections.abc import Mapping
 from typing import Any
 
+from rbrte_mpi.arrays import AXES
 from rbrte_mpi.cli.job import Result
 from rbrte_mpi.cli.layout import labelled_lines, records_table, show, table
+from rbrte_mpi.digits import meaningful_digits, with_error
 from rbrte_mpi.parallel.resources import format_bytes
 from rbrte_mpi.reduction.stop_reason import StopReason
 
 # `check` shows only a few short θ's. Those of an interpolation are too long to help.
 _MOST_SHOWN_TERMS = 8
 _LONGEST_SHOWN_THETA = 60  # Characters.
+# The norm and the flux integral have no estimate beside the outputs', but are hardly better.
+_DIGITS_OF_INTEGRALS = 4
+_DIGITS_OF_STATISTICS = 5  # Sampling leaves no more.
 
 
 def demo(result: Result) -> str:
@@ -53,7 +58,7 @@ def check(result: Result) -> str:
     ranges = [
         f"{name} in [{low:g}, {high:g}]" for name, (low, high) in result["parameters"].items()
     ]
-    cells = " × ".join(map(str, result["cells"]))
+    cells = _product(result["cells"])
     discretisation = {
         "problem": f"{result['title']} is valid" if result["title"] else "valid",
         "parameters": ", ".join(ranges) or None,
@@ -64,6 +69,8 @@ def check(result: Result) -> str:
         "operator terms": _affine_terms("Q_A", result["operator_terms"]),
         "load terms": _affine_terms("Q_b", result["load_terms"]),
     }
+    if not result["discretization_is_final"]:
+        discretisation["mesh"] += ", at least: training will refine further for the accuracy"
     no_bound_reason = result["no_bound_reason"]
     advice = result["advice"]
     training = {
@@ -121,13 +128,63 @@ def solve(result: Result) -> str:
     method = f"{result['sweeps']} sweep(s)" if result["sweeps"] else "direct"
     if result["diffusion_solver"]:
         method += f", diffusion by {result['diffusion_solver']}"
-    solution = {name: result[name] for name in ("parameters", "norm", "flux_integral")}
+    errors = result["discretization_errors"]
+    is_estimated = any(error is not None for error in errors.values())
+    solution = {"parameters": result["parameters"]}
+    for name in ("norm", "flux_integral"):
+        if errors.get(name) is not None:
+            solution[name] = with_error(result[name], errors[name])
+        else:
+            solution[name] = show(result[name], _DIGITS_OF_INTEGRALS if is_estimated else 10)
+    outputs = {name: with_error(value, errors[name]) for name, value in result["outputs"].items()}
+    counts = _counts(result["discretization"])
     work = {
+        "discretisation": f"{counts}; ± is its estimated error" if is_estimated else counts,
         "balance": show(result["balance"], 6),
         "solver": f"{method}, on {result['ranks']} rank(s)",
         "time": _time_by_phase(result["seconds"]),
     }
-    return labelled_lines(solution, result["outputs"], work)
+    return labelled_lines(solution, outputs, work)
+
+
+def _counts(discretization: Result) -> str:
+    """The tables `mesh` and `angles` in a few words."""
+    mesh, angles = discretization["mesh"], discretization["angles"]
+    cells = []
+    for axis in AXES:
+        if axis in mesh:
+            counts = mesh[f"n{axis}"]
+            # One count stands for every interval, but for those of no thickness.
+            intervals = len(dict.fromkeys(mesh[axis])) - 1
+            cells.append(counts[0] * intervals if len(counts) == 1 else sum(counts))
+    directions = [angles[key] for key in ("azimuthal", "polar") if key in angles]
+    text = f"{_product(cells)} cells of degree {mesh['degree']}, {_product(directions)} directions"
+    return f"{text}, order {angles['order']}" if angles["order"] else text
+
+
+def _product(counts: list[int]) -> str:
+    return " × ".join(map(str, counts))
+
+
+def refine(result: Result, written: str | None) -> str:
+    """A row for each level, with each output and its change from the first row."""
+    errors = result["discretization_errors"]
+    headings = ["refined", "cells", "degree", "directions", "order", "unknowns", "seconds"]
+    for name in result["outputs"]:
+        headings += [name, "change"]
+    lines = [headings]
+    for row in result["rows"]:
+        directions = [row[key] for key in ("azimuthal", "polar") if row[key]]
+        line = [row["refined"], _product(row["cells"]), row["degree"], _product(directions)]
+        line += [row["order"], f"{row['unknowns']:,}", show(row["seconds"], 2)]
+        for name, value in row["outputs"].items():
+            change = row["changes"][name]
+            line += [value, f"{100 * change:+.2g}%" if change else ""]
+        lines.append(line)
+    estimates = {name: with_error(value, errors[name]) for name, value in result["outputs"].items()}
+    text = f"{table(lines, 7)}\n\nThe first row, with its estimated errors:\n"
+    text += labelled_lines(estimates)
+    return f"{text}\nwrote {written}" if written else text
 
 
 def _time_by_phase(seconds: Mapping[str, float]) -> str:
@@ -155,6 +212,7 @@ def train(result: Result, absolute_tolerances: Mapping[str, float]) -> str:
     last_step = result["history"][-1]
     model = {
         "model": result["model"],
+        "discretisation": _counts(result["discretization"]),
         "dimension": dimension,
         "adjoint dimension": result["adjoint_dimension"],
         "stopped by": stopped_by,
@@ -164,10 +222,16 @@ def train(result: Result, absolute_tolerances: Mapping[str, float]) -> str:
     }
     outputs = {
         f"output {name}": _tolerance_report(report, absolute_tolerances[name])
+        + _discretization_report(report)
         for name, report in result["outputs"].items()
     }
     time = {"time": _time_by_phase(result["seconds"])}
     return labelled_lines(model, outputs, _interpolated_fields(result), time)
+
+
+def _discretization_report(report: Result) -> str:
+    error = report["discretization_error"]
+    return "" if error is None else f"; the discretisation adds up to about {error:.2g}"
 
 
 def _tolerance_report(report: Result, absolute_tolerance: float) -> str:
@@ -202,15 +266,21 @@ def validate(result: Result) -> str:
 
 def uq(result: Result) -> str:
     """A table of each output's statistics, and one of its Sobol indices."""
-    statistics: list[list[Any]] = [["output", "mean", "std", "5%", "median", "95%"]]
+    statistics: list[list[Any]] = [
+        ["output", "mean", "std", "5%", "median", "95%", "discretisation"]
+    ]
     indices: list[list[Any]] = [["output", "parameter", "Sobol first", "Sobol total"]]
     for name, output in result["outputs"].items():
         quantiles = [output["quantiles"][level] for level in ("0.05", "0.5", "0.95")]
-        statistics.append([name, output["mean"], output["std"], *quantiles])
+        error = output["discretization_error"]
+        figures = [output["mean"], output["std"], *quantiles]
+        # The discretisation shifts all figures by about the same share of themselves.
+        digits = min(meaningful_digits(output["mean"], error), _DIGITS_OF_STATISTICS)
+        statistics.append([name, *(show(x, max(digits, 2)) for x in figures), show(error, 2)])
         for parameter, first_order in output["sobol_first"].items():
             total = output["sobol_total"][parameter]
             indices.append([name, parameter, _sobol_index(first_order), _sobol_index(total)])
-    return f"{table(statistics, 5)}\n\n{table(indices)}"
+    return f"{table(statistics)}\n\n{table(indices)}"
 
 
 def _sobol_index(index: float | None) -> str | None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from rbrte_mpi.cli.job import Result
 from rbrte_mpi.cli.layout import aligned_line, labelled_lines, show
+from rbrte_mpi.digits import meaningful_digits
 from rbrte_mpi.parallel.partition import batches
 
 if TYPE_CHECKING:
@@ -23,6 +24,17 @@ _ROWS_AT_A_TIME = 1024
 # A column's width is fixed before its values are seen. It holds a number such as -1.2345678e-05.
 _DIGITS = 8
 _NUMBER_WIDTH = 14
+_DIGITS_OF_ONE_ROW = 10
+_DIGITS_OF_ERRORS = 2
+
+# The sections of a row that hold errors. Those that go by an output's name add up to its whole one.
+_ERROR_SECTIONS = (
+    "error_bound",
+    "error_estimate",
+    "output_bounds",
+    "output_estimates",
+    "discretization_errors",
+)
 
 
 def as_text(columns: "Columns", written: list[str], row_name: str) -> Iterator[str]:
@@ -32,7 +44,7 @@ def as_text(columns: "Columns", written: list[str], row_name: str) -> Iterator[s
     headings = [heading(path) for path in columns]
     count = _row_count(columns)
     if count == 1:
-        only_row = next(_rows(columns))
+        only_row = _as_words(columns, next(_rows(columns)), _DIGITS_OF_ONE_ROW)
         yield labelled_lines(dict(zip(headings, only_row, strict=True)))
     if written:
         yield f"wrote {count:,} {row_name}(s) to {' and '.join(written)}"
@@ -40,7 +52,24 @@ def as_text(columns: "Columns", written: list[str], row_name: str) -> Iterator[s
         widths = [max(len(name), _NUMBER_WIDTH) for name in headings]
         yield aligned_line(map(show, headings), widths)
         for row in _rows(columns):
-            yield aligned_line([show(value, _DIGITS) for value in row], widths)
+            yield aligned_line(_as_words(columns, row, _DIGITS), widths)
+
+
+def _as_words(columns: "Columns", row: Sequence[float], most_digits: int) -> list[str]:
+    """A row's numbers. An output keeps the digits that its whole error leaves a meaning."""
+    by_path = dict(zip(columns, row, strict=True))
+    words = []
+    for path, value in by_path.items():
+        name = path[-1]
+        if path[0] in _ERROR_SECTIONS:
+            words.append(show(value, _DIGITS_OF_ERRORS))
+        elif path[0] in ("outputs", "flux_integral") and ("discretization_errors", name) in by_path:
+            errors = [by_path.get((section, name), math.nan) for section in _ERROR_SECTIONS]
+            whole_error = sum(error for error in errors if not math.isnan(error))
+            words.append(show(value, min(meaningful_digits(value, whole_error), most_digits)))
+        else:
+            words.append(show(value, most_digits))
+    return words
 
 
 def predictions_as_json(columns: "Columns") -> Iterator[str]:
@@ -66,6 +95,7 @@ def _empty_prediction(output_names: list[str]) -> Result:
         "gradients": None,
         "error_estimate": None,
         "output_estimates": dict.fromkeys(output_names),
+        "discretization_errors": dict.fromkeys(output_names or ["flux_integral"]),
     }
 
 

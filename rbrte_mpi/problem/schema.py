@@ -48,6 +48,8 @@ from rbrte_mpi.sides import Side
 SIDES = tuple(side.key for side in Side)
 # Matrices over the groups are dense. At this count each takes 32 MB.
 MOST_GROUPS = 2000
+MOST_AZIMUTHAL = 100_000
+MOST_POLAR = 10_000
 
 # The default limit on a basis, by the goal of training. Outputs may be many orders below the
 # field's norm, so they get more room.
@@ -127,8 +129,8 @@ class MeshTable(Table):
 class AnglesTable(Table):
     """[angles]: the discrete directions, and the highest order of scattering that is kept."""
 
-    azimuthal: Annotated[Count, Field(le=100_000)] | None = None
-    polar: Annotated[Count, Field(le=10_000)] | None = None
+    azimuthal: Annotated[Count, Field(le=MOST_AZIMUTHAL)] | None = None
+    polar: Annotated[Count, Field(le=MOST_POLAR)] | None = None
     rule: Annotated[Literal["gauss-legendre", "double-gauss"], ANY_CASE] = "gauss-legendre"
     azimuthal_rule: Annotated[Literal["equal", "gauss"], ANY_CASE] | None = None
     order: Annotated[Whole, Field(ge=0, le=10_000)] | None = None

@@ -103,6 +103,7 @@ def _as_result(fit: Fit, quality: FitQuality) -> dict[str, Any]:
                 "value": float(measurements.values[index]),
                 "sigma": sigma,
                 "fitted": float(quality.fitted_outputs[index]),
+                "discretization_error": number_or_none(quality.discretization_errors[index]),
             }
         )
     errors = fit.box.named(quality.standard_errors)

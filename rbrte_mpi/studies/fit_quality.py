@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
+from rbrte_mpi.api.accuracy_diagnostics import discretization_errors
 from rbrte_mpi.api.model import Model
 from rbrte_mpi.api.model_diagnostics import advice_for_unresolved
 from rbrte_mpi.arrays import Floats
@@ -32,6 +33,9 @@ _RIVAL_DISTANCE = 1e-3
 _ROUND_OFF_SQUARES = 1e-14  # Sums of squares that differ by less are equal.
 
 _AT_RANGE_END = 1e-6  # In fractions. The optimiser stays strictly inside its bounds.
+# Shifts of a fit by the discretisation, in fractions, that are too small to tell of.
+_NOTABLE_SHIFT = 0.01
+_ROUND_OFF_SHIFT = 1e-6
 _POOR_FIT_CHANCE = 1e-3  # Of a χ² at least as large, and so of a false alarm.
 _NEGLIGIBLE_SHARE_OF_SIGMA = (
     0.1  # A model's error below this does not matter, even at a value of 0.
@@ -52,7 +56,9 @@ class FitQuality:
 
         self._degrees_of_freedom = len(fit.measurements.values) - len(fractions)
         self._variance = self._misfit_variance()
-        self._fraction_errors, is_blind = _standard_errors(fit.jacobian(fractions), self._variance)
+        sensitivity, is_blind = _sensitivity(fit.jacobian(fractions))
+        spreads = self._variance**0.5 * np.linalg.norm(sensitivity, axis=1)
+        self._fraction_errors = np.where(is_blind, np.nan, spreads)
         exceeds_range = self._fraction_errors > 1
         self._undetermined = self._free_names[is_blind | exceeds_range].tolist()
         self._rivals = [minimum for minimum in minima if self._is_rival(minimum)]
@@ -60,6 +66,13 @@ class FitQuality:
         evaluation = fit.evaluate(fractions)
         self.fitted_outputs = evaluation.outputs[0, fit.columns]  # One for each measurement.
         self._model_errors = evaluation.output_bounds_or_estimates[0, fit.columns]
+        by_name = discretization_errors(model._record, self.point[None], evaluation.outputs)
+        self.discretization_errors = np.array(
+            [by_name[name][0] if name in by_name else np.nan for name in fit.measurements.outputs]
+        )
+        # They are no noise that averages out, so their effects are added with the worst signs.
+        shifts = np.abs(sensitivity) @ np.nan_to_num(self.discretization_errors / fit.scales)
+        self._fraction_shifts = np.where(is_blind, 0, shifts)
         allowed_errors = UNRESOLVED * np.abs(self.fitted_outputs)
         if fit.has_sigmas:
             allowed_errors = np.maximum(allowed_errors, _NEGLIGIBLE_SHARE_OF_SIGMA * fit.scales)
@@ -87,7 +100,8 @@ class FitQuality:
             notes.append(
                 "standard errors need a sigma column, or more measurements than parameters"
             )
-        return notes + self._notes_on_ranges() + self._notes_on_model()
+        notes += self._notes_on_ranges()
+        return notes + self._notes_on_model() + self._notes_on_discretization()
 
     def _misfit_variance(self) -> float:
         """The v above, or NaN if nothing tells it."""
@@ -142,6 +156,22 @@ class FitQuality:
             for name in self._free_names[is_at_end]
         ]
 
+    def _notes_on_discretization(self) -> list[str]:
+        """Whether the discretisation's error can move the fit by more than its standard errors."""
+        fit = self._fit
+        # Without sigmas, the standard errors of a fit that is nearly exact say nothing.
+        least = _ROUND_OFF_SHIFT if fit.has_sigmas else _NOTABLE_SHIFT
+        matters = self._fraction_shifts > np.fmax(self._fraction_errors, least)
+        if not matters.any():
+            return []
+        shifts = self._fraction_shifts * fit.box.unit_derivative(self.point)[fit.is_free]
+        moves = zip(self._free_names[matters], shifts[matters], strict=True)
+        listed = " and ".join(f"{name} by {shift:.2g}" for name, shift in moves)
+        return [
+            f"the discretisation's error may move {listed}, which the standard errors leave out. "
+            "Train a new model with a smaller accuracy."
+        ]
+
     def _notes_on_model(self) -> list[str]:
         """Whether the reduced model's own error is large beside the values, or their sigmas."""
         names = self._fit.measurements.outputs
@@ -167,8 +197,8 @@ class FitQuality:
         ]
 
 
-def _standard_errors(jacobian: Floats, variance: float) -> tuple[Floats, Any]:
-    """The fractions' standard errors, (free,), and a mask of those that are blind and have NaN.
+def _sensitivity(jacobian: Floats) -> tuple[Floats, Any]:
+    """How the fractions move with the misfits, (free, measurements), and a mask of the blind ones.
 
     The SVD of the Jacobian G, (measurements, free), splits the directions into blind ones and
     visible ones V. A change δr of the misfits moves the fit by V (G V)⁺ δr, so the standard errors
@@ -181,12 +211,10 @@ def _standard_errors(jacobian: Floats, variance: float) -> tuple[Floats, Any]:
     rank = np.count_nonzero(singular_values > _BLIND_SINGULAR_VALUE * singular_values[0])
     is_blind = np.linalg.norm(directions[rank:], axis=0) > _BLIND_COMPONENT
     if rank == 0:
-        return np.full(jacobian.shape[1], np.nan), is_blind
+        return np.zeros(jacobian.T.shape), is_blind
 
     visible = directions[:rank].T
-    sensitivity = visible @ np.linalg.pinv(jacobian @ visible, rcond=0)
-    errors = variance**0.5 * np.linalg.norm(sensitivity, axis=1)
-    return np.where(is_blind, np.nan, errors), is_blind
+    return visible @ np.linalg.pinv(jacobian @ visible, rcond=0), is_blind
 
 
 def _quoted(names: Sequence[str]) -> str:

@@ -19,7 +19,8 @@ from rbrte_mpi.api.model_diagnostics import (
 )
 from rbrte_mpi.api.prediction_tables import Tables
 from rbrte_mpi.arguments import named_values, whole_number
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, number_or_none
+from rbrte_mpi.discretization.error_warnings import allowed_errors, how_far
 from rbrte_mpi.errors import InputError, RbrteError, warn_of_each
 from rbrte_mpi.files.atomic import PICTURE_SUFFIXES, FilePath, check_output
 from rbrte_mpi.parallel.communicator import Communicator
@@ -35,6 +36,8 @@ _BYTES_PER_VALUE = 32.0
 
 # A Sobol index lies in [0, 1], so with a standard error above this it hardly ranks the parameters.
 _LARGE_SAMPLING_ERROR = 0.15
+# A shift by this share of the standard deviation doubles the chance of passing the 95% quantile.
+_NOTABLE_SHARE_OF_SPREAD = 0.35
 
 
 def uq(
@@ -82,7 +85,14 @@ def uq(
         undersampled = communicator.from_root(lambda: _undersampled_outputs(samples, statistics))
         warn_of_each(undersampled, "Raise the count.")
 
-        outputs = {name: statistics[name].to_dict() for name in names}
+        errors = communicator.from_root(lambda: _discretization_errors(record, points, samples))
+        _warn_if_discretization_matters(record, statistics, errors)
+
+        outputs = {
+            name: statistics[name].to_dict()
+            | {"discretization_error": number_or_none(errors[name])}
+            for name in names
+        }
         if plot is not None and communicator.rank == 0:
             from rbrte_mpi.pictures.studies import draw_uncertainty
 
@@ -166,6 +176,43 @@ def _unresolved_outputs(
             sentence += f": its {', '.join(noisy)} may be only the model's noise"
         sentences[name] = sentence
     return sentences
+
+
+def _discretization_errors(
+    record: ModelRecord, points: Floats, samples: Mapping[str, OutputSamples]
+) -> dict[str, float]:
+    """The mean of each output's estimated error, which is that of its mean. NaN if not known."""
+    if record.accuracy is None:
+        return dict.fromkeys(samples, np.nan)
+    values = np.column_stack([output.independent_values for output in samples.values()])
+    errors = record.accuracy.survey.errors_at(record.box, points[: len(values)], values)
+    return dict(zip(samples, errors.mean(axis=0).tolist(), strict=True))
+
+
+def _warn_if_discretization_matters(
+    record: ModelRecord, statistics: Mapping[str, Statistics], errors: Mapping[str, float]
+) -> None:
+    """It matters where it is large beside an output's mean, or beside its spread."""
+    if record.accuracy is None:
+        return
+    demands = record.accuracy.demands
+    allowed = allowed_errors(demands, np.array([statistics[x.name].mean for x in demands]))
+    sentences = []
+    for demand, allowed_error in zip(demands, allowed, strict=True):
+        mean, spread = statistics[demand.name].mean, statistics[demand.name].std
+        error = errors[demand.name]
+        notable = max(_NOTABLE_SHARE_OF_SPREAD * spread, demand.absolute_tolerance)
+        rivals_spread = spread > 0 and error > notable
+        if not (error > allowed_error or rivals_spread):
+            continue
+        sentence = (
+            f"the discretisation may shift the mean and the quantiles of '{demand.name}' by "
+            f"{how_far(error, mean)}"
+        )
+        if rivals_spread:
+            sentence += f", which is {error / spread:.2g} times its standard deviation"
+        sentences.append(sentence)
+    warn_of_each(sentences, "Train a new model with a smaller accuracy.")
 
 
 def _undersampled_outputs(

@@ -107,7 +107,8 @@ def test_the_doctor_on_two_ranks():
 
 @pytest.mark.slow
 def test_the_doctor_sees_the_threads_that_the_user_chose():
-    assert result("doctor", env={"OMP_NUM_THREADS": "2"})["blas_threads"] == min(2, os.cpu_count())
+    threads = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    assert result("doctor", env=threads)["blas_threads"] == min(2, len(os.sched_getaffinity(0)))
 
 
 def test_the_library_leaves_signals_logging_and_the_exit_alone():

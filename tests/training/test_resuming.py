@@ -69,7 +69,11 @@ def test_a_signal_to_one_rank_stops_them_all(number):
 def test_the_run_script_passes_ctrl_c_on():
     """mpiexec itself would kill the ranks."""
     script = f'source "{ROOT}/scripts/environment.sh"; run_stoppable "$@"'
-    with started(["bash", "-c", script, "run", *rbrte(*TRAIN, ranks=2)]) as process:
+    command = ["bash", "-c", script, "run", *rbrte(*TRAIN, ranks=2)]
+    # Tests that run as a shell's background job would hand down an ignored SIGINT.
+    with started(
+        command, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
         wait_for(process, "m =  2")
         send([process.pid], signal.SIGINT)
         found = json.loads(process.communicate(timeout=TIMEOUT)[0])
