@@ -167,7 +167,7 @@ class Chooser:
             return self._search(level, points, [0])
 
     def preview(self, points: Floats) -> tuple[Problem, bool]:
-        """The search as far as it takes seconds. Returns its last level, and whether that passes."""
+        """The first seconds of the search. Returns its last level, and whether that passes."""
         self._is_preview = True
         try:
             choice = self.choose(points)

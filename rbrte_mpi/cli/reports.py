@@ -59,18 +59,19 @@ def check(result: Result) -> str:
         f"{name} in [{low:g}, {high:g}]" for name, (low, high) in result["parameters"].items()
     ]
     cells = _product(result["cells"])
+    mesh = f"{cells} cells of degree {result['degree']}"
+    if not result["discretization_is_final"]:
+        mesh += ", at least: training may refine further for the accuracy"
     discretisation = {
         "problem": f"{result['title']} is valid" if result["title"] else "valid",
         "parameters": ", ".join(ranges) or None,
-        "mesh": f"{cells} cells of degree {result['degree']}",
+        "mesh": mesh,
         "directions": f"{result['directions']}, enough for {result['useful_ranks']} ranks",
         "groups": f"{result['groups']}, with scattering to order {result['order']}",
         "unknowns": f"{result['unknowns']:,}, solved by {result['solver']}",
         "operator terms": _affine_terms("Q_A", result["operator_terms"]),
         "load terms": _affine_terms("Q_b", result["load_terms"]),
     }
-    if not result["discretization_is_final"]:
-        discretisation["mesh"] += ", at least: training will refine further for the accuracy"
     no_bound_reason = result["no_bound_reason"]
     advice = result["advice"]
     training = {
