@@ -19,11 +19,12 @@ from support.problems import picks
 STORED = ROOT / "tests" / "data" / "format-1"
 SIGNATURES = {
     "load_problem": "source, overrides=None",
-    "solve": "problem, parameters=None, *, comm=None, guess=None",
+    "solve": "problem, parameters=None, *, comm=None, guess=None, estimate=True, progress=None",
+    "refine": "problem, parameters=None, *, output=None, comm=None, progress=None",
     "train": "problem, *, comm=None, output=None, resume=False, time_limit=None, "
-    "should_stop=None, progress=None, teams=None",
+    "should_stop=None, progress=None, teams=None, estimate=True",
     "solve_many": "problem, samples, *, comm=None, teams=None, output=None, resume=False, "
-    "progress=None",
+    "progress=None, estimate=True",
     "load_model": "path",
     "validate": "model, count=20, seed=0, *, parameters=None, comm=None, progress=None, teams=None",
     "uq": "model, count=8192, seed=0, *, distributions=None, plot=None, comm=None",
@@ -42,18 +43,20 @@ SIGNATURES = {
 MEMBERS = {
     "Problem": "title parameters output_names to_dict",
     "Solution": "parameters norm flux_integral outputs balance sweeps diffusion_solver ranks "
-    "seconds edges scalar_flux scalar_flux_moments current directions angular_flux to_dict",
+    "seconds edges scalar_flux scalar_flux_moments current directions angular_flux to_dict "
+    "discretization discretization_errors",
     "Model": "dimension parameters output_names problem history stopped_by interpolation "
-    "resumed_from seconds adjoint_dimension outputs teams",
+    "resumed_from seconds adjoint_dimension outputs teams discretization",
     "Prediction": "coefficients parameters norm flux_integral outputs residual error_bound "
-    "output_bounds gradients error_estimate output_estimates",
+    "output_bounds gradients error_estimate output_estimates discretization_errors",
 }
 FLAGS = {
     "demo": "--set -o --output",
     "examples": "",
     "check": "--set --ranks",
-    "solve": "--set --mu -o --output --angular-flux --guess --samples --resume --teams",
-    "train": "--set -o --output --resume --time-limit --teams",
+    "solve": "--set --mu -o --output --angular-flux --guess --samples --resume --teams --no-estimate",
+    "refine": "--set --mu -o --output",
+    "train": "--set -o --output --resume --time-limit --teams --no-estimate",
     "predict": "--mu --samples --dimension --gradients -o --output --fields",
     "validate": "--count --seed --teams",
     "uq": "--count --seed --distribution -o --plot",
@@ -69,7 +72,7 @@ KEYS = {
     "boundary": "left right bottom top back front",
     "left": "inflow reflecting beam cosine direction diffuse specular refractive_index",
     "output": "name kind boxes region at side plane sense groups weights tolerance "
-    "absolute_tolerance",
+    "absolute_tolerance accuracy",
     "solver": "method dsa tolerance max_sweeps",
     "training": "method points samples file first spectral_ratio spectral_norm max_dimension "
     "tolerance candidates inner_product certify interpolation_tolerance max_interpolation_terms "
@@ -85,7 +88,7 @@ def test_the_exported_names():
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments(name):
+def test_arguments(name, with_estimates):
     function = rb
     for part in name.split("."):
         function = getattr(function, part)

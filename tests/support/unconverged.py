@@ -128,8 +128,8 @@ def reference(stated):
     dimension = sum(axis in stated["mesh"] for axis in AXES)
     shares = [
         np.concatenate([np.geomspace(1e-4, 0.05, 7), np.linspace(0.1, 0.5, 9)]),
-        np.array([0.02, 0.15, 0.5]),
-        np.array([0.12, 0.5]),
+        np.array([0.1, 0.5]),
+        np.array([0.2]),
     ][dimension - 1]
     in_box = np.unique(np.concatenate([[0], shares, 1 - shares]))
     grid = GRID if dimension < 3 else 4
@@ -141,8 +141,8 @@ def reference(stated):
         finer["mesh"] |= {axis: lines.tolist(), f"n{axis}": 1}
     finer["angles"] = [
         {"polar": 128, "rule": "double-gauss"},
-        {"azimuthal": 256, "polar": 32, "order": 9},
-        {"azimuthal": 96, "polar": 48, "order": 6},
+        {"azimuthal": 192, "polar": 24, "order": 8},
+        {"azimuthal": 80, "polar": 40, "order": 5},
     ][dimension - 1]
     finer["solver"] = {"tolerance": 1e-10 if dimension == 1 else 1e-8, "max_sweeps": 3000}
     return finer
