@@ -21,7 +21,7 @@ import numpy as np
 from rbrte_mpi.accuracy import grading
 from rbrte_mpi.accuracy.directions import on_directions_of
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, work
-from rbrte_mpi.accuracy.trial import Allowance, Solved, open_trial
+from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
 from rbrte_mpi.errors import InputError
@@ -31,13 +31,11 @@ from rbrte_mpi.problem.discretization import carrying, rounded_up
 from rbrte_mpi.problem.phases import highest_order
 from rbrte_mpi.problem.problem import Problem
 
-# A change is multiplied by these. They cover a finer level that keeps up to a third, or a half, of
-# the error, and were checked on random problems: see docs/accuracy.md.
-_SAFETY_OF_MESH = 1.5
-_SAFETY_OF_DIRECTIONS = 1.5
-_SAFETY_OF_ORDER = 2.0
-# A coarser level has at least twice the error, as a rule, so the change to it needs no factor.
-_SAFETY_OF_COARSER = 1.0
+# A change is multiplied by one of these. A factor s covers a finer level that keeps the share
+# 1 - 1/s of the error. They were checked on random problems: see docs/accuracy.md.
+_SAFETY_IF_FAST = 1.5
+_SAFETY = 2.0
+_SAFETY_IF_SLOW = 3.0
 
 # A trial's own error may be this share of the change that it measures.
 _SHARE_OF_CHANGE = 0.01
@@ -69,7 +67,8 @@ _MANY_DIRECTIONS = 1000
 _FEW_MORE_DIRECTIONS = (2, 2)  # Where memory allows no more.
 _LEAST_FINE_AZIMUTHAL = 64
 _LEAST_FINE_POLAR = {1: 64, 2: 12, 3: 16}
-_MOST_STEPS = {1: 4, 2: 2, 3: 2}  # Of the two-grid iteration.
+_MOST_STEPS = 2  # Of the two-grid iteration.
+_MOST_STEPS_IF_QUICK = 5
 
 _LOWEST_ORDER_TO_LOWER = 3
 _LOWERED_ORDER = 0.6  # Of the order. δ-M's error falls at least like 1 / order², so it doubles.
@@ -113,16 +112,17 @@ class Estimator:
     def compare(self) -> Comparison:
         """Solve on the other levels."""
         other_mesh = self._finer_mesh()
-        safety = _SAFETY_OF_MESH
         is_coarser = other_mesh is None
         if other_mesh is None:
             other_mesh = self._coarser_mesh()
-            safety = _SAFETY_OF_COARSER
 
         with open_trial(other_mesh, self._point, self._communicator) as trial:
             on_other_mesh = trial.solve(
                 self._allowance(self._solved), self._solved, None, self._expected()
             )
+            safety = self._safety_of_mesh(trial)
+            if is_coarser:
+                safety -= 1  # The coarser level has s / (s - 1) times the error of this one.
             self._record(Cause.MESH, safety, on_other_mesh.values - self._solved.values)
             if is_coarser or self._level.dimension == 1:
                 return self._compare_angles(on_other_mesh)
@@ -130,10 +130,11 @@ class Estimator:
 
     def _compare_angles(self, anchor: Solved) -> Comparison:
         fine_directions = self._more_directions(anchor.trial.model.problem)
-        most_steps = _MOST_STEPS[self._level.dimension]
+        is_quick = self._level.dimension == 1 or work(fine_directions) < _TRIFLING_WORK
+        most_steps = _MOST_STEPS_IF_QUICK if is_quick else _MOST_STEPS
         values = on_directions_of(fine_directions, anchor, self._expected(), most_steps)
         change = values - anchor.values
-        self._record(Cause.DIRECTIONS, _SAFETY_OF_DIRECTIONS, change)
+        self._record(Cause.DIRECTIONS, self._safety_of_directions(), change)
         if self._level.order < self._problem.needed_order:
             self._compare_orders(anchor, values)
         estimate = ErrorEstimate(self._solved.values, self._parts, self._floors)
@@ -191,6 +192,16 @@ class Estimator:
                 return problem
         return None
 
+    def _safety_of_mesh(self, other: Trial) -> float:
+        """A slab's finer mesh is as good as exact. A jump inside the cells converges slowly."""
+        if self._level.dimension == 1:
+            return _SAFETY_IF_FAST
+        has_cut_cells = bool((other.medium.total(0).block_of >= 0).any())
+        beams = self._problem.geometry.beams
+        has_slanted_shadow = any(np.count_nonzero(beam.velocity) > 1 for beam in beams)
+        is_slow = has_cut_cells or has_slanted_shadow or self._level.degree == 0
+        return _SAFETY_IF_SLOW if is_slow else _SAFETY
+
     def _raised(self, level: Level) -> Level:
         """The level with one more degree or, where that is not to be had, with halved cells."""
         varying = np.mean(self._solved.trial.medium.total(0).block_of >= 0)
@@ -216,6 +227,11 @@ class Estimator:
         return coarser.problem(problem)
 
     # The directions.
+
+    def _safety_of_directions(self) -> float:
+        """Only a slab's rule breaks at the critical angle, where the flux jumps."""
+        refracts = any(surface.index != 1 for surface in self._problem.geometry.surfaces)
+        return _SAFETY if refracts and self._level.dimension > 1 else _SAFETY_IF_FAST
 
     def _more_directions(self, problem: Problem) -> Problem:
         level = Level.of(problem)
@@ -248,21 +264,21 @@ class Estimator:
         carried = min(wanted, highest_order(level.angles))
         if carried >= min(wanted, order + max(2, order // 2)):
             raised = self._solve(level.with_angles(order=carried), anchor)
-            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - anchor.values)
+            self._record(Cause.ORDER, _SAFETY, raised.values - anchor.values)
         elif level.dimension == 1:
             # The directions of the higher order are as good as converged, like the fine ones.
             angles = carrying(level.angles, wanted).model_copy(update={"rule": "double-gauss"})
             raised = self._solve(replace(level, angles=angles), anchor)
-            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - on_fine_directions)
+            self._record(Cause.ORDER, _SAFETY, raised.values - on_fine_directions)
         elif order < _LOWEST_ORDER_TO_LOWER:
             # Both are solved on the directions of the higher, so that only the order differs.
             higher = replace(level, angles=carrying(level.angles, wanted))
             same = self._solve(higher.with_angles(order=order), anchor)
             raised = self._solve(higher, same)
-            self._record(Cause.ORDER, _SAFETY_OF_ORDER, raised.values - same.values)
+            self._record(Cause.ORDER, _SAFETY, raised.values - same.values)
         else:
             lowered = self._solve(level.with_angles(order=int(_LOWERED_ORDER * order)), anchor)
-            self._record(Cause.ORDER, _SAFETY_OF_COARSER, lowered.values - anchor.values)
+            self._record(Cause.ORDER, _SAFETY - 1, lowered.values - anchor.values)
 
     def _solve(self, level: Level, near: Solved) -> Solved:
         problem = level.problem(near.trial.model.problem)

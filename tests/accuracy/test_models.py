@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
+from rbrte_mpi.accuracy.ranges import survey_ranges
+from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.progress import silent
 
-from support import exact
+from support import exact, unconverged
 
 POINTS = np.array([[1, 0.5], [2.2, 1.9], [4, 2], [3.1, 0.7], [1.4, 1.2]])
 RIGHT = exact.through_absorber(1 + POINTS.prod(axis=1))
@@ -110,7 +113,7 @@ def test_predictions_of_a_coarse_model_are_covered_and_warn(coarse):
     with pytest.warns(rb.RbrteWarning, match="'T' may be off by .* at t=4, s=2"):
         errors = np.abs(found.outputs["T"] - RIGHT)
     ratios = found.discretization_errors["T"] / errors
-    assert ratios.min() >= 1 and np.median(ratios) <= 5
+    assert ratios.min() >= 1 and ratios[2] <= 2  # That point is one of the survey's.
     found.save("rows.csv")
     table = np.genfromtxt("rows.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(table["T_discretization_error"], found.discretization_errors["T"])
@@ -161,3 +164,24 @@ def test_the_worst_corner_of_many_parameters_is_found():
     worst = rb.solve(stated, [0.5, 1.5, 0.5, 1.5, 0.5])
     expected = worst.discretization_errors["T"] / worst.outputs["T"]
     assert model.outputs["T"]["discretization_error"] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_interpolation_covers_random_slabs_between_its_samples():
+    ratios = []
+    for seed in range(36):
+        stated = unconverged.with_ranges(unconverged.problem(seed, 1), seed)
+        problem = rb.load_problem(stated)
+        survey = survey_ranges(problem, Communicator(), silent, lambda: None)
+        points = problem.box.random(5, seed)
+        values, right = (
+            np.array([list(row["outputs"].values()) for row in rb.solve_many(x, points, estimate=False)])
+            for x in (stated, unconverged.reference(stated))
+        )
+        errors = np.abs(values - right)
+        is_clear = errors > 1e-8 * np.abs(values)
+        ratios += list(survey.errors_at(problem.box, points, values)[is_clear] / errors[is_clear])
+    covered, median = np.mean(np.array(ratios) >= 1), np.median(ratios)
+    print(f"{len(ratios)} outputs: {covered:.1%} covered, by {median:.2f} at the median")
+    assert covered >= 0.95
+    assert median <= 5

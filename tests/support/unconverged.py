@@ -123,6 +123,21 @@ def problem(seed, dimension):
     }
 
 
+def with_ranges(stated, seed):
+    """A slab with its densities, its beam's cosine and its ground's albedo as parameters."""
+    stated = copy.deepcopy(stated)
+    width = float(np.random.default_rng(seed).choice([1.3, 2, 4]))
+    ranges = stated["parameters"] = {}
+    for index, region in enumerate(stated["region"]):
+        region["density"] = f"d{index}"
+        ranges[f"d{index}"] = [1 / width, width**0.5]
+    for side, key, limits in (("left", "cosine", [0.1, 1]), ("right", "diffuse", [0, 0.8])):
+        if key in stated["boundary"][side]:
+            stated["boundary"][side][key] = key
+            ranges[key] = limits
+    return stated
+
+
 def reference(stated):
     """The same problem on a mesh that is graded towards every line on which a box may end."""
     dimension = sum(axis in stated["mesh"] for axis in AXES)
