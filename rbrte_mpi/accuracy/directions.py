@@ -33,6 +33,8 @@ from rbrte_mpi.transport.transfer_matrix import MEAN
 _LARGE_STEP = 0.1
 # A later step must change an output by less than this share of what all steps have.
 _SETTLED = 0.2
+_SETTLED_INFLOW = 1e-8  # The relative change in a sweep.
+_MOST_SETTLING_SWEEPS = 4
 
 
 def _nearest_coarse(fine: PhaseSpace, coarse: PhaseSpace, side: Side) -> Integers:
@@ -116,6 +118,25 @@ def _sweep(fine: Trial, state: IterationState) -> tuple[IterationState, Floats]:
     return residual, fine.reader.read_densities(fine.medium, swept).values
 
 
+def _settle_lagged_inflows(fine: Trial, state: IterationState) -> bool:
+    """Sweep a few times, and renew only the lagged inflows. Says whether they have settled.
+
+    In a slab a sweep costs far less than the coarse solve that this saves. Collective.
+    """
+    communicator = fine.model.space.communicator
+    for _ in range(_MOST_SETTLING_SWEEPS):
+        residual = fine.model.solver.residual(fine.medium, fine.load, state, None)
+        is_settled = True
+        for side, traces in state.lagged.items():
+            change = residual.lagged[side]
+            traces += change
+            size = communicator.norm(traces.ravel())
+            is_settled &= communicator.norm(change.ravel()) <= _SETTLED_INFLOW * size
+        if is_settled:
+            return True
+    return False
+
+
 def on_directions_of(
     fine_problem: Problem, solved: Solved, resolution: Floats, most_steps: int
 ) -> Floats:
@@ -130,6 +151,9 @@ def on_directions_of(
         fine = Trial(model, coarse.point)
         grids = _TwoGrids(model.space, coarse.model.space, list(solved.state.lagged))
         state = grids.to_fine(solved.state)
+        is_guessed = bool(state.lagged)  # The lagged inflows are only those of nearby directions.
+        if is_guessed and model.space.mesh.dimension == 1:
+            is_guessed = not _settle_lagged_inflows(fine, state)
         values = solved.values
         for step in range(most_steps):
             before = values
@@ -143,8 +167,7 @@ def on_directions_of(
 
             change = np.abs(values - before) - resolution
             if step == 0:
-                # A lagged side's first inflow is only a guess, whatever the change is.
-                is_done = not state.lagged and (change <= _LARGE_STEP * np.abs(values)).all()
+                is_done = not is_guessed and (change <= _LARGE_STEP * np.abs(values)).all()
             else:
                 is_done = (change <= _SETTLED * np.abs(values - solved.values)).all()
             if communicator.min(bool(is_done)):

@@ -7,8 +7,8 @@ factor for what the finer level still leaves, is that cause's part of the error.
 - **The directions** become about twenty times as many, by `directions.on_directions_of`.
 - **The order** of the scattering is raised, or else lowered, where a phase function is cut off.
 
-In a slab all this is cheap. So its mesh is refined much further, and the other two causes are tried
-on that finer mesh, which resolves the directions that graze a side.
+In a slab all this is cheap, so its mesh is refined much further. If that changes much, the other two
+causes are tried on the finer mesh, which resolves the directions that graze a side.
 
 A level whose solve takes minutes, or whose finer mesh would not fit in memory, is compared with a
 coarser mesh instead, on which the other two causes are tried as well.
@@ -45,6 +45,7 @@ ROUND_OFF = 1e-9
 
 # The optical thickness of the first cell at an interface, and how fast the cells grow from there.
 _SLAB_GRADING = (0.05, 2.0)
+_CONVERGED = 1e-3  # Of each output. A mesh this good shows the other causes as well as a finer one.
 _SLAB_DECAY_LENGTHS = 3.0  # Of a cell, before it is halved.
 _GRADINGS = ((1.0, 3.0), (2.0, 7.0), (4.0, 30.0))  # The first that is cheap enough is taken.
 # The finer mesh may cost so many times the level's own work, or else this much, which is 10 ms.
@@ -124,9 +125,12 @@ class Estimator:
             if is_coarser:
                 safety -= 1  # The coarser level has s / (s - 1) times the error of this one.
             self._record(Cause.MESH, safety, on_other_mesh.values - self._solved.values)
-            if is_coarser or self._level.dimension == 1:
+            if is_coarser or (self._level.dimension == 1 and not self._is_mesh_converged()):
                 return self._compare_angles(on_other_mesh)
         return self._compare_angles(self._solved)
+
+    def _is_mesh_converged(self) -> bool:
+        return bool(self._communicator.min(bool((self._parts[Cause.MESH] <= _CONVERGED * np.abs(self._solved.values)).all())))
 
     def _compare_angles(self, anchor: Solved) -> Comparison:
         fine_directions = self._more_directions(anchor.trial.model.problem)

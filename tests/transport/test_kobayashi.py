@@ -87,13 +87,9 @@ def tolerance(case, point):
     return next(allowed for reach, allowed in TOLERANCES[case].items() if max(point) <= reach)
 
 
-def ratios(number, case, azimuthal, polar, points, cells_in_10_cm=5):
-    """Our ρ over the published one, at each of the points."""
-    stated = rb.load_problem("duct").to_dict()
-    stated["parameters"] = {}
-    stated["angles"] = {"azimuthal": azimuthal, "polar": polar}
-    stated["solver"] = {"tolerance": 1e-10}
-    shield, void, source = stated["region"]
+def benchmark(number, case, points):
+    """The problem without any counts, with an output at each of the points."""
+    shield, void, source = rb.load_problem("duct").to_dict()["region"]
     scattering_ratio = 0.5 if case == "ii" else 0.0
     for region, total in ((shield, 0.1), (void, 1e-4), (source, 0.1)):
         region |= {"total": total, "scattering": scattering_ratio * total}
@@ -101,12 +97,27 @@ def ratios(number, case, azimuthal, polar, points, cells_in_10_cm=5):
     if number == 1:
         lengths = (100, 100, 100)
         void["boxes"] = [0, 50] * 3
-    for axis, length in zip("xyz", lengths, strict=True):
-        stated["mesh"] |= {axis: [0, length], f"n{axis}": length // 10 * cells_in_10_cm}
-    stated["output"] = [{"name": str(point), "kind": "point", "at": point} for point in points]
-    outputs = rb.solve(stated).outputs
+    return {
+        "mesh": {axis: [0, length] for axis, length in zip("xyz", lengths, strict=True)},
+        "region": [shield, void, source],
+        "boundary": dict.fromkeys(["left", "bottom", "back"], "reflecting"),
+        "output": [{"name": str(point), "kind": "point", "at": point} for point in points],
+        "solver": {"tolerance": 1e-10},
+    }
+
+
+def over_published(number, case, points, outputs):
     column = CASES.index(case)
     return {point: outputs[str(point)] / PUBLISHED[number][point][column] for point in points}
+
+
+def ratios(number, case, azimuthal, polar, points, cells_in_10_cm=5):
+    """Our ρ over the published one, at each of the points."""
+    stated = benchmark(number, case, points)
+    stated["angles"] = {"azimuthal": azimuthal, "polar": polar}
+    for axis in "xyz":
+        stated["mesh"][f"n{axis}"] = stated["mesh"][axis][-1] // 10 * cells_in_10_cm
+    return over_published(number, case, points, rb.solve(stated).outputs)
 
 
 def test_in_and_beside_the_source_with_few_directions():
@@ -136,3 +147,15 @@ def test_every_published_point(number, case):
     coarse_error = np.mean([abs(ratio - 1) for ratio in coarse.values()])
     fine_error = np.mean([abs(ratio - 1) for ratio in fine.values()])
     assert fine_error < coarse_error / 6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::rbrte_mpi.RbrteWarning")
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("number", [1, 3])
+def test_every_published_point_to_a_stated_accuracy(number, case):
+    points = list(PUBLISHED[number])
+    solution = rb.solve(benchmark(number, case, points) | {"accuracy": 0.03})
+    found = over_published(number, case, points, solution.outputs)
+    print(solution.discretization, solution.seconds, max(abs(x - 1) for x in found.values()))
+    np.testing.assert_allclose(list(found.values()), 1, atol=0.03)
