@@ -19,7 +19,7 @@ import numpy as np
 
 from rbrte_mpi.accuracy import grading
 from rbrte_mpi.accuracy.directions import on_directions_of
-from rbrte_mpi.accuracy.estimate import LARGE_WORK, ROUND_OFF, Comparison, Estimator, TooLarge
+from rbrte_mpi.accuracy.estimate import ROUND_OFF, Comparison, Estimator, TooLarge, resolution_for
 from rbrte_mpi.accuracy.indicators import error_shares, marked
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, describe, work
 from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
@@ -49,9 +49,6 @@ _DECAY_LENGTHS = {False: 2.0, True: 0.9}
 _ANISOTROPIC_POLAR = {False: 16, True: 32}
 _FIRST_ORDER = 3  # In 2D and 3D. A slab keeps all that its directions carry.
 
-# A trial's own error may be this share of what is allowed. It is so small because the solver's
-# error differs with the number of ranks, and must not tip a decision.
-_RESOLUTION = 1e-4
 # The counts grow by a factor within these limits, as if the error fell with their square.
 _LEAST_GROWTH = 1.25
 _MOST_GROWTH = 2.0
@@ -63,7 +60,7 @@ _BULK_IF_STALLED = 0.995
 _STALLED = 0.75  # The last refinement left more than this share of the mesh's error.
 
 _MOST_ROUNDS = 40
-_MOST_WORK = {1: 2e8, 2: 0.5 * LARGE_WORK, 3: LARGE_WORK}
+_MOST_WORK = {1: 2e8, 2: 1e9, 3: 5e9}  # A round on such a level takes some minutes.
 # If even hopeful rates of convergence put the accuracy this many times beyond the most work, the
 # search ends at a level that is solved in about a second.
 _HOPELESS = 30
@@ -314,15 +311,14 @@ class Chooser:
     def _find(self, model: TransportModel, point: Floats, wants_remedy: bool) -> _Finding:
         """Solve and estimate at a point. If it fails, find out where to refine."""
 
-        def resolution(values: Floats) -> Floats:
-            allowed = np.minimum(self._allowed(values, ROUND_OFF * np.abs(values)), np.abs(values))
-            return _RESOLUTION * allowed
+        def allowed_for(values: Floats) -> Floats:
+            return self._allowed(values, ROUND_OFF * np.abs(values))
 
         with model.blame(point):
             trial = Trial(model, point)
             model.solver.prepare(trial.medium)
-            solved = trial.solve(resolution)
-            comparison = Estimator(solved, resolution(solved.values)).compare()
+            solved = trial.solve(lambda values: resolution_for(allowed_for(values), values))
+            comparison = Estimator(solved, allowed_for(solved.values)).compare()
             estimate = comparison.estimate
             allowed = self._communicator.array_from_root(lambda: self.allowed_errors(estimate))
             with np.errstate(over="ignore"):
@@ -352,9 +348,7 @@ class Chooser:
         own = level.angles
         fine = replace(level, angles=comparison.fine_directions.angles)
         reference = solved.values + comparison.direction_change
-        resolution = np.maximum(
-            _RESOLUTION * np.minimum(allowed, np.abs(reference)), finding.estimate.floors
-        )
+        resolution = np.maximum(resolution_for(allowed, reference), finding.estimate.floors)
 
         def excess_of(tried: Level) -> float:
             values = on_directions_of(tried.problem(problem), solved, resolution, most_steps=2)

@@ -7,20 +7,22 @@ factor for what the finer level still leaves, is that cause's part of the error.
 - **The directions** become about twenty times as many, by `directions.on_directions_of`.
 - **The order** of the scattering is raised, or else lowered, where a phase function is cut off.
 
-In a slab all this is cheap, so its mesh is refined much further. If that changes much, the other two
-causes are tried on the finer mesh, which resolves the directions that graze a side.
+In a slab all this is cheap, so its mesh is refined much further. If that changes much, the other
+two causes are tried on the finer mesh, which resolves the directions that graze a side.
 
 A level whose solve takes minutes, or whose finer mesh would not fit in memory, is compared with a
 coarser mesh instead, on which the other two causes are tried as well.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rbrte_mpi.accuracy import grading
 from rbrte_mpi.accuracy.directions import on_directions_of
-from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, work
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work, work
 from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
@@ -30,6 +32,7 @@ from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.problem.discretization import carrying, rounded_up
 from rbrte_mpi.problem.phases import highest_order
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import MOST_POLAR
 
 # A change is multiplied by one of these. A factor s covers a finer level that keeps the share
 # 1 - 1/s of the error. They were checked on random problems: see docs/accuracy.md.
@@ -39,6 +42,9 @@ _SAFETY_IF_SLOW = 3.0
 
 # A trial's own error may be this share of the change that it measures.
 _SHARE_OF_CHANGE = 0.01
+# In a search it is this share of what is allowed. It is so small because the solver's error differs
+# with the number of ranks, and must not tip a decision.
+_SHARE_OF_ALLOWED = 1e-4
 _TYPICAL_CHANGE = 1e-3  # Of an output. A trial first aims at that.
 # Errors below this share of an output's gross value are not resolved, and count as round-off.
 ROUND_OFF = 1e-9
@@ -55,17 +61,20 @@ _TRIFLING_WORK = 5e6
 # on, the cells are halved instead.
 _MOSTLY_VARYING = 0.2
 
-# From this `work` on, a solve takes minutes.
-LARGE_WORK = 2e9
+# From this `solve_work` on, a solve takes half a minute or more.
+LARGE_SOLVE = 1.5e10
 # The trials may take this share of a rank's memory. The solution that they test is in the rest.
 _SHARE_OF_MEMORY = 0.6
 
-# The factors on the azimuthal and on the polar count, by the dimension. With thousands of
-# directions rays are dense already, and the smaller factors do.
-_MORE_DIRECTIONS = {1: (1, 4), 2: (8, 3), 3: (6, 4)}
-_SOME_MORE_DIRECTIONS = (4, 3)
-_MANY_DIRECTIONS = 1000
-_FEW_MORE_DIRECTIONS = (2, 2)  # Where memory allows no more.
+# By the dimension: up to so many directions, the factors on the azimuthal and on the polar count.
+# With thousands of directions the rays are dense already, and smaller factors do.
+_MORE_DIRECTIONS = {
+    2: [(1000, (8, 3)), (6000, (4, 3)), (math.inf, (3, 2))],
+    3: [(1000, (6, 4)), (6000, (4, 3)), (math.inf, (3, 2))],
+}
+_MORE_IN_A_SLAB = 4
+_LEAST_FACTOR_FOR_GAUSS = 4
+_NOTABLE_RAYS = 0.05  # The directions' part, over the mesh's.
 _LEAST_FINE_AZIMUTHAL = 64
 _LEAST_FINE_POLAR = {1: 64, 2: 12, 3: 16}
 _MOST_STEPS = 2  # Of the two-grid iteration.
@@ -91,14 +100,19 @@ class Comparison:
     direction_change: Floats  # (outputs,), with its sign.
 
 
+def resolution_for(allowed: Floats, values: Floats) -> Floats:
+    """The solver's error that each output may keep in a search, which has `allowed` so much."""
+    return _SHARE_OF_ALLOWED * np.minimum(allowed, np.abs(values))
+
+
 class Estimator:
     """The estimate for one solution, whose solver must still be prepared. Collective.
 
-    `resolution` is the solver's error that each output may keep in a trial. By default that follows
-    the changes that are found.
+    A search for an accuracy passes the error that it has `allowed` each output. Its estimate is
+    never the cheap one, tells the mesh's error from that of rays, and has tighter trials.
     """
 
-    def __init__(self, solved: Solved, resolution: Floats | None = None) -> None:
+    def __init__(self, solved: Solved, allowed: Floats | None = None) -> None:
         self._solved = solved
         self._model = solved.trial.model
         self._problem = self._model.problem
@@ -106,43 +120,73 @@ class Estimator:
         self._communicator = self._model.space.communicator
         self._level = Level.of(self._problem)
         self._floors = ROUND_OFF * np.maximum(solved.gross_values, np.abs(solved.values))
-        self._resolution = None if resolution is None else np.maximum(resolution, self._floors)
+        self._allowed = allowed
+        self._resolution = None
+        if allowed is not None:
+            self._resolution = np.maximum(resolution_for(allowed, solved.values), self._floors)
         self._memory = _SHARE_OF_MEMORY * rank_memory(self._communicator)
         self._parts = np.zeros((len(Cause), len(solved.values)))
 
     def compare(self) -> Comparison:
         """Solve on the other levels."""
-        other_mesh = self._finer_mesh()
-        is_coarser = other_mesh is None
-        if other_mesh is None:
-            other_mesh = self._coarser_mesh()
-
+        finer = self._finer_mesh()
+        other_mesh = finer or self._coarser_mesh()
         with open_trial(other_mesh, self._point, self._communicator) as trial:
-            on_other_mesh = trial.solve(
-                self._allowance(self._solved), self._solved, None, self._expected()
-            )
+            other = trial.solve(self._allowance(self._solved), self._solved, None, self._expected())
             safety = self._safety_of_mesh(trial)
-            if is_coarser:
+            if finer is None:
                 safety -= 1  # The coarser level has s / (s - 1) times the error of this one.
-            self._record(Cause.MESH, safety, on_other_mesh.values - self._solved.values)
-            if is_coarser or (self._level.dimension == 1 and not self._is_mesh_converged()):
-                return self._compare_angles(on_other_mesh)
-        return self._compare_angles(self._solved)
+            self._record(Cause.MESH, safety, other.values - self._solved.values)
+
+            is_slab = self._level.dimension == 1
+            if finer is None or (is_slab and not self._is_mesh_converged()):
+                return self._compare_angles(other)
+            comparison = self._compare_angles(self._solved)
+            if not is_slab and self._may_mistake_rays():
+                on_fine = self._on_more_directions(other, comparison.fine_directions)
+                if on_fine is not None:
+                    own = self._solved.values + comparison.direction_change
+                    self._record(Cause.MESH, safety, on_fine - own)
+        return replace(comparison, estimate=self._estimate())
+
+    def _estimate(self) -> ErrorEstimate:
+        return ErrorEstimate(self._solved.values, self._parts.copy(), self._floors)
 
     def _is_mesh_converged(self) -> bool:
-        return bool(self._communicator.min(bool((self._parts[Cause.MESH] <= _CONVERGED * np.abs(self._solved.values)).all())))
+        is_small = self._parts[Cause.MESH] <= _CONVERGED * np.abs(self._solved.values)
+        return bool(self._communicator.min(bool(is_small.all())))
+
+    def _may_mistake_rays(self) -> bool:
+        """Whether a search would blame the mesh for what may be rays that a finer one sharpens."""
+        if self._allowed is None:
+            return False
+        mesh, directions, _ = self._parts
+        fails = self._parts.sum(axis=0) > self._allowed
+        is_suspect = (mesh > self._allowed / len(Cause)) & (directions > _NOTABLE_RAYS * mesh)
+        return bool(self._communicator.max(bool((fails & is_suspect).any())))
+
+    def _on_more_directions(self, solved: Solved, fine: Level) -> Floats | None:
+        """The outputs of a solution's mesh on the directions of `fine`, if those fit in memory."""
+        problem = solved.trial.model.problem
+        fine_problem = replace(Level.of(problem), angles=fine.angles).problem(problem)
+        if not self._fits(fine_problem):
+            return None
+        is_quick = self._level.dimension == 1 or work(fine_problem) < _TRIFLING_WORK
+        most_steps = _MOST_STEPS_IF_QUICK if is_quick else _MOST_STEPS
+        return on_directions_of(fine_problem, solved, self._expected(), most_steps)
 
     def _compare_angles(self, anchor: Solved) -> Comparison:
-        fine_directions = self._more_directions(anchor.trial.model.problem)
-        is_quick = self._level.dimension == 1 or work(fine_directions) < _TRIFLING_WORK
-        most_steps = _MOST_STEPS_IF_QUICK if is_quick else _MOST_STEPS
-        values = on_directions_of(fine_directions, anchor, self._expected(), most_steps)
+        for fine in self._sets_of_more_directions():
+            values = self._on_more_directions(anchor, fine)
+            if values is not None:
+                break
+        else:
+            raise TooLarge
         change = values - anchor.values
         self._record(Cause.DIRECTIONS, self._safety_of_directions(), change)
         if self._level.order < self._problem.needed_order:
             self._compare_orders(anchor, values)
-        estimate = ErrorEstimate(self._solved.values, self._parts, self._floors)
-        return Comparison(estimate, Level.of(fine_directions), change)
+        return Comparison(self._estimate(), fine, change)
 
     def _record(self, cause: Cause, safety: float, change: Floats) -> None:
         # Every rank must decide alike on these, whatever its own round-off is.
@@ -174,7 +218,7 @@ class Estimator:
     def _finer_mesh(self) -> Problem | None:
         """The problem on the best finer mesh that can be afforded, or None."""
         own_work = work(self._problem)
-        if own_work > LARGE_WORK:
+        if self._allowed is None and solve_work(self._problem) > LARGE_SOLVE:
             return None
         level = self._level
         interfaces = grading.interfaces(self._problem, self._point)
@@ -237,25 +281,28 @@ class Estimator:
         refracts = any(surface.index != 1 for surface in self._problem.geometry.surfaces)
         return _SAFETY if refracts and self._level.dimension > 1 else _SAFETY_IF_FAST
 
-    def _more_directions(self, problem: Problem) -> Problem:
-        level = Level.of(problem)
-        factors = _MORE_DIRECTIONS[level.dimension]
-        if level.dimension > 1 and ProblemSize.of(problem).directions >= _MANY_DIRECTIONS:
-            factors = _SOME_MORE_DIRECTIONS
-        for azimuthal_factor, polar_factor in (factors, _FEW_MORE_DIRECTIONS):
-            angles = level.angles
-            polar = max(polar_factor * angles.polar_count, _LEAST_FINE_POLAR[level.dimension])
-            fine = level.with_angles(polar=rounded_up(polar, 2))
-            if angles.azimuthal is None:
-                fine = fine.with_angles(rule="double-gauss")
-            else:
-                # Gauss points gather near the axes, along which a Cartesian mesh has its ducts.
-                count = max(azimuthal_factor * angles.azimuthal, _LEAST_FINE_AZIMUTHAL)
-                fine = fine.with_angles(azimuthal=rounded_up(count, 4), azimuthal_rule="gauss")
-            fine_problem = fine.problem(problem)
-            if self._fits(fine_problem):
-                return fine_problem
-        raise TooLarge
+    def _sets_of_more_directions(self) -> Iterator[Level]:
+        """The level with the finer directions, and then with fewer, in case memory is short."""
+        level = self._level
+        angles = level.angles
+        if angles.azimuthal is None:
+            polar = max(_MORE_IN_A_SLAB * angles.polar_count, _LEAST_FINE_POLAR[1])
+            yield level.with_angles(
+                polar=min(rounded_up(polar, 2), MOST_POLAR), rule="double-gauss"
+            )
+            return
+        count = ProblemSize.of(self._problem).directions
+        for up_to, factors in _MORE_DIRECTIONS[level.dimension]:
+            if count > up_to:
+                continue
+            azimuthal = max(factors[0] * angles.azimuthal, _LEAST_FINE_AZIMUTHAL)
+            polar = max(factors[1] * angles.polar_count, _LEAST_FINE_POLAR[level.dimension])
+            # Gauss points gather near the axes, along which a Cartesian mesh has its ducts. But
+            # they are sparser in between, which only a large factor makes up for.
+            rule = "gauss" if factors[0] >= _LEAST_FACTOR_FOR_GAUSS else angles.azimuthal_rule
+            yield level.with_angles(
+                azimuthal=rounded_up(azimuthal, 4), polar=rounded_up(polar, 2), azimuthal_rule=rule
+            )
 
     # The order.
 

@@ -19,6 +19,7 @@ from rbrte_mpi.problem.expressions.tree import multiply, number
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import AnglesTable, MeshTable
 from rbrte_mpi.problem.stretching import MovingAxis
+from rbrte_mpi.solvers.two_grid import LEAST_DIRECTIONS
 
 HIGHEST_DEGREE = 3
 # No cell is made narrower than this share of its axis's largest coordinate. The width of such a
@@ -30,6 +31,10 @@ _SAME_WIDTH = 1e-12  # Of the largest coordinate: neighbours that differ by less
 _DIRECTIONS_OF_OVERHEAD = 64
 # So many angular moments double the cost of a sweep.
 _MOMENTS_PER_SWEEP = 8
+# Typical iterations of a solve, with the last sweep, which reads the outputs.
+_ITERATIONS_OF_ABSORBER = 3
+_ITERATIONS_OF_TWO_GRIDS = 9
+_ITERATIONS_OF_GMRES = 20
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,7 @@ def _break_point(axis: MovingAxis, coordinate: float) -> float | str:
 
 
 def work(problem: Problem) -> float:
-    """The cost of one iteration, in unknowns of an isotropic sweep. A core does about 5e8 a second.
+    """The cost of one iteration, in unknowns of an isotropic sweep. A core does about 4e8 a second.
 
     It stands in for a clock, which would make a result depend on the machine.
     """
@@ -113,6 +118,15 @@ def work(problem: Problem) -> float:
     per_direction = 1 + (geometry.harmonic_count - 1) / _MOMENTS_PER_SWEEP
     per_unknown = size.directions * per_direction + _DIRECTIONS_OF_OVERHEAD
     return size.cells * size.basis_size * geometry.groups * per_unknown
+
+
+def solve_work(problem: Problem) -> float:
+    """The cost of a whole solve, by the iterations that a problem of its kind typically takes."""
+    scatters = any(material.scattering.any() for material in problem.materials)
+    if not scatters:
+        return _ITERATIONS_OF_ABSORBER * work(problem)
+    has_two_grids = ProblemSize.of(problem).directions >= LEAST_DIRECTIONS
+    return (_ITERATIONS_OF_TWO_GRIDS if has_two_grids else _ITERATIONS_OF_GMRES) * work(problem)
 
 
 def describe(problem: Problem) -> str:

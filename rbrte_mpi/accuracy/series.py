@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from rbrte_mpi.accuracy.estimate import LARGE_WORK
-from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, work
+from rbrte_mpi.accuracy.estimate import LARGE_SOLVE
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.problem.discretization import carrying
 from rbrte_mpi.problem.problem import Problem
@@ -14,7 +14,7 @@ _DOUBLINGS = 3  # Three differences show whether a rate has settled.
 # A series ends before a level that costs this many times the problem's own, unless that is still
 # below the work that takes about a second to solve. Its first level is solved whatever it costs.
 _MOST_COST = 20
-_QUICK_WORK = 2e7
+_QUICK_SOLVE = 4e8
 
 
 def _finer_cells(level: Level) -> Iterator[Level]:
@@ -58,12 +58,12 @@ def finer_problems(problem: Problem, ranks: int, memory: float) -> list[tuple[st
         "polar": _more_of(level, "polar", MOST_POLAR),
         "order": _higher_orders(level, problem.needed_order),
     }
-    affordable = min(max(_MOST_COST * work(problem), _QUICK_WORK), LARGE_WORK)
+    affordable = min(max(_MOST_COST * solve_work(problem), _QUICK_SOLVE), LARGE_SOLVE)
     problems = []
     for name, series in all_series.items():
         for step, finer_level in enumerate(series):
             finer = finer_level.problem(problem)
-            is_too_dear = step > 0 and work(finer) > affordable
+            is_too_dear = step > 0 and solve_work(finer) > affordable
             if is_too_dear or ProblemSize.of(finer).solve_bytes(ranks) > memory:
                 break
             problems.append((name, finer))

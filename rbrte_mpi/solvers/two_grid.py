@@ -30,7 +30,7 @@ from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 # The steps take more diffusion solves than GMRES does, which pays only where a sweep costs far more
 # than one. So it needs so many directions in all, and on each rank.
-_LEAST_DIRECTIONS = 1024
+LEAST_DIRECTIONS = 1024
 _LEAST_DIRECTIONS_ON_A_RANK = 128
 # The polar rule has no node near the equator, where the flux has a kink. So it limits the coarse
 # directions' accuracy, and is coarsened less.
@@ -55,7 +55,7 @@ def coarse_geometry(space: PhaseSpace) -> Geometry | None:
     geometry = space.geometry
     angles = geometry.angles
     directions = space.first_beam
-    least = max(_LEAST_DIRECTIONS, _LEAST_DIRECTIONS_ON_A_RANK * space.communicator.size)
+    least = max(LEAST_DIRECTIONS, _LEAST_DIRECTIONS_ON_A_RANK * space.communicator.size)
     if angles.azimuthal is None or directions < least:
         return None
     moments = geometry.order + 1

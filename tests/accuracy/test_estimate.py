@@ -100,7 +100,7 @@ def test_two_grid_steps_converge_to_the_solve_on_the_fine_directions(name):
 
 
 @pytest.mark.parametrize(
-    "limit", [("LARGE_WORK", 0), ("_SHARE_OF_MEMORY", None)], ids=["time", "memory"]
+    "limit", [("LARGE_SOLVE", 0), ("_SHARE_OF_MEMORY", None)], ids=["time", "memory"]
 )
 def test_a_large_problem_is_compared_with_a_coarser_mesh(monkeypatch, limit):
     stated = exact.with_counts(exact.room(), {"nx": 32, "ny": 32}, {"azimuthal": 8, "polar": 4})

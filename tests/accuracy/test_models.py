@@ -175,7 +175,9 @@ def test_the_interpolation_covers_random_slabs_between_its_samples():
         survey = survey_ranges(problem, Communicator(), silent, lambda: None)
         points = problem.box.random(5, seed)
         values, right = (
-            np.array([list(row["outputs"].values()) for row in rb.solve_many(x, points, estimate=False)])
+            np.array(
+                [list(row["outputs"].values()) for row in rb.solve_many(x, points, estimate=False)]
+            )
             for x in (stated, unconverged.reference(stated))
         )
         errors = np.abs(values - right)

@@ -54,7 +54,8 @@ FLAGS = {
     "demo": "--set -o --output",
     "examples": "",
     "check": "--set --ranks",
-    "solve": "--set --mu -o --output --angular-flux --guess --samples --resume --teams --no-estimate",
+    "solve": "--set --mu -o --output --angular-flux --guess --samples --resume --teams "
+    "--no-estimate",
     "refine": "--set --mu -o --output",
     "train": "--set -o --output --resume --time-limit --teams --no-estimate",
     "predict": "--mu --samples --dimension --gradients -o --output --fields",

@@ -55,7 +55,8 @@ def through_absorber(depth):
 
 
 # Each has the problem, counts that are far too few, and the right values with the share of
-# themselves to which they are known. The clouds' are from DISORT, the tissues' from adding-doubling.
+# themselves to which they are known. The clouds' are from DISORT, and the tissues' from
+# adding-doubling.
 SLABS = {
     "absorber": (absorber(40), ({"nx": 27}, {"polar": 16}), {"T": (through_absorber(40), 0)}),
     "cloud": (cloud(30, 1, 0.1), ({"nx": 10, "degree": 2}, DISORT), {"T": (0.105111, 5e-6)}),

@@ -50,6 +50,8 @@ def _boundary(random, dimension, source):
             boundary[side] = kinds[random.choice(4, p=chances)]
     if "reflecting" in boundary["right"]:
         boundary["right"] = {}
+    for side in ("top", "front") if dimension == 3 else ():
+        boundary[side].pop("reflecting", None)  # Facing mirrors would make the reference too slow.
     if source in ("inflow", "beam"):
         boundary["left"].pop("reflecting", None)
         boundary["left"][source] = 1
@@ -157,7 +159,7 @@ def reference(stated):
     finer["angles"] = [
         {"polar": 128, "rule": "double-gauss"},
         {"azimuthal": 192, "polar": 24, "order": 8},
-        {"azimuthal": 80, "polar": 40, "order": 5},
+        {"azimuthal": 80, "polar": 40, "order": 4},
     ][dimension - 1]
     finer["solver"] = {"tolerance": 1e-10 if dimension == 1 else 1e-8, "max_sweeps": 3000}
     return finer
