@@ -65,6 +65,7 @@ _MOST_WORK = {1: 2e8, 2: 1e9, 3: 5e9}  # A round on such a level takes some minu
 # search ends at a level that is solved in about a second.
 _HOPELESS = 30
 _WORK_IF_HOPELESS = 3e7
+_CONVERGING = 0.3  # Of an output. With a larger error, nothing is projected.
 _WORK_OF_PREVIEW = 5e6
 _MOST_COUNTS = {"azimuthal": 12_000, "polar": 2_000}  # Their finer trials must be valid too.
 _SHARE_OF_MEMORY = 0.3  # Of a rank's. The trials need the rest.
@@ -95,6 +96,13 @@ class _Finding:
     @property
     def excess(self) -> float:
         return float(self.excesses.sum(axis=0).max())
+
+    @property
+    def is_converging(self) -> bool:
+        """Whether the errors are small enough for rates of convergence to mean something."""
+        estimate = self.estimate
+        fails = self.excesses.sum(axis=0) > 1
+        return bool((estimate.errors < _CONVERGING * np.abs(estimate.values))[fails].all())
 
     def need(self, cause: Cause) -> float:
         """The factor by which a cause's error should fall: 1 if it may stay."""
@@ -172,9 +180,14 @@ class Chooser:
             self._is_preview = False
         return choice.problem, choice.shortfall is None
 
-    def allowed_errors(self, estimate: ErrorEstimate) -> Floats:
-        """(outputs,). It is infinite for an output of which nothing is asked."""
-        return self._allowed(estimate.values, estimate.floors)
+    def _allowed_errors(self, estimate: ErrorEstimate) -> Floats:
+        """(outputs,). It is infinite for an output of which nothing is asked.
+
+        A value that is smaller than its own error says nothing of the true one. The error stands in
+        for it then, which fails all the same, but does not outweigh every other output.
+        """
+        magnitudes = np.maximum(np.abs(estimate.values), estimate.errors)
+        return self._allowed(magnitudes, estimate.floors)
 
     def _allowed(self, values: Floats, floors: Floats) -> Floats:
         is_asked = np.isfinite(self._accuracies)
@@ -270,7 +283,7 @@ class Chooser:
             finer = level.problem(self._stated)
             projected = self._projected_work(problem, failing[worst])
             most_work = _MOST_WORK[level.dimension]
-            if projected > _HOPELESS * most_work:
+            if failing[worst].is_converging and projected > _HOPELESS * most_work:
                 most_work = _WORK_IF_HOPELESS
             if self._is_preview:
                 most_work = _WORK_OF_PREVIEW
@@ -319,8 +332,9 @@ class Chooser:
             model.solver.prepare(trial.medium)
             solved = trial.solve(lambda values: resolution_for(allowed_for(values), values))
             comparison = Estimator(solved, allowed_for(solved.values)).compare()
-            estimate = comparison.estimate
-            allowed = self._communicator.array_from_root(lambda: self.allowed_errors(estimate))
+            # Every rank must decide alike, whatever its own round-off is.
+            estimate = self._communicator.from_root(lambda: comparison.estimate)
+            allowed = self._allowed_errors(estimate)
             with np.errstate(over="ignore"):
                 excesses = np.minimum(estimate.parts / allowed, 1e100)
             finding = _Finding(estimate, excesses, _causes_to_refine(excesses))
