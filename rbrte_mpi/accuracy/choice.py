@@ -55,12 +55,18 @@ _MOST_GROWTH = 2.0
 _AIM = 0.7  # Of a cause's share. Refining aims a little lower, to save a round.
 # The share of the mesh's error whose layers are halved lies within these limits.
 _LEAST_BULK = 0.5
-_MOST_BULK = 0.95
-_BULK_IF_STALLED = 0.995
+_MOST_BULK = {1: 0.95, 2: 0.9, 3: 0.6}  # In 3D a needless layer costs more than a round does.
+_MANY_DIRECTIONS = 6000  # Beyond them, the other rule of azimuths is no longer tried.
+_BULK_IF_STALLED = {1: 0.995, 2: 0.98, 3: 0.8}
 _STALLED = 0.75  # The last refinement left more than this share of the mesh's error.
 
+# Even the fine directions leave rays of about this share of the directions' part. A mesh's part that
+# is smaller may be only those, and a finer mesh would make them worse.
+_RAYS_LEFT = 0.2
+_KEPT_MESH_PART = 0.5  # Of what is allowed. A smaller one is not found anew for more directions.
+
 _MOST_ROUNDS = 40
-_MOST_WORK = {1: 2e8, 2: 1e9, 3: 5e9}  # A round on such a level takes some minutes.
+_MOST_WORK = {1: 2e8, 2: 1e9, 3: 6e9}  # A round on such a level takes some minutes.
 # If even hopeful rates of convergence put the accuracy this many times beyond the most work, the
 # search ends at a level that is solved in about a second.
 _HOPELESS = 30
@@ -113,11 +119,15 @@ class _Finding:
         return max(1.0, float((self.excesses[cause] / (_AIM * room)).max()))
 
 
-def _causes_to_refine(excesses: Floats) -> list[Cause]:
+def _causes_to_refine(excesses: Floats, has_rays: bool) -> list[Cause]:
     """For each output that fails, its largest cause, and any other that takes a third."""
     failing = excesses[:, excesses.sum(axis=0) > 1]
     is_blamed = (failing > 1 / len(Cause)) & (failing > 0.1 * failing.max(axis=0, initial=0))
-    return [cause for cause in Cause if is_blamed[cause].any()]
+    causes = [cause for cause in Cause if is_blamed[cause].any()]
+    mesh, directions, _ = excesses.max(axis=1)
+    if has_rays and Cause.DIRECTIONS in causes and mesh < _RAYS_LEFT * directions:
+        return [cause for cause in causes if cause is not Cause.MESH]
+    return causes
 
 
 def _growth(need: float) -> float:
@@ -142,6 +152,7 @@ class Chooser:
         self._is_fine = bool(self._accuracies.min() < _FINE_ACCURACY)
         self._memory = _SHARE_OF_MEMORY * rank_memory(communicator)
         self._is_preview = False
+        self._mesh_parts: dict[tuple[bytes, str], Floats] = {}  # By the point and the mesh.
         self._first_excess = 0.0
         self._last_mesh_need = math.inf
 
@@ -272,7 +283,7 @@ class Chooser:
                 break
             best = (problem, findings)
             failing = {index: found for index, found in findings.items() if found.causes}
-            self._report(problem, max(found.excess for found in findings.values()))
+            self._report(problem, max(findings.values(), key=lambda found: found.excess))
             if not failing:
                 return Choice(problem, [findings[index].estimate for index in range(len(points))])
             worst = max(failing, key=lambda index: failing[index].excess)
@@ -302,12 +313,16 @@ class Chooser:
             findings |= {index: self._find(model, points[index], False) for index in missing}
         return Choice(problem, [findings[i].estimate for i in range(len(points))], shortfall)
 
-    def _report(self, problem: Problem, excess: float) -> None:
+    def _report(self, problem: Problem, finding: _Finding) -> None:
+        excess = finding.excess
         self._first_excess = max(self._first_excess, excess)
         fraction = 1.0
         if 1 < excess <= self._first_excess < math.inf:  # The error falls about geometrically.
             fraction = 1 - math.log(excess, self._first_excess)
         detail = f"{describe(problem)}: the error is {excess:.2g} times what is allowed"
+        if finding.causes:
+            parts = [f"{x.name.lower()} {finding.excesses[x].max():.2g}" for x in finding.causes]
+            detail += f" ({', '.join(parts)})"
         self._progress("choosing", fraction, detail)
 
     def _examine(self, problem: Problem, points: Floats, active: list[int]) -> dict[int, _Finding]:
@@ -331,19 +346,23 @@ class Chooser:
             trial = Trial(model, point)
             model.solver.prepare(trial.medium)
             solved = trial.solve(lambda values: resolution_for(allowed_for(values), values))
-            comparison = Estimator(solved, allowed_for(solved.values)).compare()
+            comparison = self._compare(solved, Estimator(solved, allowed_for(solved.values)))
             # Every rank must decide alike, whatever its own round-off is.
             estimate = self._communicator.from_root(lambda: comparison.estimate)
             allowed = self._allowed_errors(estimate)
             with np.errstate(over="ignore"):
                 excesses = np.minimum(estimate.parts / allowed, 1e100)
-            finding = _Finding(estimate, excesses, _causes_to_refine(excesses))
+            finding = _Finding(
+                estimate, excesses, _causes_to_refine(excesses, model.space.mesh.dimension > 1)
+            )
             if wants_remedy and Cause.MESH in finding.causes:
+                is_on_this_mesh = comparison.ray_free.shape == solved.state.angular_moments.shape
+                moments = comparison.ray_free if is_on_this_mesh else solved.state.angular_moments
                 # Each output weighs by how badly the mesh fails it.
                 scales = np.maximum(np.maximum(solved.gross_values, estimate.errors), 1e-300)
                 factors = excesses[Cause.MESH] / excesses[Cause.MESH].max() / scales
                 finding = replace(
-                    finding, mesh_shares=error_shares(solved, factors / factors.max())
+                    finding, mesh_shares=error_shares(trial, moments, factors / factors.max())
                 )
             if (
                 wants_remedy
@@ -352,6 +371,19 @@ class Chooser:
             ):
                 finding = self._with_directions_told_apart(finding, solved, comparison, allowed)
         return finding
+
+    def _compare(self, solved: Solved, estimator: Estimator) -> Comparison:
+        """A mesh's part that is small, and free of rays, is kept for as long as the mesh stays."""
+        problem = solved.trial.model.problem
+        key = (solved.trial.point.tobytes(), problem.discretization.mesh.model_dump_json())
+        if key in self._mesh_parts:
+            return estimator.compare_angles(self._mesh_parts[key])
+        comparison = estimator.compare()
+        estimate = self._communicator.from_root(lambda: comparison.estimate)
+        is_small = estimate.parts[Cause.MESH] <= _KEPT_MESH_PART * self._allowed_errors(estimate)
+        if comparison.is_mesh_part_ray_free and is_small.all():
+            self._mesh_parts[key] = estimate.parts[Cause.MESH]
+        return comparison
 
     def _with_directions_told_apart(
         self, finding: _Finding, solved: Solved, comparison: Comparison, allowed: Floats
@@ -365,13 +397,18 @@ class Chooser:
         resolution = np.maximum(resolution_for(allowed, reference), finding.estimate.floors)
 
         def excess_of(tried: Level) -> float:
-            values = on_directions_of(tried.problem(problem), solved, resolution, most_steps=2)
+            values = on_directions_of(
+                tried.problem(problem), solved, resolution, most_steps=2
+            ).values
             with np.errstate(over="ignore"):
                 return self._communicator.max(float((np.abs(values - reference) / allowed).max()))
 
         azimuthal_excess = {}
-        stated_rule = self._stated.file.angles.azimuthal_rule
-        for rule in [stated_rule] if stated_rule else ["equal", "gauss"]:
+        rules = ["equal", "gauss"]
+        is_dear = ProblemSize.of(problem).directions > _MANY_DIRECTIONS
+        if is_dear or self._stated.file.angles.azimuthal_rule:
+            rules = [own.azimuthal_rule or "equal"]
+        for rule in rules:
             tried = fine.with_angles(azimuthal=own.azimuthal, azimuthal_rule=rule)
             if highest_order(tried.angles) >= level.order:
                 azimuthal_excess[rule] = excess_of(tried)
@@ -401,15 +438,22 @@ class Chooser:
 
     def _with_finer_mesh(self, level: Level, findings: list[_Finding]) -> Level:
         need = max(finding.need(Cause.MESH) for finding in findings)
-        has_stalled = need > _STALLED * self._last_mesh_need
+        is_converging = all(finding.is_converging for finding in findings)
+        has_stalled = is_converging and need > _STALLED * self._last_mesh_need
         self._last_mesh_need = need
         if level.degree < self._wanted_degree(level.dimension):
             return replace(level, degree=level.degree + 1)
         marks = [np.zeros(count, bool) for count in level.shape]
         for finding in findings:
             assert finding.mesh_shares is not None
-            bulk = float(np.clip(1 - 0.5 / finding.need(Cause.MESH), _LEAST_BULK, _MOST_BULK))
-            own_marks = marked(finding.mesh_shares, _BULK_IF_STALLED if has_stalled else bulk)
+            bulk = float(
+                np.clip(
+                    1 - 0.5 / finding.need(Cause.MESH), _LEAST_BULK, _MOST_BULK[level.dimension]
+                )
+            )
+            own_marks = marked(
+                finding.mesh_shares, _BULK_IF_STALLED[level.dimension] if has_stalled else bulk
+            )
             marks = [old | new for old, new in zip(marks, own_marks, strict=True)]
         return level.split(marks)
 

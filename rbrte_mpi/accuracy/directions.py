@@ -14,6 +14,7 @@ ones. The error that remains is of second order.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -35,6 +36,18 @@ _LARGE_STEP = 0.1
 _SETTLED = 0.2
 _SETTLED_INFLOW = 1e-8  # The relative change in a sweep.
 _MOST_SETTLING_SWEEPS = 4
+
+
+class Stepped(NamedTuple):
+    """A solution on the fine directions."""
+
+    values: Floats  # (outputs,)
+    angular_moments: Floats  # (groups, cells, basis, angular moments)
+
+
+def _add(state: IterationState, change: IterationState) -> None:
+    for part, other in zip(state.parts, change.parts, strict=True):
+        part += other
 
 
 def _nearest_coarse(fine: PhaseSpace, coarse: PhaseSpace, side: Side) -> Integers:
@@ -139,8 +152,8 @@ def _settle_lagged_inflows(fine: Trial, state: IterationState) -> bool:
 
 def on_directions_of(
     fine_problem: Problem, solved: Solved, resolution: Floats, most_steps: int
-) -> Floats:
-    """The outputs of a problem that differs from the solved one only in its directions.
+) -> Stepped:
+    """The solution of a problem that differs from the solved one only in its directions.
 
     `resolution` is the solver's error that each output may keep. The solver of `solved` must still
     be prepared. Collective.
@@ -159,11 +172,13 @@ def on_directions_of(
             before = values
             residual, values = _sweep(fine, state)
             load = _load_of_residual(coarse, grids, residual)
+            _add(state, residual)
             scatters = load.source is not None and communicator.max(bool(load.source.any()))
             if not (scatters or load.inflows):
                 break  # The sweep is the whole solution.
             correction = coarse.solve(lambda _: resolution, load=load)
             values = values + correction.values - coarse.reader.offsets
+            _add(state, grids.to_fine(correction.state))
 
             change = np.abs(values - before) - resolution
             if step == 0:
@@ -172,7 +187,4 @@ def on_directions_of(
                 is_done = (change <= _SETTLED * np.abs(values - solved.values)).all()
             if communicator.min(bool(is_done)):
                 break
-            on_fine = grids.to_fine(correction.state)
-            for part, first, second in zip(state.parts, residual.parts, on_fine.parts, strict=True):
-                part += first + second
-    return values
+    return Stepped(values, state.angular_moments)

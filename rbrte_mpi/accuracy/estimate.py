@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbrte_mpi.accuracy import grading
-from rbrte_mpi.accuracy.directions import on_directions_of
+from rbrte_mpi.accuracy.directions import Stepped, on_directions_of
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work, work
 from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
 from rbrte_mpi.arrays import Floats
@@ -93,11 +93,15 @@ class TooLarge(InputError):
 
 @dataclass(frozen=True)
 class Comparison:
-    """An estimate, with what `choice` needs to tell the azimuths' part from the polar one."""
+    """An estimate, with what `choice` needs to find the remedy."""
 
     estimate: ErrorEstimate
     fine_directions: Level
     direction_change: Floats  # (outputs,), with its sign.
+    ray_free: (
+        Floats  # The angular moments on those directions, on the mesh that they were tried on.
+    )
+    is_mesh_part_ray_free: bool = False  # Whether that part was found on those directions too.
 
 
 def resolution_for(allowed: Floats, values: Floats) -> Floats:
@@ -127,6 +131,11 @@ class Estimator:
         self._memory = _SHARE_OF_MEMORY * rank_memory(self._communicator)
         self._parts = np.zeros((len(Cause), len(solved.values)))
 
+    def compare_angles(self, mesh_part: Floats) -> Comparison:
+        """Like `compare`, where the mesh's part is known from other directions."""
+        self._parts[Cause.MESH] = mesh_part
+        return replace(self._compare_angles(self._solved), is_mesh_part_ray_free=True)
+
     def compare(self) -> Comparison:
         """Solve on the other levels."""
         finer = self._finer_mesh()
@@ -146,7 +155,8 @@ class Estimator:
                 on_fine = self._on_more_directions(other, comparison.fine_directions)
                 if on_fine is not None:
                     own = self._solved.values + comparison.direction_change
-                    self._record(Cause.MESH, safety, on_fine - own)
+                    self._record(Cause.MESH, safety, on_fine.values - own)
+                    comparison = replace(comparison, is_mesh_part_ray_free=True)
         return replace(comparison, estimate=self._estimate())
 
     def _estimate(self) -> ErrorEstimate:
@@ -165,8 +175,8 @@ class Estimator:
         is_suspect = (mesh > self._allowed / len(Cause)) & (directions > _NOTABLE_RAYS * mesh)
         return bool(self._communicator.max(bool((fails & is_suspect).any())))
 
-    def _on_more_directions(self, solved: Solved, fine: Level) -> Floats | None:
-        """The outputs of a solution's mesh on the directions of `fine`, if those fit in memory."""
+    def _on_more_directions(self, solved: Solved, fine: Level) -> Stepped | None:
+        """A solution on the directions of `fine`, if those fit in memory."""
         problem = solved.trial.model.problem
         fine_problem = replace(Level.of(problem), angles=fine.angles).problem(problem)
         if not self._fits(fine_problem):
@@ -177,16 +187,16 @@ class Estimator:
 
     def _compare_angles(self, anchor: Solved) -> Comparison:
         for fine in self._sets_of_more_directions():
-            values = self._on_more_directions(anchor, fine)
-            if values is not None:
+            stepped = self._on_more_directions(anchor, fine)
+            if stepped is not None:
                 break
         else:
             raise TooLarge
-        change = values - anchor.values
+        change = stepped.values - anchor.values
         self._record(Cause.DIRECTIONS, self._safety_of_directions(), change)
         if self._level.order < self._problem.needed_order:
-            self._compare_orders(anchor, values)
-        return Comparison(self._estimate(), fine, change)
+            self._compare_orders(anchor, stepped.values)
+        return Comparison(self._estimate(), fine, change, stepped.angular_moments)
 
     def _record(self, cause: Cause, safety: float, change: Floats) -> None:
         # Every rank must decide alike on these, whatever its own round-off is.

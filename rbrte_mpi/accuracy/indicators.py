@@ -10,20 +10,22 @@ The last factor is the size of the operator on the scale of the width h: removal
 turns into diffusion in a thick cell. The shares only say where to refine. They are no estimate.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from rbrte_mpi.accuracy.levels import Level
-from rbrte_mpi.accuracy.trial import Solved, Trial, open_trial
+from rbrte_mpi.accuracy.trial import Trial, open_trial
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.full_order.model import open_transport
+from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.transfer_matrix import MEAN
 
-# The adjoint's load is a whole angular flux, so it gets few directions: azimuthal and polar.
-_ADJOINT_COUNTS = {1: (None, 16), 2: (32, 6), 3: (16, 8)}
+# The adjoint's directions, azimuthal and polar. Rays would show as tails all along them, so an
+# isotropic load gets many. Any other is a whole angular flux, and gets few.
+_FEW_DIRECTIONS = {1: (None, 16), 2: (32, 6), 3: (16, 8)}
+_MANY_DIRECTIONS = {2: (128, 8), 3: (64, 48)}
 _ADJOINT_ORDER = 1  # With δ-M that gives forward scattering its diffusion coefficient.
 _ADJOINT_TOLERANCE = 1e-10
 _NOTABLE_NOISE = 1e-5  # Of the sum of all shares. With more, the adjoint is refined.
@@ -32,11 +34,11 @@ _WEIGHT_OF_NEXT = 0.1
 _TIED = 1e-3  # Shares this close count as equal, so that round-off does not part mirror images.
 
 
-def _densities(trial: Trial, state: IterationState) -> Floats:
+def _densities(trial: Trial, angular_moments: Floats) -> Floats:
     """The scalar flux and each beam: (1 + beams, groups, cells, basis)."""
     space = trial.model.space
     kinds = [MEAN, *range(len(space.orders), space.angular_moment_count)]
-    return np.moveaxis(state.angular_moments[..., kinds], -1, 0)
+    return np.moveaxis(angular_moments[..., kinds], -1, 0)
 
 
 def _tails(mesh: Mesh, densities: Floats, axis: int) -> Floats:
@@ -49,14 +51,14 @@ def _tails(mesh: Mesh, densities: Floats, axis: int) -> Floats:
     return by_degree[..., -1] + _WEIGHT_OF_NEXT * by_degree[..., -2]
 
 
-def _weighted_tails(solved: Solved) -> list[Floats]:
+def _weighted_tails(trial: Trial, angular_moments: Floats) -> list[Floats]:
     """For each axis, all factors of the shares but the adjoint's: (1 + beams, groups, cells)."""
-    medium = solved.trial.medium
+    medium = trial.medium
     mesh = medium.space.mesh
     groups = range(medium.space.groups)
     removal = np.abs([medium.removal(group).means for group in groups])
     transport = np.abs([medium.transport(group).means for group in groups])
-    densities = _densities(solved.trial, solved.state)
+    densities = _densities(trial, angular_moments)
     weighted = []
     for axis, widths in enumerate(np.meshgrid(*mesh.widths, indexing="ij")):
         width = widths.ravel()
@@ -65,21 +67,21 @@ def _weighted_tails(solved: Solved) -> list[Floats]:
     return weighted
 
 
-def error_shares(solved: Solved, factors: Floats) -> list[Floats]:
+def error_shares(primal: Trial, angular_moments: Floats, factors: Floats) -> list[Floats]:
     """For each axis, each layer's share in the error of Σ factor · output. They add up to 1.
 
-    Collective.
+    `angular_moments` are those of the primal solution, with as few rays as can be had. Collective.
     """
-    model = solved.trial.model
+    model = primal.model
     mesh = model.space.mesh
     communicator = model.space.communicator
-    weighted = _weighted_tails(solved)
-    problem = _adjoint_level(Level.of(model.problem)).problem(model.problem)
+    weighted = _weighted_tails(primal, angular_moments)
+    problem, load = _adjoint_problem(primal, factors)
 
-    with open_trial(problem, solved.trial.point, communicator) as trial:
+    with open_trial(problem, primal.point, communicator) as trial:
 
         def shares_of(adjoint: IterationState) -> list[Floats]:
-            densities = _densities(trial, adjoint)
+            densities = _densities(trial, adjoint.angular_moments)
             shares = []
             for axis, weights in enumerate(weighted):
                 by_cell = mesh.on_grid((weights * _tails(mesh, densities, axis)).sum(axis=(0, 1)))
@@ -89,9 +91,6 @@ def error_shares(solved: Solved, factors: Floats) -> list[Floats]:
         def total_of(adjoint: IterationState) -> Floats:
             return np.array([np.concatenate(shares_of(adjoint)).sum()])
 
-        representer = trial.reader.representer(factors)
-        on_true_mesh = trial.model.to_reference(trial.medium, representer)
-        load = Load(angular=on_true_mesh.reshape(representer.shape))
         solver = trial.model.solver
         result = solver.solve(load, tolerance=_ADJOINT_TOLERANCE, adjoint=True)
         # Behind a shield, the adjoint's noise near the source can outweigh the adjoint itself.
@@ -105,10 +104,26 @@ def error_shares(solved: Solved, factors: Floats) -> list[Floats]:
     return communicator.from_root(lambda: [share / total for share in shares])
 
 
-def _adjoint_level(level: Level) -> Level:
-    azimuthal, polar = _ADJOINT_COUNTS[level.dimension]
-    changes = {"azimuthal": azimuthal, "polar": polar, "order": min(level.order, _ADJOINT_ORDER)}
-    return replace(level, angles=level.angles.model_copy(update=changes))
+def _adjoint_problem(primal: Trial, factors: Floats) -> tuple[Problem, Load]:
+    """The problem on the adjoint's directions, and the load of Σ factor · output. Collective."""
+    problem = primal.model.problem
+    level = Level.of(problem)
+
+    def on_directions(azimuthal: int | None, polar: int) -> Problem:
+        order = min(level.order, _ADJOINT_ORDER)
+        return level.with_angles(azimuthal=azimuthal, polar=polar, order=order).problem(problem)
+
+    few = on_directions(*_FEW_DIRECTIONS[level.dimension])
+    with open_transport(few, primal.model.space.communicator) as model:
+        trial = Trial(model, primal.point)
+        space = trial.medium.space
+        representer = trial.reader.representer(factors)
+        angular = model.to_reference(trial.medium, representer).reshape(space.shape)
+        reads_currents = trial.reader.new_tally(trial.medium) is not None
+        if level.dimension == 1 or reads_currents or space.beams:
+            return few, Load(angular=angular)
+        mean = space.project(space.discrete_to_moment[[MEAN]], angular)[..., 0]
+    return on_directions(*_MANY_DIRECTIONS[level.dimension]), Load(mean / space.root_volumes)
 
 
 def marked(shares: list[Floats], bulk: float) -> list[np.ndarray]:

@@ -8,7 +8,7 @@ measured peak.
 import math
 from dataclasses import dataclass
 
-from rbrte_mpi.problem.expressions.tree import is_stepwise
+from rbrte_mpi.problem.expressions.tree import ZERO, is_stepwise
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.diffusion.store import MOST_KEPT
@@ -151,7 +151,7 @@ class ProblemSize:
             faces = self.cells / sum(geometry.cell_counts[side.axis])
             traces = faces * self.basis_size / (geometry.degree + 1)
             total += own * faces  # A tally's means.
-            if surface.returns:
+            if surface.diffuse != ZERO or side.axis in mirrored_twice:
                 total += self._own_directions(ranks) * traces
             if side.axis in mirrored_twice:  # Half of the state's copies for each of the two sides.
                 total += own * traces * _STATE_COPIES / 2

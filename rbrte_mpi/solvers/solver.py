@@ -134,7 +134,7 @@ class Solver:
         """Solve in the prepared medium.
 
         `start` is a guess, and may be overwritten. `tolerance` is relative, and by default the
-        problem's. The adjoint's load must be an angular one.
+        problem's. The adjoint's load must be an angular one, or an isotropic source.
         """
         medium = self._medium.transposed if adjoint else self._medium
         if self._direct is None:

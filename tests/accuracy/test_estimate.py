@@ -93,7 +93,7 @@ def test_two_grid_steps_converge_to_the_solve_on_the_fine_directions(name):
     expected = np.array(list(rb.solve(fine, estimate=False).outputs.values()))
     with open_trial(rb.load_problem(stated), np.zeros(0), Communicator()) as trial:
         solved = trial.solve(lambda values: 1e-9 * values)
-        stepped = on_directions_of(fine, solved, 1e-9 * expected, most_steps=4)
+        stepped = on_directions_of(fine, solved, 1e-9 * expected, most_steps=4).values
     before = np.abs(solved.values / expected - 1).max()
     assert before > 3e-3
     assert np.abs(stepped / expected - 1).max() < before / 20

@@ -164,13 +164,13 @@ class Bundle:
         if parts:
             change_front_basis(front, self._face_to_schur * self._face_signs[axis])
 
-    def take_outflow(self, axis: int, traces: Floats) -> None:
+    def take_outflow(self, axis: int, traces: Floats, rows: Integers) -> None:
         """Once after the kernel has run, write the f = g + ρ that leaves along an axis.
 
-        It goes to the bundle's rows of `traces`.
+        It goes to these `rows` of `traces`, one for each of the bundle's directions.
         """
         front = self._traces[axis]
         signs = self._face_signs[axis]
         change_front_basis(front, signs[:, None] * self._face_to_legendre)
         rho = self._rho_traces[axis].reshape(traces.shape[1:])
-        copy_from_front(front, traces, self.rows, signs * rho)
+        copy_from_front(front, traces, rows, signs * rho)

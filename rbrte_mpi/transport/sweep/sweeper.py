@@ -15,7 +15,6 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.lanes import WIDTH
 from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
-from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.tree import ZERO
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
@@ -74,28 +73,56 @@ def _octants(space: PhaseSpace) -> Iterator[tuple[int, ...]]:
     return itertools.product(*steps_by_axis)
 
 
-def _make_bundles(space: PhaseSpace) -> list[Bundle]:
-    """All of this rank's directions, in the order of the sweep.
+def _passes(space: PhaseSpace, limit: int) -> Integers:
+    """For each of this rank's directions, the number of the pass that sweeps it.
+
+    A pass has up to `limit` directions of each octant, and with each its mirror images in the
+    specular sides. So what those sides send back need only be kept during a pass. The beams have
+    the last one.
+    """
+    directions = space.directions
+    mirrored_axes = space.geometry.mirrored_axes
+    family = np.arange(len(directions))  # Named by its lowest member.
+    signs = np.zeros(len(directions), int)  # One bit for each axis without a specular side.
+    for axis in range(space.mesh.dimension):
+        if axis in mirrored_axes:
+            family = np.minimum(family, family[directions.mirrors[axis]])
+        else:
+            signs = 2 * signs + (directions.velocities[axis] < 0)
+    passes = np.zeros(len(directions), int)
+    for value in np.unique(signs):
+        is_alike = (signs == value) & space.is_diffuse
+        _, positions = np.unique(family[is_alike], return_inverse=True)
+        passes[is_alike] = positions // limit
+    passes[~space.is_diffuse] = passes.max(initial=0) + 1
+    return passes
+
+
+def _make_bundles(space: PhaseSpace) -> tuple[list[Bundle], Integers]:
+    """All of this rank's directions in the order of the sweep, and each one's place in its pass.
 
     A beam is swept alone, as it has a total cross section and a source of its own.
     """
     mesh = space.mesh
-    limit = _bundle_limit(mesh)
+    passes = _passes(space, _bundle_limit(mesh))
     steps_of_directions = np.where(space.directions.velocities[: mesh.dimension].T < 0, -1, 1)
     workspaces: dict[int, Workspace] = {}
     bundles = []
-    for steps in _octants(space):
-        is_in_octant = (steps_of_directions == steps).all(axis=1)
-        diffuse_rows = np.flatnonzero(is_in_octant & space.is_diffuse)
-        beam_rows = np.flatnonzero(is_in_octant & ~space.is_diffuse)
-        row_sets = [diffuse_rows[batch] for batch in batches(len(diffuse_rows), limit)]
-        row_sets += [np.array([row]) for row in beam_rows]
-        for rows in row_sets:
-            lanes = padded_to_vectors(len(rows))
-            if lanes not in workspaces:
-                workspaces[lanes] = new_workspace(mesh, lanes)
-            bundles.append(Bundle(space, steps, rows, workspaces[lanes]))
-    return bundles
+    places = np.zeros(len(passes), int)
+    by_pass = np.argsort(passes, kind="stable")
+    for in_pass in np.split(by_pass, 1 + np.flatnonzero(np.diff(passes[by_pass]))):
+        places[in_pass] = np.arange(len(in_pass))
+        for steps in _octants(space):
+            in_octant = in_pass[(steps_of_directions[in_pass] == steps).all(axis=1)]
+            if not len(in_octant):
+                continue
+            row_sets = [in_octant] if space.is_diffuse[in_octant[0]] else list(in_octant[:, None])
+            for rows in row_sets:
+                lanes = padded_to_vectors(len(rows))
+                if lanes not in workspaces:
+                    workspaces[lanes] = new_workspace(mesh, lanes)
+                bundles.append(Bundle(space, steps, rows, workspaces[lanes]))
+    return bundles, places
 
 
 class Sweeper:
@@ -119,10 +146,10 @@ class Sweeper:
         ]
         self.diffuse_sides = [side for side in sides if surfaces[side].diffuse != ZERO]
         self._sides_mirrored_in_sweep = set(specular_sides) - set(self.lagged_sides)
-        self._reflecting_sides = [side for side in sides if surfaces[side].returns]
+        self._returned_sides = {*self.lagged_sides, *self.diffuse_sides}
         # Of the mesh that the bundles are made for, and not of a stretched one.
         self._uses_schur = uses_schur_basis(space.mesh)
-        self._bundles = _make_bundles(space)
+        self._bundles, self._places = _make_bundles(space)
         self._largest_bundle = max((len(bundle.rows) for bundle in self._bundles), default=0)
 
     def sweep(
@@ -152,7 +179,7 @@ class Sweeper:
 
         Returns:
             This rank's part of the angular moments of f - ρ, shaped like `source`; and the traces
-            of f that reach each reflecting side, with zeros for the directions that enter there.
+            of f that reach each lagged or diffuse side, with zeros for the directions that enter.
         """
         space = medium.space
         mesh = space.mesh
@@ -165,7 +192,12 @@ class Sweeper:
         diffuse_fields = Fields(rho.ravel(), source.ravel(), padded_moments)
         outgoing = {
             side: np.zeros((space.shape[0], *mesh.face_shape(side.axis)))
-            for side in self._reflecting_sides
+            for side in self._returned_sides
+        }
+        pass_size = self._places.max(initial=-1) + 1
+        in_pass = {
+            side: np.zeros((pass_size, *mesh.face_shape(side.axis)))
+            for side in self._sides_mirrored_in_sweep - self._returned_sides
         }
         inflows = {side: np.ascontiguousarray(traces, float) for side, traces in inflows.items()}
         visited_flux = _NO_VALUES
@@ -175,7 +207,9 @@ class Sweeper:
         for bundle in self._bundles:
             rows = bundle.rows
             for axis, side in enumerate(bundle.entry_sides):
-                bundle.set_inflow(axis, self._inflow(medium, side, rows, inflows, outgoing))
+                bundle.set_inflow(
+                    axis, self._inflow(medium, side, rows, inflows, outgoing, in_pass)
+                )
 
             angular_source = _NO_FIELD
             if angular is not None:
@@ -203,7 +237,9 @@ class Sweeper:
                 moments[..., len(space.orders) + bundle.beam] = fields.moments.reshape(rho.shape)
             for axis, side in enumerate(bundle.exit_sides):
                 if side in outgoing:
-                    bundle.take_outflow(axis, outgoing[side])
+                    bundle.take_outflow(axis, outgoing[side], rows)
+                elif side in in_pass:
+                    bundle.take_outflow(axis, in_pass[side], self._places[rows])
             if callable(flux):
                 flux(rows, group, visited_flux[: len(rows)])
         return moments, outgoing
@@ -215,10 +251,12 @@ class Sweeper:
         rows: Integers,
         inflows: Mapping[Side, Floats],
         outgoing: Mapping[Side, Floats],
+        in_pass: Mapping[Side, Floats],
     ) -> list[Inflow]:
         """What enters through a side in some directions.
 
         It is the caller's inflow, plus the specular reflection of what earlier bundles sent out.
+        That is in `outgoing` for all directions, or in `in_pass` for those of the present pass.
         """
         parts = []
         if side in inflows:
@@ -226,7 +264,11 @@ class Sweeper:
         if side in self._sides_mirrored_in_sweep and side in medium.reflections:
             space = medium.space
             shares = medium.reflections[side].specular[space.rows][rows]
-            parts.append(Inflow(outgoing[side], space.directions.mirrors[side.axis, rows], shares))
+            images = space.directions.mirrors[side.axis, rows]
+            if side in outgoing:
+                parts.append(Inflow(outgoing[side], images, shares))
+            else:
+                parts.append(Inflow(in_pass[side], self._places[images], shares))
         return parts
 
 
