@@ -52,7 +52,9 @@ _FIRST_ORDER = 3  # In 2D and 3D. A slab keeps all that its directions carry.
 # The counts grow by a factor within these limits, as if the error fell with their square.
 _LEAST_GROWTH = 1.25
 _MOST_GROWTH = 2.0
-_AIM = 0.7  # Of a cause's share. Refining aims a little lower, to save a round.
+_AIM = 0.8  # Of what is allowed. Refining aims a little lower, to save a round.
+_LEAST_ROOM = 0.3  # Of what is allowed: the least that the causes being refined are left.
+_RIVAL = 0.3  # Of an output's largest part. A cause with less waits, unless it fails by itself.
 # The share of the mesh's error whose layers are halved lies within these limits.
 _LEAST_BULK = 0.5
 _MOST_BULK = {1: 0.95, 2: 0.9, 3: 0.6}  # In 3D a needless layer costs more than a round does.
@@ -60,8 +62,10 @@ _MANY_DIRECTIONS = 6000  # Beyond them, the other rule of azimuths is no longer 
 _BULK_IF_STALLED = {1: 0.995, 2: 0.98, 3: 0.8}
 _STALLED = 0.75  # The last refinement left more than this share of the mesh's error.
 
-# Even the fine directions leave rays of about this share of the directions' part. A mesh's part that
-# is smaller may be only those, and a finer mesh would make them worse.
+_WORST_POINTS = 0.5  # Of the largest excess by the mesh.
+_NEARLY_MET = 2.0  # A need below this is left to the usual marks.
+# Even the fine directions leave rays of about this share of the directions' part. A mesh's part
+# that is smaller may be only those, and a finer mesh would make them worse.
 _RAYS_LEFT = 0.2
 _KEPT_MESH_PART = 0.5  # Of what is allowed. A smaller one is not found anew for more directions.
 
@@ -115,14 +119,18 @@ class _Finding:
         if cause not in self.causes:
             return 1.0
         left_alone = [other for other in Cause if other not in self.causes]
-        room = (1 - self.excesses[left_alone].sum(axis=0)).clip(min=0.3) / len(self.causes)
-        return max(1.0, float((self.excesses[cause] / (_AIM * room)).max()))
+        room = _AIM * (1 - self.excesses[left_alone].sum(axis=0)).clip(min=_LEAST_ROOM)
+        # It is enough if each falls to an equal share of the room, or if all fall alike.
+        to_equal_share = self.excesses[cause] * len(self.causes) / room
+        all_alike = self.excesses[self.causes].sum(axis=0) / room
+        return max(1.0, float(np.minimum(to_equal_share, all_alike).max()))
 
 
 def _causes_to_refine(excesses: Floats, has_rays: bool) -> list[Cause]:
-    """For each output that fails, its largest cause, and any other that takes a third."""
+    """For each output that fails, its largest cause, and any other that comes near it."""
     failing = excesses[:, excesses.sum(axis=0) > 1]
-    is_blamed = (failing > 1 / len(Cause)) & (failing > 0.1 * failing.max(axis=0, initial=0))
+    is_rival = (failing > 1 / len(Cause)) & (failing > _RIVAL * failing.max(axis=0, initial=0))
+    is_blamed = is_rival | (failing > 1)
     causes = [cause for cause in Cause if is_blamed[cause].any()]
     mesh, directions, _ = excesses.max(axis=1)
     if has_rays and Cause.DIRECTIONS in causes and mesh < _RAYS_LEFT * directions:
@@ -289,6 +297,7 @@ class Chooser:
             worst = max(failing, key=lambda index: failing[index].excess)
             if worst not in active:
                 active.append(worst)
+                self._last_mesh_need = math.inf  # A new point's error says nothing of a stall.
 
             level = self._refined(level, list(failing.values()))
             finer = level.problem(self._stated)
@@ -439,7 +448,7 @@ class Chooser:
     def _with_finer_mesh(self, level: Level, findings: list[_Finding]) -> Level:
         need = max(finding.need(Cause.MESH) for finding in findings)
         is_converging = all(finding.is_converging for finding in findings)
-        has_stalled = is_converging and need > _STALLED * self._last_mesh_need
+        has_stalled = is_converging and need > max(_STALLED * self._last_mesh_need, _NEARLY_MET)
         self._last_mesh_need = need
         if level.degree < self._wanted_degree(level.dimension):
             return replace(level, degree=level.degree + 1)
@@ -455,7 +464,21 @@ class Chooser:
                 finding.mesh_shares, _BULK_IF_STALLED[level.dimension] if has_stalled else bulk
             )
             marks = [old | new for old, new in zip(marks, own_marks, strict=True)]
+            self._mark_points(level, finding, marks)
         return level.split(marks)
+
+    def _mark_points(self, level: Level, finding: _Finding, marks: list[np.ndarray]) -> None:
+        """Mark the cells of the points that the mesh fails most.
+
+        A value at a point has its own cell's error to first order, and the shares hold only the
+        second. At the edge of a shadow that is all of it.
+        """
+        excesses = finding.excesses[Cause.MESH]
+        for request, excess in zip(self._stated.requests, excesses, strict=False):
+            if not request.at or excess < max(1 / len(Cause), _WORST_POINTS * excesses.max()):
+                continue
+            for lines, coordinate, mark in zip(level.lines, request.at, marks, strict=True):
+                mark |= (lines[:-1] <= coordinate) & (coordinate <= lines[1:])
 
     def _with_better_directions(self, level: Level, findings: list[_Finding]) -> Level:
         """Take the rule with the smaller error, and raise each count by its part of the error."""
@@ -465,14 +488,13 @@ class Chooser:
         azimuthal = by_rule[rule]
         polar = max(finding.polar_excess for finding in findings)
 
-        # Each of the two may have half of what the directions are to be left with.
-        now = max(float(finding.excesses[Cause.DIRECTIONS].max()) for finding in findings)
-        goal = now / max(finding.need(Cause.DIRECTIONS) for finding in findings) / 2
+        need = max(finding.need(Cause.DIRECTIONS) for finding in findings)
         larger = max(azimuthal, polar)
-        growths = [
-            _growth(excess / goal) if excess == larger or excess > max(goal, 0.1 * larger) else 1
-            for excess in (azimuthal, polar)
-        ]
+        # The smaller of the two may stay if it is no more than the larger is to be left with.
+        goal = larger / min(need, _MOST_GROWTH**2)
+        growths = [_growth(excess / goal) if excess > goal else 1 for excess in (azimuthal, polar)]
+        if growths == [1, 1]:  # Neither trial has shown the error.
+            growths = [_LEAST_GROWTH, _LEAST_GROWTH]
         return self._with_more_directions(level.with_angles(azimuthal_rule=rule), *growths)
 
     def _with_more_directions(self, level: Level, azimuthal: float, polar: float) -> Level:

@@ -125,7 +125,10 @@ def test_the_keys_of_results(room_model):
             rb.validate(room_model, 1)["history"][0],
             "dimension l2_error relative_error residual error_bound smallest_effectivity condition",
         ),
-        (rb.uq(room_model, 8)["outputs"]["mean"], "mean std quantiles sobol_first sobol_total"),
+        (
+            rb.uq(room_model, 8)["outputs"]["mean"],
+            "mean std quantiles sobol_first sobol_total discretization_error",
+        ),
         (
             rb.calibrate(room_model, rb.solve(room_model.problem).outputs, starts=1),
             "parameters standard_errors identifiable chi_square measurements notes",
@@ -191,6 +194,7 @@ def test_a_stored_checkpoint_resumes(version):
 
 @pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
 def test_the_shielding_example_still_takes_three_values():
-    problem = rb.load_problem("shielding", {"mesh.nx": 6, "mesh.ny": 10, "angles.azimuthal": 8})
+    counts = {"mesh.nx": 6, "mesh.ny": 10, "angles.azimuthal": 8, "angles.polar": 4}
+    problem = rb.load_problem("shielding", counts | {"accuracy": None})
     with pytest.warns(rb.RbrteWarning, match="no value is given for thickness, so it is 10"):
         assert rb.solve(problem, [0.8, 2, 0.5]).parameters["thickness"] == 10

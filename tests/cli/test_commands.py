@@ -33,7 +33,14 @@ def test_solve_gives_the_documented_keys(in_process):
     assert found["parameters"] == {"mu_s": 1, "mu_a": 10} and found["ranks"] == 2
     assert [found["norm"], found["flux_integral"]] == pytest.approx([1.3291079502, 2.39856622182])
     assert set(found["balance"]) == {"source", "inflow", "absorption", "leakage", "error"}
-    assert set(found["seconds"]) == {"total", "sweep", "diffusion", "communication"}
+    assert set(found["seconds"]) == {
+        "total",
+        "sweep",
+        "diffusion",
+        "communication",
+        "choice",
+        "estimate",
+    }
     assert {"outputs", "sweeps", "diffusion_solver"} < set(found)
     assert in_process.result("plot", "flux.h5") == {"picture": "flux.png"}
     assert Path("flux.png").exists()

@@ -60,7 +60,7 @@ def test_examples_have_the_papers_sizes(name, operator_terms, unknowns, training
         ({"mesh.nx": True}, "mesh.nx: expected a number"),
         ({"mesh.x": [1, 0]}, "mesh.x: the break points must increase"),
         ({"mesh.degree": 4}, "mesh.degree"),
-        ({"mesh.ny": None}, "give both y and ny"),
+        ({"mesh.y": None}, "give both y and ny"),
         ({"region.1.boxes": [[0.5, 1.5, 0, 1]]}, "region[1].boxes: in x, the box"),
         ({"region.1.boxes": [[0.5, 1]]}, "must have the form [x0, x1, y0, y1]"),
         # Parameters and outputs.

@@ -114,7 +114,7 @@ def test_files_that_are_no_model(room_file, solution):
         "text": "not an HDF5 file",
         "solution": "a solution file, where a model file is needed",
         "foreign": "from another program",
-        "newer": "format version is 3.*Upgrade",
+        "newer": "format version is 4.*Upgrade",
         "absent": "No such file",
     }
     for name, cause in causes.items():
