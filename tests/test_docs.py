@@ -28,7 +28,7 @@ def blocks(page):
 
 def with_cost(page):
     """The worked examples train at their full size."""
-    is_slow = page.stem in ("atmosphere", "dose", "optical", "shielding")
+    is_slow = page.stem in ("accuracy", "atmosphere", "dose", "optical", "shielding")
     return pytest.param(page, marks=[pytest.mark.slow] * is_slow, id=page.name)
 
 

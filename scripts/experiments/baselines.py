@@ -22,6 +22,7 @@ from rbrte_mpi.training.plan import training_points
 from rbrte_mpi.transport.phase_space import direction_table
 from rbrte_mpi.transport.streaming import derivative_matrix, streaming_matrix
 
+from experiments import cases
 from experiments.measurements import best_time, predictions
 
 
@@ -170,7 +171,8 @@ def _disort_state(point: Floats) -> Any:
 
 def beside_disort() -> dict[str, float]:
     """Seconds for R and T: by nanodisort, by our least model within 1e-4 of it, and in full."""
-    model = rb.train("atmosphere")
+    problem = rb.load_problem("atmosphere", cases.ATMOSPHERE_COUNTS)
+    model = rb.train(problem, estimate=False)
     points = model.problem.box.random(4000, 0)
     states = list(map(_disort_state, points[:200]))
     disort = best_time(lambda: [state.solve() for state in states], 5) / len(states)
@@ -183,6 +185,6 @@ def beside_disort() -> dict[str, float]:
                 seconds = best_time(
                     partial(lambda m: model.predict(points, m).outputs, dimension), 3
                 ) / len(points)
-                full = min(rb.solve("atmosphere").seconds["total"] for _ in range(5))
+                full = min(rb.solve(problem, estimate=False).seconds["total"] for _ in range(5))
                 return {"disort": disort, "model": seconds, "dimension": dimension, "full": full}
     raise RuntimeError("the model does not agree with nanodisort")

@@ -127,3 +127,72 @@ def block(has_sizes: bool) -> Settings:
         ],
         "training": {"max_dimension": 25, "spectral_ratio": 0},
     }
+
+
+# Counts for the examples that state an accuracy, so that their costs compare across releases.
+SHIELDING_COUNTS = {
+    "accuracy": None,
+    "mesh.nx": [10, 50, 10],
+    "mesh.ny": 20,
+    "angles": {"azimuthal": 16, "polar": 4},
+}
+DOSE_COUNTS = {
+    "accuracy": None,
+    "mesh.nx": 60,
+    "mesh.ny": 60,
+    "angles": {"azimuthal": 16, "polar": 4},
+}
+OPTICAL_COUNTS = {
+    "accuracy": None,
+    "mesh.nx": 40,
+    "mesh.ny": 20,
+    "angles": {"azimuthal": 24, "polar": 8, "order": 3},
+}
+ATMOSPHERE_COUNTS = {
+    "accuracy": None,
+    "mesh.nx": [6, 1, 2, 4, 2, 1, 2, 2],
+    "mesh.degree": 2,
+    "angles": {"polar": 16, "rule": "double-gauss"},
+}
+DUCT_TO_ONE_PERCENT = {
+    "accuracy": 0.01,
+    "mesh.nx": None,
+    "mesh.ny": None,
+    "mesh.nz": None,
+    "angles": None,
+}
+
+
+def _lit_slab(
+    depth: float, region: dict[str, Any], left: dict[str, Any], right: dict[str, Any]
+) -> dict[str, Any]:
+    return {
+        "mesh": {"x": [0, depth]},
+        "region": [region],
+        "boundary": {"left": left, "right": right},
+        "output": [{"name": side, "kind": "escape", "side": side} for side in ("left", "right")],
+    }
+
+
+def _cloud(depth: float, albedo: float) -> dict[str, Any]:
+    region = {"total": 1, "scattering": albedo, "phase": {"henyey_greenstein": 0.85}}
+    return _lit_slab(depth, region, {"beam": 1, "cosine": 0.1}, {})
+
+
+def _tissue(depth: float, absorption: float, scattering: float) -> dict[str, Any]:
+    region = {
+        "absorption": absorption,
+        "scattering": scattering,
+        "phase": {"henyey_greenstein": 0.9},
+    }
+    surface = {"refractive_index": 1.4}
+    return _lit_slab(depth, region, surface | {"beam": 1}, surface)
+
+
+HARD_SLABS = {
+    "a cloud of depth 30 under a low sun": _cloud(30, 1),
+    "one of depth 100": _cloud(100, 0.999),
+    "tissue that transmits 2e-8": _tissue(100, 0.01, 10),
+    "tissue that transmits 3e-25": _tissue(10, 1, 100),
+    "an absorber that transmits 2e-19": _lit_slab(40, {"absorption": 1}, {"inflow": 4}, {}),
+}

@@ -242,7 +242,7 @@ def counted_traffic(stated: Settings) -> dict[str, float]:
 
     for name in ("_reduce", "join", "fill_halo"):
         setattr(Communicator, name, counting(getattr(Communicator, name)))
-    return {"sweeps": rb.solve(stated).sweeps} | counts
+    return {"sweeps": rb.solve(stated, estimate=False).sweeps} | counts
 
 
 def print_projection(latency: float, bandwidth: float) -> None:

@@ -84,10 +84,24 @@ def sweep(name: Any, settings: Settings) -> float:
 def solve(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     """The fastest solve's seconds, norm and sweeps, and the peak memory. Collective."""
     problem = rb.load_problem(name, settings)
-    runs = [rb.solve(problem).to_dict() for _ in range(repeats)]
+    runs = [rb.solve(problem, estimate=False).to_dict() for _ in range(repeats)]
     best = min(runs, key=lambda run: run["seconds"]["total"])
     found = {key: best[key] for key in ("norm", "sweeps")}
     return best["seconds"] | found | {"memory": Communicator.of(None).max(memory())}
+
+
+def discretization(stated: Settings) -> dict[str, Any]:
+    """The tables `mesh` and `angles` that a solve at the centre of the ranges uses."""
+    return rb.solve(stated, estimate=False).discretization
+
+
+def estimated_solve(name: Any, settings: Settings, repeats: int) -> dict[str, Any]:
+    """The least seconds of a solve with any search, and of its estimate; and its outputs."""
+    problem = rb.load_problem(name, settings)
+    with warnings.catch_warnings(action="ignore"):  # Coarse counts are meant.
+        runs = [rb.solve(problem) for _ in range(repeats)]
+    seconds = {key: min(run.seconds[key] for run in runs) for key in ("total", "estimate")}
+    return seconds | {"outputs": runs[0].outputs}
 
 
 def solve_on_one_grid(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
@@ -104,7 +118,7 @@ def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as own:
         path = Communicator.of(None).from_root(lambda: f"{own}/model.h5")
-        models = (rb.train(problem, output=path) for _ in range(repeats))
+        models = (rb.train(problem, output=path, estimate=False) for _ in range(repeats))
         runs = [trained.seconds | {"dimension": trained.dimension} for trained in models]
     return min(runs, key=lambda run: run["total"]) | {"memory": Communicator.of(None).max(memory())}
 
@@ -118,7 +132,7 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
     problem = rb.load_problem(name, settings)
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/model.h5"
-        found = rb.train(problem, output=path)
+        found = rb.train(problem, output=path, estimate=False)
         amounts = {
             "memory": memory(),
             "file": Path(path).stat().st_size,
@@ -146,7 +160,7 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
 
 def correction_cost(stated: Settings) -> list[float]:
     """Seconds for a point's outputs and their bounds, with the correction and without."""
-    corrected = rb.train(stated)._record.reduced
+    corrected = rb.train(stated, estimate=False)._record.reduced
     points = rb.load_problem(stated).box.random(2048, 0)
     models = corrected, replace(corrected, correction=None)
     return [
@@ -159,7 +173,7 @@ def table_of_solves(name: str, count: int) -> dict[str, float]:
     """Seconds for each row."""
     points = rb.load_problem(name).box.random(count, 0)
     began = clock()
-    rb.solve_many(name, points)
+    rb.solve_many(name, points, estimate=False)
     return {"total": (clock() - began) / count}
 
 
@@ -169,7 +183,7 @@ def _loaded_and_solved(regions: list[Settings], cells: int) -> dict[str, float]:
     began = clock()
     stated = {"parameters": {"mu": [1, 2]}, "mesh": mesh, "angles": {"azimuthal": 8, "polar": 2}}
     with warnings.catch_warnings(action="ignore"):
-        rb.solve(stated | {"region": regions})
+        rb.solve(stated | {"region": regions}, estimate=False)
     return {"total": clock() - began, "memory": memory()}
 
 
@@ -192,7 +206,7 @@ def long_sum(term: str) -> dict[str, float]:
 
 
 def save_model(name: Any, settings: Settings, path: str) -> None:
-    rb.train(rb.load_problem(name, settings), output=path)
+    rb.train(rb.load_problem(name, settings), output=path, estimate=False)
 
 
 def predictions(path: str) -> tuple[float, float]:

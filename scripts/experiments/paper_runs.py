@@ -41,7 +41,7 @@ _PREDICTION_REPEATS = 500
 
 def convergence(name: str, settings: Settings, count: int) -> dict[str, Any]:
     """A training, its errors at `count` random points and, in a slab, its first basis functions."""
-    model = rb.train(rb.load_problem(name, settings))
+    model = rb.train(rb.load_problem(name, settings), estimate=False)
     result: dict[str, Any] = {
         "ranges": model.parameters,
         "stopped_by": model.stopped_by,
@@ -90,7 +90,7 @@ def variant_residuals(name: str, settings: Settings, count: int, label: str) -> 
 
 
 def offline_history(name: str, settings: Settings) -> list[dict[str, Any]]:
-    return rb.train(rb.load_problem(name, settings)).history
+    return rb.train(rb.load_problem(name, settings), estimate=False).history
 
 
 def online_times(
@@ -100,10 +100,12 @@ def online_times(
     problem = rb.load_problem(name, settings)
     rows = []
     for point in points:
-        seconds = [rb.solve(problem, point).seconds["total"] for _ in range(_SOLVE_REPEATS)]
+        seconds = [
+            rb.solve(problem, point, estimate=False).seconds["total"] for _ in range(_SOLVE_REPEATS)
+        ]
         rows.append({"parameters": problem.box.describe(np.array(point)), "full": min(seconds)})
     for label, method in methods.items():
-        model = rb.train(rb.load_problem(name, settings | method))
+        model = rb.train(rb.load_problem(name, settings | method), estimate=False)
         for row, point in zip(rows, points, strict=True):
             row[label] = best_time(partial(model.predict, point), _PREDICTION_REPEATS)
     return rows
@@ -124,7 +126,10 @@ def mean_sweeps(
     communicator = Communicator.of(None)
     problem = rb.load_problem(name, settings | _PAPERS_SOLVER)
     points = problem.box.random(count, _SEED)
-    models = [rb.train(rb.load_problem(name, settings | changes)) for changes in guesses.values()]
+    models = [
+        rb.train(rb.load_problem(name, settings | changes), estimate=False)
+        for changes in guesses.values()
+    ]
 
     from_zero = 0
     from_guesses = np.zeros((len(dimensions), len(models)))
@@ -160,8 +165,8 @@ def _predicted_flux(
 
 def mesh_difference(name: str, settings: Settings, coarser: Settings) -> float:
     """‖f − f_coarse‖ at the centre of the ranges, in the L2 norm over space and angle."""
-    fine = rb.solve(rb.load_problem(name, settings))
-    coarse = rb.solve(rb.load_problem(name, settings | coarser))
+    fine = rb.solve(rb.load_problem(name, settings), estimate=False)
+    coarse = rb.solve(rb.load_problem(name, settings | coarser), estimate=False)
     fine_mesh = fine._record.mesh
     coarse_mesh = coarse._record.mesh
     refined = [transfer(flux, coarse_mesh, fine_mesh) for flux in coarse.angular_flux]

@@ -79,11 +79,11 @@ def groups() -> Iterator[Row]:
             yield ratio(
                 f"Ten times the groups: {quantity} to {task.__name__}", many[key], few[key], 12
             )
-    dose = isolated(measurements.model, "dose", {})
+    dose = isolated(measurements.model, "dose", cases.DOSE_COUNTS)
     yield from _certified("7-group shield, to a certified dose", dose, 500, 6e9)
     yield ratio(
         "  a full solve over a prediction",
-        isolated(measurements.solve, "dose", {}, 2)["total"],
+        isolated(measurements.solve, "dose", cases.DOSE_COUNTS, 2)["total"],
         dose["outputs"],
     )
 

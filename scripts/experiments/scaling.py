@@ -17,8 +17,9 @@ from rbrte_mpi.cli.layout import records_table
 from rbrte_mpi.files.atomic import replacing
 from rbrte_mpi.pictures.figures import panels
 
+from experiments import measurements
 from experiments.cost_model import print_projection
-from experiments.processes import launch_command
+from experiments.processes import isolated, launch_command
 from experiments.records import write_records
 
 Run = dict[str, Any]  # What `rbrte solve --json` or `train --json` prints, or a row made of it.
@@ -43,12 +44,19 @@ def _measure(arguments: argparse.Namespace, task: str, ranks: int) -> Run:
         settings.insert(
             0, f"training.batch={arguments.batch}"
         )  # First, so that --set overrides it.
-    problem = rb.load_problem(arguments.problem, dict(map(setting, settings))).to_dict()
+    loaded = rb.load_problem(arguments.problem, dict(map(setting, settings)))
+    problem = loaded.to_dict()
+    if loaded.needs_choice:  # Only the solves are timed, so every run gets the centre's counts.
+        tables = isolated(measurements.discretization, problem)
+        problem |= tables
+        settings += ["accuracy=", *(f"output.{name}.accuracy=" for name in loaded.output_names)]
+        for table, keys in tables.items():
+            settings += [f"{table}.{key}={json.dumps(value)}" for key, value in keys.items()]
     if arguments.weak:
         key = "azimuthal" if "azimuthal" in problem["angles"] else "polar"
         settings.append(f"angles.{key}={ranks * problem['angles'][key]}")
     command = [*launch_command(ranks), sys.executable, "-m", "rbrte_mpi", task, arguments.problem]
-    command += ["--json", "--quiet", *(f"--set={text}" for text in settings)]
+    command += ["--json", "--quiet", "--no-estimate", *(f"--set={text}" for text in settings)]
     with tempfile.TemporaryDirectory(dir=arguments.output) as folder:  # All nodes can see it.
         if task == "train":
             command += ["-o", f"{folder}/model.h5"]

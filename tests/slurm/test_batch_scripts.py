@@ -94,7 +94,7 @@ def test_a_scaling_study_from_separate_jobs(site):
 
 
 def test_srun_without_mpi_is_refused_but_a_serial_command_runs(slurm):
-    solve = rbrte("solve", "shielding", "--json", "-o", "flux.h5")
+    solve = rbrte("solve", "lattice", "--no-estimate", "--json", "-o", "flux.h5")
     refused = run(["srun", "--mpi=none", "-n2", *solve], 2, env=slurm)
     assert refused.stderr.count("rank 0 of 1") == 1 and not os.listdir()
     run(["sbatch", "--wait", "-n4", "-o", "out.json", "--wrap", " ".join(solve)], env=slurm)
@@ -142,7 +142,7 @@ def test_a_script_that_cannot_find_its_folder_stops(slurm):
 
 @pytest.mark.parametrize("plugin", ["pmi2", "pmix", "none"])
 def test_an_interactive_shell_is_no_rank_but_its_steps_are(slurm, plugin):
-    solve = shlex.join(rbrte("solve", "shielding", "--json"))
+    solve = shlex.join(rbrte("solve", "lattice", "--no-estimate", "--json"))
     step = f"srun --overlap --mpi=none -n2 {solve}"
     typed = f"{solve} >alone.json; {step} 2>refused; {step.replace('-n2', '-n1')} >one.json; exit\n"
     keyboard, terminal = os.openpty()
