@@ -288,7 +288,7 @@ class Estimator:
 
     def _safety_of_directions(self) -> float:
         """Only a slab's rule breaks at the critical angle, where the flux jumps."""
-        refracts = any(surface.index != 1 for surface in self._problem.geometry.surfaces)
+        refracts = bool(self._problem.geometry.refractive_indices)
         return _SAFETY if refracts and self._level.dimension > 1 else _SAFETY_IF_FAST
 
     def _sets_of_more_directions(self) -> Iterator[Level]:

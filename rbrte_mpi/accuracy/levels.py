@@ -13,7 +13,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.full_order.problem_size import ProblemSize
-from rbrte_mpi.problem.discretization import Discretization, as_stated
+from rbrte_mpi.problem.discretization import Discretization, as_stated, carrying
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.tree import multiply, number
 from rbrte_mpi.problem.problem import Problem
@@ -67,6 +67,10 @@ class Level:
 
     def with_angles(self, **changes: object) -> "Level":
         return replace(self, angles=self.angles.model_copy(update=changes))
+
+    def with_order(self, order: int, problem: Problem) -> "Level":
+        """With that order, as far as the problem needs it, and with directions that carry it."""
+        return replace(self, angles=carrying(self.angles, int(min(order, problem.needed_order))))
 
     def split(self, marks: list[np.ndarray] | None = None) -> "Level":
         """With the marked layers of cells along each axis halved, by default all of them."""

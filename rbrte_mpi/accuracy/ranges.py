@@ -110,5 +110,6 @@ def preview_for_ranges(
     problem: Problem, communicator: Communicator, progress: Progress
 ) -> tuple[Problem, bool]:
     """The first seconds of `choose_for_ranges`: a level, and whether it passes. Collective."""
-    chooser = Chooser(problem, communicator, progress, share=1 - SHARE_OF_REDUCTION)
-    return chooser.preview(_first_points(problem.box))
+    chooser = Chooser(problem, communicator, progress, 1 - SHARE_OF_REDUCTION, preview=True)
+    choice = chooser.choose(_first_points(problem.box))
+    return choice.problem, choice.shortfall is None

@@ -6,7 +6,6 @@ from dataclasses import replace
 from rbrte_mpi.accuracy.estimate import LARGE_SOLVE
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work
 from rbrte_mpi.full_order.problem_size import ProblemSize
-from rbrte_mpi.problem.discretization import carrying
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import MOST_AZIMUTHAL, MOST_POLAR
 
@@ -35,13 +34,12 @@ def _more_of(level: Level, key: str, most: int) -> Iterator[Level]:
             yield level.with_angles(**{key: count * 2**doubling})
 
 
-def _higher_orders(level: Level, needed_order: float) -> Iterator[Level]:
+def _higher_orders(level: Level, problem: Problem) -> Iterator[Level]:
     """The directions grow too where the order needs that."""
     for _ in range(_DOUBLINGS):
-        if level.order >= needed_order:
+        if level.order >= problem.needed_order:
             return
-        order = int(min(needed_order, max(level.order + 2, 1.5 * level.order)))
-        level = replace(level, angles=carrying(level.angles, order))
+        level = level.with_order(max(level.order + 2, int(1.5 * level.order)), problem)
         yield level
 
 
@@ -56,7 +54,7 @@ def finer_problems(problem: Problem, ranks: int, memory: float) -> list[tuple[st
         "degree": _higher_degrees(level),
         "azimuthal": _more_of(level, "azimuthal", MOST_AZIMUTHAL),
         "polar": _more_of(level, "polar", MOST_POLAR),
-        "order": _higher_orders(level, problem.needed_order),
+        "order": _higher_orders(level, problem),
     }
     affordable = min(max(_MOST_COST * solve_work(problem), _QUICK_SOLVE), LARGE_SOLVE)
     problems = []

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from rbrte_mpi.accuracy.choice import Choice, Chooser
-from rbrte_mpi.accuracy.estimate import ROUND_OFF, Estimator, TooLarge
+from rbrte_mpi.accuracy.estimate import Estimator, TooLarge
 from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
@@ -40,9 +40,7 @@ def estimate_of(model: TransportModel, point: Floats, solution: FullSolution) ->
     except RbrteError as error:
         reason = f"a level to compare it with failed: {error}"
     warn(f"the discretisation's error is not known, as {reason}")
-    return ErrorEstimate(
-        values, np.full((len(Cause), len(values)), np.nan), ROUND_OFF * gross_values
-    )
+    return ErrorEstimate.unknown(values)
 
 
 def summary_of(problem: Problem, estimate: ErrorEstimate | None) -> dict[str, object]:

@@ -33,6 +33,14 @@ class ErrorEstimate:
     # (outputs,): an error below this is round-off, as that of a net current which should vanish.
     floors: Floats
 
+    @classmethod
+    def unknown(cls, values: Floats) -> "ErrorEstimate":
+        return cls(values, np.full((len(Cause), len(values)), np.nan), np.zeros(len(values)))
+
+    @property
+    def is_known(self) -> bool:
+        return not np.isnan(self.parts).any()
+
     @property
     def errors(self) -> Floats:
         """(outputs,). The parts may cancel, but nothing says that they do, so they are added."""

@@ -11,8 +11,6 @@ from collections.abc import Iterable
 import numpy as np
 
 from rbrte_mpi.arrays import AXES, Floats
-from rbrte_mpi.discretization import basis
-from rbrte_mpi.discretization.quadrature import product_quadrature
 from rbrte_mpi.discretization.supports import SideSupport
 from rbrte_mpi.errors import warn
 from rbrte_mpi.full_order.model import TransportModel
@@ -20,7 +18,7 @@ from rbrte_mpi.problem.expressions.tree import substitute
 from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.discrete_problem import DiscreteSource
-from rbrte_mpi.transport.reflection import fresnel_shares
+from rbrte_mpi.transport.reflection import escape_errors
 from rbrte_mpi.transport.trapping import nearly_trapped_direction
 
 # The optical thickness from which a feature shields itself, or lets particles stream through.
@@ -32,7 +30,6 @@ _GOOD_CURRENT = _MISSED_CURRENT / 2.5
 # How far beyond the stated counts a better rule is looked for.
 _MORE_AZIMUTHAL = 48
 _MORE_POLAR = 12
-_FRESNEL_POINTS = 200  # They integrate Fresnel's law, kink and all, far better than those shares.
 _ROUND_OFF = 1e-12  # Of the largest inflow. Less than that below zero is not negative.
 _MOST_CORNERS = 16  # Each costs a search for k.
 
@@ -123,20 +120,6 @@ def _inflows(model: TransportModel, point: Floats) -> list[str]:
     return messages
 
 
-def _escape_errors(indices: dict[Side, float], angles: AnglesTable) -> dict[Side, float]:
-    """The relative error of a rule in the diffuse light that each refracting side lets out."""
-    directions = product_quadrature(angles, folded=False)
-    cosines, weights = basis.gauss_rule(_FRESNEL_POINTS)
-    errors = {}
-    for side, index in indices.items():
-        exact = 2 * (weights * cosines) @ (1 - fresnel_shares(cosines, index))
-        speeds = np.abs(directions.velocities[side.axis])
-        rates = directions.weights * speeds
-        by_rule = float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
-        errors[side] = by_rule / exact - 1
-    return errors
-
-
 def _better_counts(indices: dict[Side, float], angles: AnglesTable) -> str:
     """The fewest directions that get the escape right. The error does not fall steadily."""
     azimuthal, polar = angles.azimuthal, angles.polar_count
@@ -148,7 +131,7 @@ def _better_counts(indices: dict[Side, float], angles: AnglesTable) -> str:
         if more_azimuthal % 4 or more_polar % 2:  # Those have directions that run along a side.
             continue
         counts = {"azimuthal": more_azimuthal, "polar": more_polar}
-        errors = _escape_errors(indices, angles.model_copy(update=counts))
+        errors = escape_errors(indices, angles.model_copy(update=counts))
         if max(abs(error) for error in errors.values()) < _GOOD_CURRENT:
             return f"angles.azimuthal = {more_azimuthal} and angles.polar = {more_polar}"
     return "many more directions"
@@ -157,11 +140,10 @@ def _better_counts(indices: dict[Side, float], angles: AnglesTable) -> str:
 def _critical_angles(model: TransportModel, point: Floats) -> list[str]:
     """A refracting side in 2D or 3D, where the quadrature does not break at the critical angle."""
     geometry = model.problem.geometry
-    surfaces = zip(model.space.mesh.sides, geometry.surfaces, strict=True)
-    indices = {side: surface.index for side, surface in surfaces if surface.index != 1}
+    indices = geometry.refractive_indices
     if not indices or geometry.angles.azimuthal is None:
         return []
-    errors = _escape_errors(indices, geometry.angles)
+    errors = escape_errors(indices, geometry.angles)
     worst = max(errors, key=lambda side: abs(errors[side]))
     if abs(errors[worst]) <= _MISSED_CURRENT:
         return []

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from rbrte_mpi.arrays import AXES
 from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.surfaces import BeamDirection, Surface, mirrored_axes
+from rbrte_mpi.sides import Side
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Geometry:
     def mirrored_axes(self) -> list[int]:
         """The axes across which some side reflects as a mirror does, wholly or in part."""
         return mirrored_axes(self.surfaces)
+
+    @property
+    def refractive_indices(self) -> dict[Side, float]:
+        """Those of the sides that refract, relative to the outside."""
+        surfaces = zip(Side, self.surfaces, strict=False)
+        return {side: surface.index for side, surface in surfaces if surface.index != 1}
 
     @property
     def critical_cosines(self) -> list[float]:

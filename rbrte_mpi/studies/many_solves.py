@@ -242,7 +242,7 @@ def _warn_of_inaccuracy(problem: Problem, rows: list[Row], choice: Choice | None
         estimates.append(ErrorEstimate(own_values, np.array(parts, float).T, 0 * own_values))
         numbers.append(number)
     advice = advice_for(problem, choice)
-    if choice is not None and not any(np.isfinite(x.errors).any() for x in estimates):
+    if choice is not None and not any(x.is_known for x in estimates):
         warn_if_inaccurate(wanted, choice.estimates, lambda _: " in some rows", advice)
     else:
         warn_if_inaccurate(wanted, estimates, lambda index: f" in row {numbers[index]}", advice)

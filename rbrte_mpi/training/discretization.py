@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from rbrte_mpi.accuracy.ranges import choose_for_ranges, survey_ranges
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.problem.accuracy import demands
+from rbrte_mpi.problem.accuracy import demands, has_accuracy
 from rbrte_mpi.problem.discretization import Discretization
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress
@@ -25,7 +25,7 @@ class Settled(NamedTuple):
     """A problem on the discretisation that it is trained on."""
 
     problem: Problem
-    chosen: dict[str, Any] | None = None  # Its tables, unless they are those that were stated.
+    chosen: dict[str, Any] | None = None  # Its tables, unless the problem alone tells them.
     accuracy: AccuracyRecord | None = None  # If a search has just estimated its error.
 
 
@@ -44,7 +44,7 @@ def settle_discretization(
         problem = choice.problem
         accuracy = AccuracyRecord(survey, demands(problem.file), choice.shortfall)
 
-    if not problem.is_chosen:
+    if not (problem.is_chosen or has_accuracy(problem.file)):
         return Settled(problem)
     if checkpoint is not None:
         checkpoint.use_problem(problem)

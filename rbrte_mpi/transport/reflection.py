@@ -18,9 +18,11 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
+from rbrte_mpi.discretization.quadrature import product_quadrature
 from rbrte_mpi.problem.expressions import tree as ex
 from rbrte_mpi.problem.expressions.evaluation import evaluate
 from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply
+from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.surfaces import fresnel
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -28,6 +30,7 @@ from rbrte_mpi.transport.phase_space import PhaseSpace
 # Gauss points that resolve Fresnel's law beside the critical angle. One more is added for each
 # direction, for the polynomials that the law is multiplied by.
 _FRESNEL_POINTS = 64
+_ESCAPE_POINTS = 200  # They integrate Fresnel's law, kink and all, to about 1e-3.
 
 
 class DiffuseReflection(NamedTuple):
@@ -136,6 +139,20 @@ def fresnel_shares(cosines: Floats, index: float) -> Floats:
     shares = evaluate(fresnel(ex.name("u"), 1 / index), {"u": cosines})
     at_grazing = 0.0 if index == 1 else 1.0
     return np.where(cosines > 0, shares, at_grazing)
+
+
+def escape_errors(indices: dict[Side, float], angles: AnglesTable) -> dict[Side, float]:
+    """The relative error of a product rule in the diffuse light that each refracting side lets out."""
+    directions = product_quadrature(angles, folded=False)
+    cosines, weights = basis.gauss_rule(_ESCAPE_POINTS)
+    errors = {}
+    for side, index in indices.items():
+        exact = 2 * (weights * cosines) @ (1 - fresnel_shares(cosines, index))
+        speeds = np.abs(directions.velocities[side.axis])
+        rates = directions.weights * speeds
+        by_rule = float(rates @ (1 - fresnel_shares(speeds, index)) / (rates.sum() or 1))
+        errors[side] = by_rule / exact - 1
+    return errors
 
 
 def _slab_fresnel_shares(space: PhaseSpace, index: float) -> Floats:

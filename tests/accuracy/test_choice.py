@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rbrte_mpi as rb
-from rbrte_mpi.accuracy import choice
+from rbrte_mpi.accuracy import choice, estimate
 
 from support import exact, unconverged
 from support.tiers import quick_first
@@ -43,9 +43,9 @@ def test_rays_in_three_dimensions():
 @pytest.mark.parametrize(
     ("dimension", "seed"), quick_first(2, [(1, s) for s in range(30)] + [(2, s) for s in range(8)])
 )
-@pytest.mark.filterwarnings("ignore:.*has no effect", "ignore:the scalar flux is negative")
 def test_random_problems(dimension, seed):
     stated = unconverged.problem(seed, dimension)
+    warnings.filterwarnings("ignore", ".*(has no effect|the scalar flux is negative)")
     right = unconverged.true_outputs(stated)
     accuracy = 1e-3 if dimension == 1 else 0.02
     stated["mesh"] = {axis: stated["mesh"][axis] for axis in "xy"[:dimension]}
@@ -136,8 +136,19 @@ def test_a_table_has_one_discretisation_and_survives_a_row_that_fails():
     )
 
 
-@pytest.mark.filterwarnings("ignore:the scalar flux is negative")
 def test_a_coarse_table_names_its_worst_row():
-    stated = exact.with_counts(exact.absorber("t"), {"nx": 10}, {"polar": 16})
+    stated = exact.with_counts(exact.absorber("t"), {"nx": 14}, {"polar": 16})
+    warnings.filterwarnings("ignore", "the scalar flux is negative")
     with pytest.warns(rb.RbrteWarning, match="'T' may be off by .* in row 2, because of the mesh"):
         rb.solve_many(stated | {"parameters": {"t": [1, 20]}}, [[1], [20], [10]])
+
+
+def test_a_search_whose_trials_fail_still_gives_an_answer(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(estimate, "on_directions_of", fail)
+    with pytest.warns(rb.RbrteWarning, match="the accuracy could not be checked.*memory ran out"):
+        solution = rb.solve(exact.absorber(1))
+    assert solution.outputs["T"] == pytest.approx(exact.through_absorber(1), rel=0.01)
+    assert solution.discretization_errors == {"T": None}

@@ -83,6 +83,14 @@ def test_it_resumes_with_its_discretisation_whatever_the_accuracy_is_now():
         rb.train(wall(mesh={"x": [0, "2 + t"]}), output="m.h5", resume=True)
 
 
+def test_a_model_of_stated_counts_keeps_them_when_an_accuracy_is_added():
+    first = rb.train(coarse_wall(), output="m.h5", estimate=False)
+    rb.train(coarse_wall() | {"accuracy": 0.01}, output="m.h5", resume=True)
+    resumed = rb.load_model("m.h5")
+    assert resumed.discretization == first.discretization
+    assert rb.validate(resumed, 1)["outputs"]["T"]["relative_error"] < 2.5e-3
+
+
 def test_a_checkpoint_keeps_the_choice():
     def crash(task, *_):
         if task == "training":
