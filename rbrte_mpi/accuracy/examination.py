@@ -23,11 +23,12 @@ from rbrte_mpi.problem.accuracy import demands
 from rbrte_mpi.problem.phases import highest_order
 from rbrte_mpi.problem.problem import Problem
 
-EQUAL_SHARE = 1 / len(Cause)  # An output that fails has at least one cause with this excess.
+_EQUAL_SHARE = 1 / len(Cause)  # An output that fails has at least one cause with this excess.
 _RIVAL = 0.3  # Of an output's largest part. A cause with less waits, unless it fails by itself.
 # Even the fine directions leave rays of about this share of the directions' part. A mesh's part
 # that is smaller may be only those, and a finer mesh would make them worse.
 _RAYS_LEFT = 0.2
+_RAYS_LEFT_OF_MANY = 0.4  # Their fine directions are only six times as many.
 _KEPT_EXCESS = 0.5  # A mesh's part with less is not found anew when only the directions change.
 _MANY_DIRECTIONS = 6000  # Beyond them, the other rule of azimuths is no longer tried.
 
@@ -75,14 +76,19 @@ class Finding:
         return max(1.0, float(np.minimum(to_equal_share, all_alike).max()))
 
 
-def _causes_to_refine(excesses: Floats, has_rays: bool) -> list[Cause]:
+def _has_many_directions(problem: Problem) -> bool:
+    return ProblemSize.of(problem).directions > _MANY_DIRECTIONS
+
+
+def _causes_to_refine(excesses: Floats, problem: Problem) -> list[Cause]:
     """For each output that fails, its largest cause, and any other that comes near it."""
     failing = excesses[:, excesses.sum(axis=0) > 1]
-    is_rival = (failing > EQUAL_SHARE) & (failing > _RIVAL * failing.max(axis=0, initial=0))
+    is_rival = (failing > _EQUAL_SHARE) & (failing > _RIVAL * failing.max(axis=0, initial=0))
     is_blamed = is_rival | (failing > 1)
     causes = [cause for cause in Cause if is_blamed[cause].any()]
     mesh, directions, _ = excesses.max(axis=1)
-    if has_rays and Cause.DIRECTIONS in causes and mesh < _RAYS_LEFT * directions:
+    rays = (_RAYS_LEFT_OF_MANY if _has_many_directions(problem) else _RAYS_LEFT) * directions
+    if len(problem.axes) > 1 and Cause.DIRECTIONS in causes and mesh < rays:
         return [cause for cause in causes if cause is not Cause.MESH]
     return causes
 
@@ -135,13 +141,12 @@ class Examiner:
         comparison, estimate = self._compare(solved)
         allowed = self._allowed_for(estimate)
         excesses = estimate.parts / allowed
-        has_rays = len(problem.axes) > 1
-        finding = Finding(estimate, excesses, _causes_to_refine(excesses, has_rays))
+        finding = Finding(estimate, excesses, _causes_to_refine(excesses, problem))
         if not wants_remedy:
             return finding
         if Cause.MESH in finding.causes and problem.geometry.degree >= wanted_degree(problem):
             finding = self._with_mesh_shares(finding, solved, comparison)
-        if Cause.DIRECTIONS in finding.causes and has_rays:
+        if Cause.DIRECTIONS in finding.causes and len(problem.axes) > 1:
             finding = self._with_directions_told_apart(finding, solved, comparison, allowed)
         return finding
 
@@ -193,8 +198,7 @@ class Examiner:
             return self._communicator.max(float(excesses.max()))
 
         rules = ["equal", "gauss"]
-        is_dear = ProblemSize.of(problem).directions > _MANY_DIRECTIONS
-        if is_dear or self._stated.file.angles.azimuthal_rule:
+        if _has_many_directions(problem) or self._stated.file.angles.azimuthal_rule:
             rules = [own.azimuthal_rule or "equal"]
         azimuthal_excess = {}
         for rule in rules:

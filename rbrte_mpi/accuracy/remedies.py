@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbrte_mpi.accuracy.examination import EQUAL_SHARE, Finding
+from rbrte_mpi.accuracy.examination import Finding
 from rbrte_mpi.accuracy.first_level import wanted_degree
 from rbrte_mpi.accuracy.indicators import marked
 from rbrte_mpi.accuracy.levels import Level
@@ -90,7 +90,7 @@ def _mark_points(problem: Problem, level: Level, finding: Finding, marks: list[n
     At the edge of a shadow that is all of it.
     """
     excesses = finding.excesses[Cause.MESH]
-    least = max(EQUAL_SHARE, _WORST_POINTS * excesses.max())
+    least = max(1, _WORST_POINTS * excesses.max())
     for request, excess in zip(problem.requests, excesses, strict=False):
         if request.at and excess >= least:
             for lines, coordinate, mark in zip(level.lines, request.at, marks, strict=True):

@@ -142,7 +142,7 @@ def fresnel_shares(cosines: Floats, index: float) -> Floats:
 
 
 def escape_errors(indices: dict[Side, float], angles: AnglesTable) -> dict[Side, float]:
-    """The relative error of a product rule in the diffuse light that each refracting side lets out."""
+    """A product rule's relative error in the diffuse light that each refracting side lets out."""
     directions = product_quadrature(angles, folded=False)
     cosines, weights = basis.gauss_rule(_ESCAPE_POINTS)
     errors = {}
