@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from rbrte_mpi.accuracy.trial import Solved, Trial
+from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.problem.problem import Problem
@@ -160,7 +160,7 @@ def on_directions_of(
     """
     coarse = solved.trial
     communicator = coarse.model.space.communicator
-    with open_transport(fine_problem, communicator) as model:
+    with open_transport(with_default_solver(fine_problem), communicator) as model:
         fine = Trial(model, coarse.point)
         grids = _TwoGrids(model.space, coarse.model.space, list(solved.state.lagged))
         state = grids.to_fine(solved.state)

@@ -23,7 +23,7 @@ import numpy as np
 from rbrte_mpi.accuracy import grading
 from rbrte_mpi.accuracy.directions import Stepped, on_directions_of
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work, work
-from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
+from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial, with_default_solver
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
 from rbrte_mpi.errors import InputError
@@ -221,7 +221,8 @@ class Estimator:
         return allowed
 
     def _fits(self, problem: Problem) -> bool:
-        return ProblemSize.of(problem).solve_bytes(self._communicator.size) <= self._memory
+        size = ProblemSize.of(with_default_solver(problem))
+        return size.solve_bytes(self._communicator.size) <= self._memory
 
     # The mesh.
 

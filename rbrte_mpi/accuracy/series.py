@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from rbrte_mpi.accuracy.estimate import LARGE_SOLVE
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work
+from rbrte_mpi.accuracy.trial import with_default_solver
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import MOST_AZIMUTHAL, MOST_POLAR
@@ -60,7 +61,7 @@ def finer_problems(problem: Problem, ranks: int, memory: float) -> list[tuple[st
     problems = []
     for name, series in all_series.items():
         for step, finer_level in enumerate(series):
-            finer = finer_level.problem(problem)
+            finer = with_default_solver(finer_level.problem(problem))
             is_too_dear = step > 0 and solve_work(finer) > affordable
             if is_too_dear or ProblemSize.of(finer).solve_bytes(ranks) > memory:
                 break

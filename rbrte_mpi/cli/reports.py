@@ -19,6 +19,7 @@ _MOST_SHOWN_TERMS = 8
 _LONGEST_SHOWN_THETA = 60  # Characters.
 # The norm and the flux integral have no estimate beside the outputs', but are hardly better.
 _DIGITS_OF_INTEGRALS = 4
+_SHORTEST_PHASE = 1e-4  # Seconds.
 _DIGITS_OF_STATISTICS = 5  # Sampling leaves no more.
 
 
@@ -189,10 +190,10 @@ def refine(result: Result, written: str | None) -> str:
 
 
 def _time_by_phase(seconds: Mapping[str, float]) -> str:
-    """The total, and in brackets each phase that took any time."""
+    """The total, and in brackets each phase that took a notable time."""
     phases = []
     for name, taken in seconds.items():
-        if name != "total" and taken:
+        if name != "total" and taken >= _SHORTEST_PHASE:
             phases.append(f"{name.replace('_', ' ')} {taken:.3g}")
     text = f"{seconds['total']:.3g} s"
     if phases:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from rbrte_mpi.accuracy.series import finer_problems
-from rbrte_mpi.accuracy.trial import with_default_solver
 from rbrte_mpi.api.solution import Solution
 from rbrte_mpi.api.solving import solve
 from rbrte_mpi.arguments import optional
@@ -53,8 +52,9 @@ def refine(
         for number, (name, finer_problem) in enumerate(finer, start=1):
             try:
                 with communicator.failing_together(), without_warnings():
-                    loose = with_default_solver(finer_problem)
-                    solution = solve(loose, first.parameters, comm=communicator, estimate=False)
+                    solution = solve(
+                        finer_problem, first.parameters, comm=communicator, estimate=False
+                    )
                 rows.append(_row(name, finer_problem, solution, first))
             except (ConvergenceError, CriticalError) as error:
                 warn(f"a level of the series '{name}' is left out: {error}")
