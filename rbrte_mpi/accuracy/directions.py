@@ -26,6 +26,7 @@ from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.sides import Side
 from rbrte_mpi.solvers.state import IterationState
 from rbrte_mpi.transport.load import Load
+from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.scattering_source import Transfers
 from rbrte_mpi.transport.transfer_matrix import MEAN
@@ -36,6 +37,8 @@ _LARGE_STEP = 0.1
 _SETTLED = 0.2
 _SETTLED_INFLOW = 1e-8  # The relative change in a sweep.
 _MOST_SETTLING_SWEEPS = 4
+# Mean free paths. A plain sweep's residual loses their square to round-off, which is 1e-10 here.
+_VERY_THICK = 1e3
 
 
 class Stepped(NamedTuple):
@@ -120,13 +123,22 @@ def _load_of_residual(coarse: Trial, grids: _TwoGrids, residual: IterationState)
     return Load(source, inflows, anisotropic=moments if moments.any() else None)
 
 
+def _optical_size(medium: Medium) -> float:
+    """The largest σ_t times the longest side of the domain."""
+    largest = max(medium.total(group).means.max() for group in range(medium.space.groups))
+    return float(largest * max(np.ptp(lines) for lines in medium.space.mesh.lines))
+
+
 def _sweep(fine: Trial, state: IterationState) -> tuple[IterationState, Floats]:
     """The residual of a state on the fine directions, and the outputs of that sweep."""
+    solver = fine.model.solver
     tally = fine.reader.new_tally(fine.medium)
-    visitor = None if tally is None else tally.add
-    residual = fine.model.solver.residual(fine.medium, fine.load, state, visitor)
     if tally is not None:
+        # A current may be far fainter than ρ, as what an absorber sends back is.
+        as_deviation = _optical_size(fine.medium) > _VERY_THICK
+        residual = solver.residual(fine.medium, fine.load, state, tally.add, as_deviation)
         return residual, fine.reader.read(tally.finish()).values
+    residual = solver.residual(fine.medium, fine.load, state)
     swept = replace(state, angular_moments=state.angular_moments + residual.angular_moments)
     return residual, fine.reader.read_densities(fine.medium, swept).values
 
@@ -138,7 +150,7 @@ def _settle_lagged_inflows(fine: Trial, state: IterationState) -> bool:
     """
     communicator = fine.model.space.communicator
     for _ in range(_MOST_SETTLING_SWEEPS):
-        residual = fine.model.solver.residual(fine.medium, fine.load, state, None)
+        residual = fine.model.solver.residual(fine.medium, fine.load, state)
         is_settled = True
         for side, traces in state.lagged.items():
             change = residual.lagged[side]

@@ -151,18 +151,22 @@ class FixedPoint:
         """
         self._sweep(state, has_load=True, flux=flux, as_deviation=as_deviation)
 
-    def _change(self, x: Floats, has_load: bool, visitor: Visitor | None = None) -> Floats:
+    def _change(
+        self, x: Floats, has_load: bool, visitor: Visitor | None = None, as_deviation: bool = True
+    ) -> Floats:
         """What one sweep changes x by: K x - x, plus b if it `has_load`."""
         space = self._space
         state = self.packing.state_of(x)
-        swept = self._sweep(state, has_load, visitor)
+        swept = self._sweep(state, has_load, visitor, as_deviation)
         self.sweeps += 1
 
         sums = [moments for moments, _ in swept]
         stacked = np.stack(sums) if len(sums) > 1 else sums[0][None]  # One group needs no copy.
         change = self.communicator.sum(stacked)[:, space.own_cells]
-        # The sweep has taken the old flux off the mean, but not off the other angular moments.
-        if space.angular_moment_count > 1:
+        if not as_deviation:
+            change -= state.angular_moments[:, space.own_cells]
+        elif space.angular_moment_count > 1:
+            # The sweep has taken the old flux off the mean, but not off the other angular moments.
             mean_change = change[..., MEAN].copy()
             change -= state.angular_moments[:, space.own_cells]
             change[..., MEAN] = mean_change
@@ -189,9 +193,11 @@ class FixedPoint:
             of_group[np.ix_(trap.directions[space.rows], faces)] = 0
         return incoming
 
-    def residual(self, x: Floats, visitor: Visitor | None = None) -> Floats:
-        """K x + b - x. A `visitor` is shown the angular flux of that sweep."""
-        return self._change(x, has_load=True, visitor=visitor)
+    def residual(
+        self, x: Floats, visitor: Visitor | None = None, as_deviation: bool = True
+    ) -> Floats:
+        """K x + b - x. A `visitor` is shown the angular flux of that sweep, as by `emit`."""
+        return self._change(x, True, visitor, as_deviation)
 
     def apply(self, x: Floats) -> Floats:
         """x - K x."""

@@ -206,13 +206,19 @@ class IterativeSolver:
             self._system(medium, load, state, groups).emit(state.of(groups), flux, as_deviation)
 
     def residual(
-        self, medium: Medium, load: Load, state: IterationState, visitor: Visitor | None
+        self,
+        medium: Medium,
+        load: Load,
+        state: IterationState,
+        visitor: Visitor | None,
+        as_deviation: bool,
     ) -> IterationState:
         """K x + b - x for all groups, each swept with the sources of `state`. Collective."""
         residual = self.state_layout(medium.space.is_reversed).zero()
         for groups in medium.pairs.blocks:
             system = self._system(medium, load, state, groups)
-            change = system.residual(system.packing.vector_of(state.of(groups)), visitor)
+            x = system.packing.vector_of(state.of(groups))
+            change = system.residual(x, visitor, as_deviation)
             residual.of(groups).assign(system.packing.state_of(change))
         return residual
 

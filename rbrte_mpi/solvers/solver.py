@@ -90,13 +90,18 @@ class Solver:
         return flux
 
     def residual(
-        self, medium: Medium, load: Load, state: IterationState, visitor: Visitor | None
+        self,
+        medium: Medium,
+        load: Load,
+        state: IterationState,
+        visitor: Visitor | None = None,
+        as_deviation: bool = True,
     ) -> IterationState:
         """What one sweep changes a state by. A `visitor` is shown that sweep's angular flux.
 
-        It needs no `prepare`.
+        It needs no `prepare`. `FixedPoint.emit` explains `as_deviation`.
         """
-        return self._iterative.residual(medium, load, state, visitor)
+        return self._iterative.residual(medium, load, state, visitor, as_deviation)
 
     def prepare(self, medium: Medium) -> None:
         """Make this the medium of the next solves. Raises if it has no steady solutions."""

@@ -152,3 +152,12 @@ def test_a_search_whose_trials_fail_still_gives_an_answer(monkeypatch):
         solution = rb.solve(exact.absorber(1))
     assert solution.outputs["T"] == pytest.approx(exact.through_absorber(1), rel=0.01)
     assert solution.discretization_errors == {"T": None}
+
+
+@pytest.mark.parametrize("scattering", [0, 1e-20])
+def test_a_current_far_fainter_than_the_flux_beside_it(scattering):
+    """A half space that hardly scatters sends back (2 / 3) (1 - ln 2) of its albedo."""
+    stated = exact.absorber(30) | {"output": exact.REFLECTED_AND_TRANSMITTED[:1]}
+    stated["region"][0]["scattering"] = scattering
+    expected = scattering * 2 / 3 * (1 - np.log(2))
+    assert rb.solve(stated).outputs["R"] == pytest.approx(expected, rel=0.01, abs=0)
