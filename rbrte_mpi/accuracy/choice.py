@@ -35,6 +35,10 @@ _SHARE_OF_MEMORY = 0.3  # Of a rank's, for a level. Its trials need the rest.
 _HOPELESS = 30
 _WORK_IF_HOPELESS = 3e7
 _WORK_OF_PREVIEW = 5e6
+# After an excess below the first, a single solve may have the second times the most work.
+_NEAR_MISS = 5
+_LAST_STEP = 3
+_UNCHECKED = "The value is from one step towards that, and its estimate from the level before"
 
 # The mesh has stalled if a halving left more than this share of its error, and much is still to go.
 _STALLED = 0.75
@@ -142,6 +146,8 @@ class Chooser:
                 if self._is_preview:
                     return Choice(finer, [], obstacle)
                 shortfall = f"{obstacle}. {_what_it_takes(problem, failing[worst])}"
+                if len(points) == 1 and self._is_worth_solving_unchecked(finer, failing[worst]):
+                    return Choice(finer, _estimates(findings), f"{shortfall}. {_UNCHECKED}")
                 break
             try:
                 finer_findings = self._round(finer, points, active)
@@ -198,6 +204,15 @@ class Chooser:
         if finding.is_converging and projected > _HOPELESS * self._most_work:
             return _WORK_IF_HOPELESS
         return self._most_work
+
+    def _is_worth_solving_unchecked(self, finer: Problem, finding: Finding) -> bool:
+        """Whether a level that is too dear to examine may be all that is lacking, and fits.
+
+        One solve costs a small part of a round.
+        """
+        is_near = finding.is_converging and 1 < finding.excess < _NEAR_MISS
+        is_dear = work(finer) > self._most_work
+        return is_near and is_dear and self._obstacle(finer, _LAST_STEP * self._most_work) is None
 
     def _obstacle(self, problem: Problem, most_work: float) -> str | None:
         """Why a level cannot be tried, if it cannot."""

@@ -21,6 +21,7 @@ import scipy.sparse
 
 from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
 from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.full_order.input_diagnostics import missed_share_of_inflows
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.sides import Side
@@ -46,6 +47,13 @@ class Stepped(NamedTuple):
 
     values: Floats  # (outputs,)
     angular_moments: Floats  # (groups, cells, basis, angular moments)
+    missed_inflow: float  # The share of an inflow's current that even those directions miss.
+
+
+def has_shaped_inflow(problem: Problem) -> bool:
+    """Whether an inflow depends on the direction, and so may lie between those of a rule."""
+    velocities = {f"v{axis.name}" for axis in problem.axes}
+    return any(source.field.names & velocities for source in problem.fixed_sources)
 
 
 def _add(state: IterationState, change: IterationState) -> None:
@@ -199,4 +207,7 @@ def on_directions_of(
                 is_done = (change <= _SETTLED * np.abs(values - solved.values)).all()
             if communicator.min(bool(is_done)):
                 break
-    return Stepped(values, state.angular_moments)
+        missed = (
+            missed_share_of_inflows(model, coarse.point) if has_shaped_inflow(fine_problem) else 0
+        )
+    return Stepped(values, state.angular_moments, missed)

@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbrte_mpi.accuracy import grading
-from rbrte_mpi.accuracy.directions import Stepped, on_directions_of
+from rbrte_mpi.accuracy.directions import Stepped, has_shaped_inflow, on_directions_of
 from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work, work
 from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial, with_default_solver
 from rbrte_mpi.arrays import Floats
@@ -73,6 +73,9 @@ _MORE_DIRECTIONS = {
     3: [(1000, (6, 4)), (6000, (4, 3)), (math.inf, (3, 2))],
 }
 _MORE_IN_A_SLAB = 4
+_POLAR_FOR_SHAPED_INFLOW = 1024  # In a slab, which can afford to look for a narrow one.
+_NOTABLE_MISS = 0.01  # Of an inflow's current, which is itself integrated no better than that.
+_LEAST_SEEN = 1e-6
 _LEAST_FACTOR_FOR_GAUSS = 4
 _NOTABLE_RAYS = 0.05  # The directions' part, over the mesh's.
 _LEAST_FINE_AZIMUTHAL = 64
@@ -102,6 +105,15 @@ class Comparison:
         Floats  # The angular moments on those directions, on the mesh that they were tried on.
     )
     is_mesh_part_ray_free: bool = False  # Whether that part was found on those directions too.
+
+
+def _against_coarser(safety: float) -> float:
+    """The factor on the change to a coarser level, where `safety` is that for a finer one.
+
+    If refining keeps the share k = 1 - 1 / safety of an error, the change is (1 - k) / k times the
+    error that is kept.
+    """
+    return safety - 1
 
 
 def resolution_for(allowed: Floats, values: Floats) -> Floats:
@@ -144,7 +156,7 @@ class Estimator:
             other = trial.solve(self._allowance(self._solved), self._solved, None, self._expected())
             safety = self._safety_of_mesh(trial)
             if finer is None:
-                safety -= 1  # The coarser level has s / (s - 1) times the error of this one.
+                safety = _against_coarser(safety)
             self._record(Cause.MESH, safety, other.values - self._solved.values)
 
             is_slab = self._level.dimension == 1
@@ -194,6 +206,12 @@ class Estimator:
             raise TooLarge
         change = stepped.values - anchor.values
         self._record(Cause.DIRECTIONS, self._safety_of_directions(), change)
+        if stepped.missed_inflow > _NOTABLE_MISS:
+            # No trial has seen those particles. They may well count as much as those that it has.
+            unseen = stepped.missed_inflow / max(1 - stepped.missed_inflow, _LEAST_SEEN)
+            self._record(
+                Cause.DIRECTIONS, _SAFETY, np.abs(change) + unseen * np.abs(stepped.values)
+            )
         if self._level.order < self._problem.needed_order:
             self._compare_orders(anchor, stepped.values)
         return Comparison(self._estimate(), fine, change, stepped.angular_moments)
@@ -298,6 +316,8 @@ class Estimator:
         angles = level.angles
         if angles.azimuthal is None:
             polar = max(_MORE_IN_A_SLAB * angles.polar_count, _LEAST_FINE_POLAR[1])
+            if has_shaped_inflow(self._problem):
+                polar = max(polar, _POLAR_FOR_SHAPED_INFLOW)
             yield level.with_angles(
                 polar=min(rounded_up(polar, 2), MOST_POLAR), rule="double-gauss"
             )
@@ -340,7 +360,7 @@ class Estimator:
             self._record(Cause.ORDER, _SAFETY, raised.values - same.values)
         else:
             lowered = self._solve(level.with_angles(order=int(_LOWERED_ORDER * order)), anchor)
-            self._record(Cause.ORDER, _SAFETY - 1, lowered.values - anchor.values)
+            self._record(Cause.ORDER, _against_coarser(_SAFETY), lowered.values - anchor.values)
 
     def _solve(self, level: Level, near: Solved) -> Solved:
         problem = level.problem(near.trial.model.problem)

@@ -1,11 +1,15 @@
 """The discretisation's error over the parameters' ranges, and a level that holds over all of them.
 
-The error changes smoothly with the parameters, and is largest at a corner of their box as a rule:
-the thickest shield, the lowest sun. There are too many corners to try them all. So a fractional
-factorial design of corners gives each parameter's effect on the error, and those effects point to
-the worst corner for each output, which is tried too.
+The error is largest at a corner of the parameters' box as a rule: the thickest shield, the lowest
+sun. Beyond three parameters there are too many corners to try them all. A fractional factorial
+design of corners then gives each parameter's effect on the error, and those effects point to the
+worst corner for each output, which is tried too.
+
+A range that starts at 0, or spans decades, is also sampled geometrically. A layer that is thin but
+not void needs the most directions, and lies close to such an end.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -23,6 +27,11 @@ from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress
 
+_NEAR_ZERO = 1e-6  # Of a range's width.
+_WIDE = 100  # The ratio of a range's ends.
+# Each geometric point: its share of a range from 0, and its share of a wide range's decades.
+_GEOMETRIC_STEPS = ((0.04, 0.7), (4e-3, 0.45), (4e-4, 0.2))
+_MOST_PARAMETERS_FOR_ALL_CORNERS = 3
 _MOST_DESIGN_CORNERS = 16  # They tell the effects of 15 parameters apart. More are confounded.
 _MOST_WORST_CORNERS = 3
 _NO_EFFECT = 0.02  # A parameter that changes an error by less than this share has no worst end.
@@ -30,7 +39,9 @@ _LEAST_ERROR = 1e-12  # Relative. It keeps a logarithm finite.
 
 
 def _design(box: ParameterBox) -> Floats:
-    """Signs for the ends of the ranges, (corners, d), as columns of a Hadamard matrix."""
+    """Signs for the ends of the ranges, (corners, d). Their columns are orthogonal, up to 15."""
+    if len(box) <= _MOST_PARAMETERS_FOR_ALL_CORNERS:
+        return np.array(list(itertools.product((1.0, -1.0), repeat=len(box))))
     count = min(2 ** len(box).bit_length(), _MOST_DESIGN_CORNERS)
     columns = scipy.linalg.hadamard(count)[:, 1:]
     numbers = np.arange(len(box))
@@ -38,14 +49,32 @@ def _design(box: ParameterBox) -> Floats:
 
 
 def _corners(box: ParameterBox, signs: Floats) -> Floats:
-    return box.from_unit((signs + 1) / 2)
+    """An end at 0 is moved in a little. With no source at all, an output has no relative error."""
+    fractions = (signs + 1) / 2
+    fractions = np.where(box.lower == 0, np.maximum(fractions, _NEAR_ZERO), fractions)
+    return box.from_unit(fractions)
+
+
+def _geometric_points(box: ParameterBox) -> Floats:
+    """Points that walk down the ranges which start at 0 or are wide, with the others' centres."""
+    from_zero = (box.lower == 0) & (box.width > 0)
+    is_wide = box.is_wide | (box.is_log & (box.upper >= _WIDE * box.lower))
+    if not (from_zero | is_wide).any():
+        return np.zeros((0, len(box)))
+    points = []
+    for of_width, of_decades in _GEOMETRIC_STEPS:
+        in_decades = box.from_unit(np.full(len(box), of_decades), logarithmic=True)
+        points.append(
+            np.select([from_zero, is_wide], [of_width * box.upper, in_decades], box.centre)
+        )
+    return np.array(points)
 
 
 def _first_points(box: ParameterBox) -> Floats:
-    """The centre, and then the corners of the design."""
+    """The centre, then the corners of the design, and then any geometric points."""
     if not len(box):
         return box.centre[None]
-    return np.vstack([box.centre, _corners(box, _design(box))])
+    return np.vstack([box.centre, _corners(box, _design(box)), _geometric_points(box)])
 
 
 def _worst_corners(box: ParameterBox, survey: ErrorSurvey) -> Floats:

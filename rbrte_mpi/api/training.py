@@ -22,6 +22,7 @@ from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.full_order.teams import fitting_teams
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import one_blas_thread
+from rbrte_mpi.problem.accuracy import has_accuracy
 from rbrte_mpi.problem.loading import Source, load_problem
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.reduction.history import History
@@ -104,7 +105,7 @@ def train(
 
         began = clock()
         record = replace(record, chosen=settled.chosen, accuracy=settled.accuracy)
-        if estimate and settled.accuracy is None:
+        if settled.accuracy is None and (estimate or has_accuracy(problem.file)):
             check = partial(stop_rule.check, saving_seconds)
             record = with_survey(record, problem, communicator, progress, check)
         seconds["estimate"] = clock() - began if estimate else 0.0

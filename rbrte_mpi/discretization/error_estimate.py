@@ -14,6 +14,10 @@ from rbrte_mpi.problem.parameters import ParameterBox
 
 # Added to a squared distance in the unit cube, so that a point on a sample gets a finite weight.
 _TOUCHING = 1e-24
+# An error may vanish at one sample by chance. So a second mean, with this added, blurs each sample
+# with its neighbours, and the larger of the two counts.
+_BLURRED = 0.05
+_LOWEST_DECADE = 1e-4  # Of a range from 0.
 
 
 class Cause(IntEnum):
@@ -101,13 +105,36 @@ class ErrorSurvey:
 
     def errors_at(self, box: ParameterBox, points: Floats, values: Floats) -> Floats:
         """The absolute errors, (n, outputs), of outputs that have these `values` at n `points`."""
-        places = box.to_unit(np.clip(points, box.lower, box.upper))
+        errors = self.parts.sum(axis=1)
+        is_known = ~np.isnan(errors)
+        places = _places(box, points)
         squared_distances = np.empty((len(points), len(self.points)))
-        for sample, place in enumerate(box.to_unit(self.points)):
+        for sample, place in enumerate(_places(box, self.points)):
             squared_distances[:, sample] = ((places - place) ** 2).sum(axis=1)
-        weights = 1 / (squared_distances + _TOUCHING)
 
-        absolute = weights @ self.parts.sum(axis=1) / weights.sum(axis=1, keepdims=True)
-        telling_weights = weights @ self._is_telling
-        relative = weights @ self.relative_errors() / np.where(telling_weights, telling_weights, 1)
+        absolute = _interpolated(squared_distances, errors, is_known)
+        relative = _interpolated(
+            squared_distances, self.relative_errors(), is_known & self._is_telling
+        )
         return np.where(self.keeps_its_sign, relative * np.abs(values), absolute)
+
+
+def _places(box: ParameterBox, points: Floats) -> Floats:
+    """Coordinates from 0 to 1, in which distances are taken: (n, coordinates).
+
+    A range that starts at 0 has a second one, which spreads out the decades near that end.
+    """
+    unit = box.to_unit(np.clip(points, box.lower, box.upper))
+    decades = np.log1p(unit[:, box.lower == 0] / _LOWEST_DECADE) / np.log1p(1 / _LOWEST_DECADE)
+    return np.hstack([unit, decades])
+
+
+def _interpolated(squared_distances: Floats, errors: Floats, counts: np.ndarray) -> Floats:
+    """The weighted means, (n, outputs), of the (samples, outputs) errors that count; else NaN."""
+    counted = np.where(counts, errors, 0)
+    means = []
+    for offset in (_TOUCHING, _BLURRED):
+        weights = 1 / (squared_distances + offset)
+        with np.errstate(invalid="ignore"):
+            means.append(weights @ counted / (weights @ counts))
+    return np.maximum(*means)

@@ -75,17 +75,39 @@ def _nearly_trapped_directions(model: TransportModel, point: Floats) -> list[str
     return []
 
 
-def _missed_inflow(
-    model: TransportModel, point: Floats, source: DiscreteSource, side: Side, face_means: Floats
-) -> list[str]:
-    """An inflow whose current the directions miss. `face_means` are (all directions, faces)."""
+def _inflow_currents(
+    model: TransportModel, point: Floats, source: DiscreteSource, side: Side
+) -> tuple[float, Floats]:
+    """An inflow's stated current, and what the directions let in per area of each face."""
     space = model.space
     field = source.field
     assert isinstance(field.support, SideSupport)
     at_point = substitute(field.expression, model.problem.box.named(point))
     stated = field.support.exact_current(at_point)
     rates = space.all_directions.weights * space.all_speeds(side, outgoing=False)
-    by_face = rates @ face_means
+    return stated, rates @ field.dg_coefficients(point)[..., 0]
+
+
+def missed_share_of_inflows(model: TransportModel, point: Floats) -> float:
+    """The largest share of its current by which the directions miss any inflow."""
+    largest = 0.0
+    for source in model.discrete_problem.sources:
+        side = source.fixed_source.side
+        if side is not None and source.fixed_source.beam is None:
+            stated, by_face = _inflow_currents(model, point, source, side)
+            let_in = by_face @ model.space.mesh.face_areas(side.axis)
+            if stated:
+                largest = max(largest, float(abs(let_in / stated - 1)))
+    return model.space.communicator.max(largest)
+
+
+def _missed_inflow(
+    model: TransportModel, point: Floats, source: DiscreteSource, side: Side
+) -> list[str]:
+    """An inflow whose current the directions miss."""
+    space = model.space
+    field = source.field
+    stated, by_face = _inflow_currents(model, point, source, side)
     let_in = by_face @ space.mesh.face_areas(side.axis)
     if not abs(let_in - stated) > _MISSED_CURRENT * abs(stated):
         return []
@@ -116,7 +138,7 @@ def _inflows(model: TransportModel, point: Floats) -> list[str]:
                 "particles away"
             )
         elif source.fixed_source.beam is None:
-            messages += _missed_inflow(model, point, source, side, face_means)
+            messages += _missed_inflow(model, point, source, side)
     return messages
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from rbrte_mpi.arrays import AXES
-from rbrte_mpi.errors import InputError
+from rbrte_mpi.errors import InputError, blaming
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.expressions.tree import Expression
@@ -78,6 +78,9 @@ def least_discretization(file: ProblemFile, box: ParameterBox) -> Discretization
         mesh_keys[axis.name] = [as_stated(point) for point in breaks.values()]
         mesh_keys[f"n{axis.name}"] = _least_counts(file.mesh, axis, list(breaks))
     mesh = file.mesh.model_copy(update=mesh_keys)
+    if any(isinstance(point, str) for axis in scope.axes for point in mesh_keys[axis.name]):
+        with blaming("with an accuracy, the edges of all boxes and outputs are break points"):
+            Scope(box, mesh, groups=1)  # It refuses break points that cross.
     return Discretization(mesh, _least_angles(file.angles, len(scope.axes)))
 
 

@@ -90,12 +90,13 @@ def solve_many(
             choice = choose_for_rows(problem, points, communicator, progress)
             problem = choice.problem
 
+        floors: dict[int, Floats] = {}
         team_count = _team_count(problem, communicator, len(pending), teams)
         with (
             closing(TeamPool(communicator, team_count)) as team_pool,
             open_on_team(problem, team_pool) as model,
         ):
-            for new_rows in _solve_in_rounds(model, team_pool, points, pending, estimate):
+            for new_rows in _solve_in_rounds(model, team_pool, points, pending, estimate, floors):
                 finished.update(new_rows)
                 if table_file is not None:
                     table_file.keep(list(new_rows.values()))
@@ -106,7 +107,7 @@ def solve_many(
         if table_file is not None:
             table_file.write(rows)
         _warn_of_failures(rows)
-        _warn_of_inaccuracy(problem, rows, choice)
+        _warn_of_inaccuracy(problem, rows, floors, choice)
         return rows
 
 
@@ -188,24 +189,30 @@ def _team_count(
 
 
 def _solve_in_rounds(
-    model: TransportModel, team_pool: TeamPool, points: Floats, pending: list[int], estimate: bool
+    model: TransportModel,
+    team_pool: TeamPool,
+    points: Floats,
+    pending: list[int],
+    estimate: bool,
+    floors: dict[int, Floats],
 ) -> Iterator[dict[int, Row]]:
     """Solve at the points with the `pending` indices, and yield each round's rows by their index.
 
     `model` is that of this rank's team. The first round has one solve for each team, and each later
-    one as many as would have filled `_ROUND_SECONDS` in the last. Collective over all ranks.
+    one as many as would have filled `_ROUND_SECONDS` in the last. `floors` is given the round-off
+    of each row's estimate, which is no part of a row. Collective over all ranks.
     """
     box = model.problem.box
     guesses = InitialGuesses(box, ProblemSize.of(model.problem).state_bytes)
 
-    def solve(point: Floats) -> Row:
+    def solve(point: Floats) -> tuple[Row, ErrorEstimate | None]:
         guess = guesses.guess(point, model.solver.state_layout())
         reading, summary = solve_and_summarise(model, point, guess)
         guesses.add(point, reading.solved.state)
         solved_at = clock()
         errors = estimate_of(model, point, reading) if estimate else None
         summary["seconds"]["estimate"] = clock() - solved_at if estimate else 0.0
-        return summary | summary_of(model.problem, errors)
+        return summary | summary_of(model.problem, errors), errors
 
     solves_per_team = 1
     while pending:
@@ -220,7 +227,9 @@ def _solve_in_rounds(
             if isinstance(outcome, RbrteError):
                 rows[index] = {"parameters": box.named(points[index]), "error": str(outcome)}
             else:
-                rows[index] = outcome
+                rows[index], errors = outcome
+                if errors is not None:
+                    floors[index] = errors.floors
         yield rows
 
         # The ranks' clocks differ, and all must choose the same size for the next round.
@@ -228,7 +237,9 @@ def _solve_in_rounds(
         solves_per_team = int(np.clip(_ROUND_SECONDS / seconds_per_solve, 1, _MOST_SOLVES_PER_TEAM))
 
 
-def _warn_of_inaccuracy(problem: Problem, rows: list[Row], choice: Choice | None) -> None:
+def _warn_of_inaccuracy(
+    problem: Problem, rows: list[Row], floors: dict[int, Floats], choice: Choice | None
+) -> None:
     """Give one warning for the whole table, which names each output's worst row."""
     wanted = demands(problem.file)
     numbers = []
@@ -239,7 +250,8 @@ def _warn_of_inaccuracy(problem: Problem, rows: list[Row], choice: Choice | None
         values = {"flux_integral": row["flux_integral"], **row["outputs"]}
         parts = [list(row["discretization_error_parts"][x.name].values()) for x in wanted]
         own_values = np.array([values[demand.name] for demand in wanted])
-        estimates.append(ErrorEstimate(own_values, np.array(parts, float).T, 0 * own_values))
+        own_floors = floors.get(number - 1, np.zeros(len(wanted)))
+        estimates.append(ErrorEstimate(own_values, np.array(parts, float).T, own_floors))
         numbers.append(number)
     advice = advice_for(problem, choice)
     if choice is not None and not any(x.is_known for x in estimates):

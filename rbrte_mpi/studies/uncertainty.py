@@ -198,12 +198,14 @@ def _warn_if_discretization_matters(
     demands = record.accuracy.demands
     allowed = allowed_errors(demands, np.array([statistics[x.name].mean for x in demands]))
     sentences = []
-    for demand, allowed_error in zip(demands, allowed, strict=True):
+    floors = record.accuracy.survey.floors.max(axis=0)
+    for demand, allowed_error, floor in zip(demands, allowed, floors, strict=True):
         mean, spread = statistics[demand.name].mean, statistics[demand.name].std
         error = errors[demand.name]
         notable = max(_NOTABLE_SHARE_OF_SPREAD * spread, demand.absolute_tolerance)
         rivals_spread = spread > 0 and error > notable
-        if not (error > allowed_error or rivals_spread):
+        is_round_off = max(abs(mean), error) <= floor
+        if is_round_off or not (error > allowed_error or rivals_spread):
             continue
         sentence = (
             f"the discretisation may shift the mean and the quantiles of '{demand.name}' by "

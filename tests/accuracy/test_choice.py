@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.special import expn
 
 import rbrte_mpi as rb
 from rbrte_mpi.accuracy import choice, estimate
@@ -98,6 +100,8 @@ def test_an_output_that_vanishes_by_symmetry_asks_for_nothing():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*has not settled")
         assert len(rb.solve(stated).edges[0]) < 20
+        stated["region"][0]["source"] = "q"
+        rb.solve_many(stated | {"parameters": {"q": [1, 2]}}, [[1], [1.3]])  # It does not warn.
 
 
 def test_out_of_reach_gives_the_best_answer_and_what_it_would_take(monkeypatch):
@@ -105,6 +109,18 @@ def test_out_of_reach_gives_the_best_answer_and_what_it_would_take(monkeypatch):
     with pytest.warns(rb.RbrteWarning, match="'far'.*out of reach.*It would take at least"):
         solution = rb.solve(exact.room() | {"accuracy": 1e-8})
     assert abs(solution.outputs["far"] - exact.in_room()) <= solution.discretization_errors["far"]
+
+
+def test_a_near_miss_takes_one_more_step(monkeypatch):
+    stated = exact.absorber(40) | {"accuracy": 1e-3}
+    monkeypatch.setattr(choice, "_MOST_WORK", {1: 7000})
+    monkeypatch.setattr(choice, "_NEAR_MISS", np.inf)
+    monkeypatch.setattr(choice.Finding, "is_converging", True)
+    monkeypatch.setattr(choice, "_HOPELESS", np.inf)
+    with pytest.warns(rb.RbrteWarning, match="its estimate from the level before"):
+        solution = rb.solve(stated)
+    error = abs(solution.outputs["T"] - exact.through_absorber(40))
+    assert error < 0.2 * solution.discretization_errors["T"]
 
 
 def test_a_missed_accuracy_is_told_even_without_the_estimate(monkeypatch):
@@ -141,6 +157,21 @@ def test_a_coarse_table_names_its_worst_row():
     warnings.filterwarnings("ignore", "the scalar flux is negative")
     with pytest.warns(rb.RbrteWarning, match="'T' may be off by .* in row 2, because of the mesh"):
         rb.solve_many(stated | {"parameters": {"t": [1, 20]}}, [[1], [20], [10]])
+
+
+def test_an_inflow_that_is_narrower_than_the_first_directions():
+    stated = exact.absorber(10) | {"boundary": {"left": {"inflow": "1 + 5 * (vx > 0.9995)"}}}
+    stated["output"] = [{"name": "exit", "kind": "point", "at": [10]}]
+    narrow, _ = quad(lambda cosine: 5 * np.exp(-10 / cosine), 0.9995, 1)
+    assert rb.solve(stated).outputs["exit"] == pytest.approx((expn(2, 10) + narrow) / 2, rel=0.01)
+
+
+def test_edges_that_cross_say_where_the_break_points_come_from():
+    stated = exact.absorber(1) | {"parameters": {"a": [0.2, 0.8]}}
+    stated["region"] = [{"absorption": 1, "boxes": [0, "a"]}]
+    stated["output"] = [{"name": "mean", "boxes": [0.6, 1]}]
+    with pytest.raises(rb.InputError, match=r"the edges of all boxes.*meet or cross"):
+        rb.load_problem(stated)
 
 
 def test_a_search_whose_trials_fail_still_gives_an_answer(monkeypatch):

@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.special import expn
 
 import rbrte_mpi as rb
-from rbrte_mpi.accuracy.ranges import survey_ranges
+from rbrte_mpi.accuracy.ranges import choose_for_ranges, survey_ranges
+from rbrte_mpi.discretization.error_estimate import ErrorEstimate, ErrorSurvey
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.progress import silent
 
@@ -78,6 +80,14 @@ def test_it_resumes_with_its_discretisation_whatever_the_accuracy_is_now():
     assert resumed.resumed_from == first.dimension
     assert resumed.discretization == first.discretization
     assert resumed.outputs["T"]["discretization_error"] > 1e-5
+
+    with pytest.warns(rb.RbrteWarning, match="where the accuracy is 1e-05"):
+        rb.train(
+            wall(accuracy=1e-5, training=resumed.problem.to_dict()["training"]),
+            output="m.h5",
+            resume=True,
+            estimate=False,
+        )
 
     with pytest.raises(rb.InputError, match=r"mesh\.x was"):
         rb.train(wall(mesh={"x": [0, "2 + t"]}), output="m.h5", resume=True)
@@ -155,6 +165,46 @@ def test_calibrate_says_when_the_error_matters(coarse, accurate):
     shift = float(note.removeprefix("the discretisation's error may move t by ").split(",")[0])
     assert fits[0]["standard_errors"]["t"] < abs(fits[0]["parameters"]["t"] - 3.5) <= shift
     assert not fits[1]["notes"]
+
+
+def test_a_source_that_starts_at_zero_hides_no_corner():
+    stated = {
+        "parameters": {"q": [0, 1], "a": [0.005, 10], "s": [0, 10]},
+        "mesh": {"x": [0, 1]},
+        "region": [
+            {"absorption": "a", "source": "q"},
+            {"scattering": "10 - s", "absorption": "a", "source": "q", "boxes": [0, 0.9]},
+        ],
+        "output": [{"name": "mean"}],
+    }
+    choice, _ = choose_for_ranges(rb.load_problem(stated), Communicator(), silent)
+    right = (1 - (0.5 - expn(3, 0.005)) / 0.005) / 0.005
+    found = rb.solve(choice.problem, [1, 0.005, 10], estimate=False).outputs["mean"]
+    assert found == pytest.approx(right, rel=0.01)
+
+
+def test_a_thin_layer_near_the_end_of_a_range_from_zero_is_covered():
+    stated = exact.with_counts(
+        exact.absorber(1), {"nx": 20, "degree": 3}, exact.DISORT | {"polar": 8}
+    )
+    stated |= {"parameters": {"a": [0, 20]}, "region": [{"absorption": "a"}]}
+    stated["output"] = [{"name": "exit", "kind": "point", "at": [1]}]
+    problem = rb.load_problem(stated)
+    survey = survey_ranges(problem, Communicator(), silent, lambda: None)
+    points = np.array([[0.003], [0.01], [0.1]])
+    values = np.array(
+        [[row["outputs"]["exit"]] for row in rb.solve_many(stated, points, estimate=False)]
+    )
+    assert (
+        np.abs(values - 2 * expn(2, points)) <= survey.errors_at(problem.box, points, values)
+    ).all()
+
+
+def test_one_estimate_that_failed_leaves_the_others():
+    box = rb.load_problem(coarse_wall()).box
+    known = ErrorEstimate(np.ones(1), np.full((3, 1), 0.1), np.zeros(1))
+    survey = ErrorSurvey.of(POINTS[:2], [known, ErrorEstimate.unknown(np.ones(1))])
+    np.testing.assert_allclose(survey.errors_at(box, POINTS, np.full((5, 1), 2.0)), 0.6)
 
 
 def test_the_worst_corner_of_many_parameters_is_found():
