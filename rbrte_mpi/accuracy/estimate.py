@@ -11,28 +11,22 @@ In a slab all this is cheap, so its mesh is refined much further. If that change
 two causes are tried on the finer mesh, which resolves the directions that graze a side.
 
 A level whose solve takes minutes, or whose finer mesh would not fit in memory, is compared with a
-coarser mesh instead, on which the other two causes are tried as well.
+coarser mesh instead, on which the other two causes are tried as well. `other_levels` has
+the meshes and the directions.
 """
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rbrte_mpi.accuracy import grading
-from rbrte_mpi.accuracy.directions import Stepped, has_shaped_inflow, on_directions_of
-from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, solve_work, work
-from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial, with_default_solver
+from rbrte_mpi.accuracy.directions import Stepped, on_directions_of
+from rbrte_mpi.accuracy.levels import Level, solve_work, work
+from rbrte_mpi.accuracy.other_levels import TRIFLING_WORK, OtherLevels, TooLarge
+from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate
-from rbrte_mpi.errors import InputError
-from rbrte_mpi.full_order.problem_size import ProblemSize
-from rbrte_mpi.parallel.resources import rank_memory
-from rbrte_mpi.problem.discretization import carrying, rounded_up
+from rbrte_mpi.problem.discretization import carrying
 from rbrte_mpi.problem.phases import highest_order
-from rbrte_mpi.problem.problem import Problem
-from rbrte_mpi.problem.schema import MOST_POLAR
 
 # A change is multiplied by one of these. A factor s covers a finer level that keeps the share
 # 1 - 1/s of the error. They were checked on random problems: see docs/accuracy.md.
@@ -49,61 +43,29 @@ _TYPICAL_CHANGE = 1e-3  # Of an output. A trial first aims at that.
 # Errors below this share of an output's gross value are not resolved, and count as round-off.
 ROUND_OFF = 1e-9
 
-# The optical thickness of the first cell at an interface, and how fast the cells grow from there.
-_SLAB_GRADING = (0.05, 2.0)
-_CONVERGED = 1e-3  # Of each output. A mesh this good shows the other causes as well as a finer one.
-_SLAB_DECAY_LENGTHS = 3.0  # Of a cell, before it is halved.
-_GRADINGS = ((1.0, 3.0), (2.0, 7.0), (4.0, 30.0))  # The first that is cheap enough is taken.
-# The finer mesh may cost so many times the level's own work, or else this much, which is 10 ms.
-_MOST_MESH_COST = 9
-_TRIFLING_WORK = 5e6
-# In 3D a cell in which σ varies costs far more at a higher degree. From this share of such cells
-# on, the cells are halved instead.
-_MOSTLY_VARYING = 0.2
-
 # From this `solve_work` on, a solve takes half a minute or more.
 LARGE_SOLVE = 1.5e10
-# The trials may take this share of a rank's memory. The solution that they test is in the rest.
-_SHARE_OF_MEMORY = 0.6
-
-# By the dimension: up to so many directions, the factors on the azimuthal and on the polar count.
-# With thousands of directions the rays are dense already, and smaller factors do.
-_MORE_DIRECTIONS = {
-    2: [(1000, (8, 3)), (6000, (4, 3)), (math.inf, (3, 2))],
-    3: [(1000, (6, 4)), (6000, (4, 3)), (math.inf, (3, 2))],
-}
-_MORE_IN_A_SLAB = 4
-_POLAR_FOR_SHAPED_INFLOW = 1024  # In a slab, which can afford to look for a narrow one.
-_NOTABLE_MISS = 0.01  # Of an inflow's current, which is itself integrated no better than that.
-_LEAST_SEEN = 1e-6
-_LEAST_FACTOR_FOR_GAUSS = 4
+_CONVERGED = 1e-3  # Of each output. A mesh this good shows the other causes as well as a finer one.
 _NOTABLE_RAYS = 0.05  # The directions' part, over the mesh's.
-_LEAST_FINE_AZIMUTHAL = 64
-_LEAST_FINE_POLAR = {1: 64, 2: 12, 3: 16}
-_MOST_STEPS = 2  # Of the two-grid iteration.
+_NOTABLE_MISS = 0.01  # Of an inflow's current, which is itself integrated no better than that.
+_LEAST_SEEN = 1e-6  # Of that current. It keeps the estimate finite where all of it is missed.
+# Of the two-grid iteration. Each costs about a solve and a half, and the second seldom runs.
+_MOST_STEPS = 2
 _MOST_STEPS_IF_QUICK = 5
 
 _LOWEST_ORDER_TO_LOWER = 3
 _LOWERED_ORDER = 0.6  # Of the order. δ-M's error falls at least like 1 / order², so it doubles.
 
 
-class TooLarge(InputError):
-    """No level to compare with fits in memory."""
-
-    def __init__(self, message: str = "its trials need more memory than there is") -> None:
-        super().__init__(message)
-
-
 @dataclass(frozen=True)
 class Comparison:
-    """An estimate, with what `choice` needs to find the remedy."""
+    """An estimate, with what a search needs to find the remedy."""
 
     estimate: ErrorEstimate
     fine_directions: Level
     direction_change: Floats  # (outputs,), with its sign.
-    ray_free: (
-        Floats  # The angular moments on those directions, on the mesh that they were tried on.
-    )
+    # The angular moments on those directions, on the mesh that they were tried on.
+    ray_free: Floats
     is_mesh_part_ray_free: bool = False  # Whether that part was found on those directions too.
 
 
@@ -140,7 +102,7 @@ class Estimator:
         self._resolution = None
         if allowed is not None:
             self._resolution = np.maximum(resolution_for(allowed, solved.values), self._floors)
-        self._memory = _SHARE_OF_MEMORY * rank_memory(self._communicator)
+        self._others = OtherLevels(solved.trial)
         self._parts = np.zeros((len(Cause), len(solved.values)))
 
     def compare_angles(self, mesh_part: Floats) -> Comparison:
@@ -150,8 +112,9 @@ class Estimator:
 
     def compare(self) -> Comparison:
         """Solve on the other levels."""
-        finer = self._finer_mesh()
-        other_mesh = finer or self._coarser_mesh()
+        is_large = self._allowed is None and solve_work(self._problem) > LARGE_SOLVE
+        finer = None if is_large else self._others.finer_mesh()
+        other_mesh = finer or self._others.coarser_mesh()
         with open_trial(other_mesh, self._point, self._communicator) as trial:
             other = trial.solve(self._allowance(self._solved), self._solved, None, self._expected())
             safety = self._safety_of_mesh(trial)
@@ -191,14 +154,14 @@ class Estimator:
         """A solution on the directions of `fine`, if those fit in memory."""
         problem = solved.trial.model.problem
         fine_problem = replace(Level.of(problem), angles=fine.angles).problem(problem)
-        if not self._fits(fine_problem):
+        if not self._others.fits(fine_problem):
             return None
-        is_quick = self._level.dimension == 1 or work(fine_problem) < _TRIFLING_WORK
+        is_quick = self._level.dimension == 1 or work(fine_problem) < TRIFLING_WORK
         most_steps = _MOST_STEPS_IF_QUICK if is_quick else _MOST_STEPS
         return on_directions_of(fine_problem, solved, self._expected(), most_steps)
 
     def _compare_angles(self, anchor: Solved) -> Comparison:
-        for fine in self._sets_of_more_directions():
+        for fine in self._others.more_directions():
             stepped = self._on_more_directions(anchor, fine)
             if stepped is not None:
                 break
@@ -238,37 +201,6 @@ class Estimator:
 
         return allowed
 
-    def _fits(self, problem: Problem) -> bool:
-        size = ProblemSize.of(with_default_solver(problem))
-        return size.solve_bytes(self._communicator.size) <= self._memory
-
-    # The mesh.
-
-    def _finer_mesh(self) -> Problem | None:
-        """The problem on the best finer mesh that can be afforded, or None."""
-        own_work = work(self._problem)
-        if self._allowed is None and solve_work(self._problem) > LARGE_SOLVE:
-            return None
-        level = self._level
-        interfaces = grading.interfaces(self._problem, self._point)
-        aligned = grading.with_lines(level, interfaces)
-        if level.dimension == 1:
-            graded = grading.graded_for_optics(aligned, self._model, self._point, *_SLAB_GRADING)
-            graded = grading.resolving_decay(graded, self._model, self._point, _SLAB_DECAY_LENGTHS)
-            problem = replace(graded.split(), degree=HIGHEST_DEGREE).problem(self._problem)
-            return problem if self._fits(problem) else None
-
-        affordable = max(_MOST_MESH_COST * own_work, _TRIFLING_WORK)
-        candidates = [
-            grading.graded_for_optics(aligned, self._model, self._point, first, growth)
-            for first, growth in _GRADINGS
-        ]
-        for candidate in [*candidates, aligned, level]:
-            problem = self._raised(candidate).problem(self._problem)
-            if (candidate is level or work(problem) <= affordable) and self._fits(problem):
-                return problem
-        return None
-
     def _safety_of_mesh(self, other: Trial) -> float:
         """A slab's finer mesh is as good as exact. A jump inside the cells converges slowly."""
         if self._level.dimension == 1:
@@ -279,63 +211,10 @@ class Estimator:
         is_slow = has_cut_cells or has_slanted_shadow or self._level.degree == 0
         return _SAFETY_IF_SLOW if is_slow else _SAFETY
 
-    def _raised(self, level: Level) -> Level:
-        """The level with one more degree or, where that is not to be had, with halved cells."""
-        varying = np.mean(self._solved.trial.medium.total(0).block_of >= 0)
-        is_dear = level.dimension == 3 and level.degree > 0 and varying > _MOSTLY_VARYING
-        if level.degree == HIGHEST_DEGREE or is_dear:
-            return level.split()
-        return replace(level, degree=level.degree + 1)
-
-    def _coarser_mesh(self) -> Problem:
-        problem = self._problem
-        level = self._level
-        interfaces = grading.interfaces(problem, self._point)
-        outputs = grading.output_edges(problem, self._point)
-        kept = [
-            np.concatenate([interface, output, axis.breaks if axis.moves else []])
-            for interface, output, axis in zip(interfaces, outputs, problem.axes, strict=True)
-        ]
-        coarser = grading.coarsened(level, kept)
-        if 2 * np.prod(coarser.shape) > np.prod(level.shape):  # Most lines must stay.
-            if level.degree == 0:
-                raise TooLarge
-            coarser = replace(level, degree=level.degree - 1)
-        return coarser.problem(problem)
-
-    # The directions.
-
     def _safety_of_directions(self) -> float:
         """Only a slab's rule breaks at the critical angle, where the flux jumps."""
         refracts = bool(self._problem.geometry.refractive_indices)
         return _SAFETY if refracts and self._level.dimension > 1 else _SAFETY_IF_FAST
-
-    def _sets_of_more_directions(self) -> Iterator[Level]:
-        """The level with the finer directions, and then with fewer, in case memory is short."""
-        level = self._level
-        angles = level.angles
-        if angles.azimuthal is None:
-            polar = max(_MORE_IN_A_SLAB * angles.polar_count, _LEAST_FINE_POLAR[1])
-            if has_shaped_inflow(self._problem):
-                polar = max(polar, _POLAR_FOR_SHAPED_INFLOW)
-            yield level.with_angles(
-                polar=min(rounded_up(polar, 2), MOST_POLAR), rule="double-gauss"
-            )
-            return
-        count = ProblemSize.of(self._problem).directions
-        for up_to, factors in _MORE_DIRECTIONS[level.dimension]:
-            if count > up_to:
-                continue
-            azimuthal = max(factors[0] * angles.azimuthal, _LEAST_FINE_AZIMUTHAL)
-            polar = max(factors[1] * angles.polar_count, _LEAST_FINE_POLAR[level.dimension])
-            # Gauss points gather near the axes, along which a Cartesian mesh has its ducts. But
-            # they are sparser in between, which only a large factor makes up for.
-            rule = "gauss" if factors[0] >= _LEAST_FACTOR_FOR_GAUSS else angles.azimuthal_rule
-            yield level.with_angles(
-                azimuthal=rounded_up(azimuthal, 4), polar=rounded_up(polar, 2), azimuthal_rule=rule
-            )
-
-    # The order.
 
     def _compare_orders(self, anchor: Solved, on_fine_directions: Floats) -> None:
         """Raise the order where that takes one solve or little time, and else lower it."""
@@ -364,7 +243,7 @@ class Estimator:
 
     def _solve(self, level: Level, near: Solved) -> Solved:
         problem = level.problem(near.trial.model.problem)
-        if not self._fits(problem):
+        if not self._others.fits(problem):
             raise TooLarge
         with open_trial(problem, self._point, self._communicator) as trial:
             return trial.solve(self._allowance(near), near, expected=self._expected())

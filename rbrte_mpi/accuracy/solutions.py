@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from rbrte_mpi.accuracy.choice import Choice, Chooser
-from rbrte_mpi.accuracy.estimate import Estimator, TooLarge
+from rbrte_mpi.accuracy.estimate import Estimator
+from rbrte_mpi.accuracy.other_levels import TooLarge
 from rbrte_mpi.accuracy.trial import Solved, Trial, with_default_solver
 from rbrte_mpi.arrays import Floats, number_or_none
 from rbrte_mpi.discretization.error_estimate import Cause, ErrorEstimate

@@ -17,7 +17,7 @@ from rbrte_mpi.transport.group_pairs import GroupPairs
 from rbrte_mpi.transport.sweep.sweeper import BUNDLE
 
 _DOUBLE = 8.0  # Bytes.
-_PROCESS_BYTES = 280e6  # Python, the libraries and the compiler.
+PROCESS_BYTES = 280e6  # Python, the libraries and the compiler.
 _KRYLOV_VECTORS = 30  # A typical solve's steps of GMRES.
 _STATE_COPIES = 6  # The state, the sources, the sweep's sums and the temporaries of an iteration.
 # A tally is shown the angular flux in pieces of up to so many bytes, but of at least 16 directions.
@@ -193,4 +193,4 @@ class ProblemSize:
         """An estimate of one solve's peak on a rank."""
         is_direct = self.method is Method.DIRECT
         solver = self._direct_bytes() if is_direct else self._iteration_bytes(ranks)
-        return _PROCESS_BYTES + self._bytes_on_every_rank(ranks) + self._trace_bytes(ranks) + solver
+        return PROCESS_BYTES + self._bytes_on_every_rank(ranks) + self._trace_bytes(ranks) + solver

@@ -46,6 +46,11 @@ class FitQuality:
     """The best of a fit's `minima`, which are in order of their sums of squares, and its faults."""
 
     def __init__(self, model: Model, fit: Fit, minima: list[Minimum]) -> None:
+        """Linearise the fit at its best minimum, and evaluate the model and its errors there.
+
+        The same sensitivity gives the standard errors from the data's noise, and the shifts from
+        the discretisation's error.
+        """
         self._model = model
         self._fit = fit
         self._best = minima[0]

@@ -211,6 +211,7 @@ def _solve_in_rounds(
         guesses.add(point, reading.solved.state)
         solved_at = clock()
         errors = estimate_of(model, point, reading) if estimate else None
+        summary["seconds"]["choice"] = 0.0  # The table's belongs to no row.
         summary["seconds"]["estimate"] = clock() - solved_at if estimate else 0.0
         return summary | summary_of(model.problem, errors), errors
 

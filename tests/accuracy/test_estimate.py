@@ -8,8 +8,10 @@ import pytest
 import rbrte_mpi as rb
 from rbrte_mpi.accuracy import estimate
 from rbrte_mpi.accuracy.directions import on_directions_of
+from rbrte_mpi.accuracy.other_levels import OtherLevels
 from rbrte_mpi.accuracy.trial import open_trial
 from rbrte_mpi.errors import ConvergenceError
+from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.parallel.communicator import Communicator
 
 from support import exact, unconverged
@@ -99,23 +101,21 @@ def test_two_grid_steps_converge_to_the_solve_on_the_fine_directions(name):
     assert np.abs(stepped / expected - 1).max() < before / 20
 
 
-@pytest.mark.parametrize(
-    "limit", [("LARGE_SOLVE", 0), ("_SHARE_OF_MEMORY", None)], ids=["time", "memory"]
-)
+@pytest.mark.parametrize("limit", ["time", "memory"])
 def test_a_large_problem_is_compared_with_a_coarser_mesh(monkeypatch, limit):
     stated = exact.with_counts(exact.room(), {"nx": 32, "ny": 32}, {"azimuthal": 8, "polar": 4})
     own_cells = 32 * 32
     tried = []
-    fits = estimate.Estimator._fits
+    fits = OtherLevels.fits
 
     def watched(self, problem):
-        size = estimate.ProblemSize.of(problem)
+        size = ProblemSize.of(problem)
         tried.append(size.cells * size.basis_size)
-        return fits(self, problem) and (limit[1] == 0 or tried[-1] <= 4 * own_cells)
+        return fits(self, problem) and (limit == "time" or tried[-1] <= 4 * own_cells)
 
-    monkeypatch.setattr(estimate.Estimator, "_fits", watched)
-    if limit[1] is not None:
-        monkeypatch.setattr(estimate, *limit)
+    monkeypatch.setattr(OtherLevels, "fits", watched)
+    if limit == "time":
+        monkeypatch.setattr(estimate, "LARGE_SOLVE", 0)
     solution = rb.solve(stated)
     error = abs(solution.outputs["far"] - exact.in_room())
     assert tried[-1] == own_cells  # A quarter of the cells, with four unknowns each.

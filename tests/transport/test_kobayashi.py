@@ -162,7 +162,6 @@ def test_every_published_point_to_a_stated_accuracy(number, case):
         solution.discretization_errors[name] / value for name, value in solution.outputs.items()
     )
     worst = max(abs(ratio - 1) for ratio in found.values())
-    print(
-        f"{number} {case}: {worst:.1%} off, estimated {estimated:.1%}, in {solution.seconds['total']:.0f} s"
-    )
+    seconds = solution.seconds["total"]
+    print(f"{number} {case}: {worst:.1%} off, estimated {estimated:.1%}, in {seconds:.0f} s")
     np.testing.assert_allclose(list(found.values()), 1, atol=0.03)
