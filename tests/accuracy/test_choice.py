@@ -42,9 +42,14 @@ def test_rays_in_three_dimensions():
     assert rb.solve(stated | {"accuracy": 0.02}).outputs == pytest.approx(right, rel=0.02)
 
 
-@pytest.mark.parametrize(
-    ("dimension", "seed"), quick_first(2, [(1, s) for s in range(30)] + [(2, s) for s in range(8)])
-)
+# In 2D the far finer mesh is itself some percent off at the edge of a slanted beam, so problems
+# with one are left to the next test.
+RANDOM = [(1, seed) for seed in range(30)] + [
+    (2, seed) for seed in range(8) if "beam" not in unconverged.problem(seed, 2)["boundary"]["left"]
+]
+
+
+@pytest.mark.parametrize(("dimension", "seed"), quick_first(2, RANDOM))
 def test_random_problems(dimension, seed):
     stated = unconverged.problem(seed, dimension)
     warnings.filterwarnings("ignore", ".*(has no effect|the scalar flux is negative)")
@@ -53,6 +58,20 @@ def test_random_problems(dimension, seed):
     stated["mesh"] = {axis: stated["mesh"][axis] for axis in "xy"[:dimension]}
     solution = rb.solve(stated | {"angles": {}, "accuracy": accuracy})
     assert solution.outputs == pytest.approx(right, rel=accuracy)
+
+
+@pytest.mark.slow
+def test_the_sliver_of_a_slanted_beam_that_reaches_a_side():
+    """The beam enters on the left, and all but a tenth of its width leaves by the top."""
+    stated = {
+        "accuracy": 0.02,
+        "mesh": {"x": [0, 3.6], "y": [0, 4]},
+        "region": [{"absorption": 0.1}],
+        "boundary": {"left": {"beam": 1, "direction": [1, 1, 0]}},
+        "output": [{"name": "right", "kind": "leakage", "side": "right"}],
+    }
+    expected = 0.4 * np.exp(-0.1 * 3.6 * 2**0.5)
+    assert rb.solve(stated).outputs["right"] == pytest.approx(expected, rel=0.02)
 
 
 def test_all_counts_and_no_accuracy_are_used_as_they_are():
