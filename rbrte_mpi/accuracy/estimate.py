@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbrte_mpi.accuracy.directions import Stepped, on_directions_of
-from rbrte_mpi.accuracy.levels import Level, solve_work, work
+from rbrte_mpi.accuracy.levels import Level, has_slanted_shadow, solve_work, work
 from rbrte_mpi.accuracy.other_levels import TRIFLING_WORK, OtherLevels, TooLarge
 from rbrte_mpi.accuracy.trial import Allowance, Solved, Trial, open_trial
 from rbrte_mpi.arrays import Floats
@@ -206,9 +206,7 @@ class Estimator:
         if self._level.dimension == 1:
             return _SAFETY_IF_FAST
         has_cut_cells = bool((other.medium.total(0).block_of >= 0).any())
-        beams = self._problem.geometry.beams
-        has_slanted_shadow = any(np.count_nonzero(beam.velocity) > 1 for beam in beams)
-        is_slow = has_cut_cells or has_slanted_shadow or self._level.degree == 0
+        is_slow = has_cut_cells or has_slanted_shadow(self._problem) or self._level.degree == 0
         return _SAFETY_IF_SLOW if is_slow else _SAFETY
 
     def _safety_of_directions(self) -> float:

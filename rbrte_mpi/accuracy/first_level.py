@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbrte_mpi.accuracy import grading
-from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, has_slanted_shadow
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
@@ -21,6 +21,8 @@ from rbrte_mpi.problem.problem import Problem
 # an interface. A cell more costs little in a slab, and much in 3D.
 _LEAST_CELLS = {1: 4, 2: 4, 3: 3}
 _FIRST_THICKNESS = {1: 0.5, 2: 2.0, 3: 3.0}
+# On a few cells, two levels may smear the edge of a slanted shadow alike, and agree by chance.
+_LEAST_CELLS_IF_SLANTED = {2: 32, 3: 12}
 _GROWTH = 3.0  # Of a cell's optical thickness, with its distance from the interface.
 _WIDEST_STEP = 4.0  # Between neighbouring cells, in 2D and 3D.
 _FIRST_ORDER = 3  # In 2D and 3D. A slab keeps all that its directions carry.
@@ -64,7 +66,8 @@ def _aligned(problem: Problem, level: Level, point: Floats) -> Level:
     level = grading.with_lines(level, grading.interfaces(problem, point))
     if level.dimension > 1:
         level = grading.without_steps(level, _WIDEST_STEP)
-    share = (1 + 1e-9) / _LEAST_CELLS[level.dimension]  # Round-off must not split a cell.
+    least_cells = _LEAST_CELLS_IF_SLANTED if has_slanted_shadow(problem) else _LEAST_CELLS
+    share = (1 + 1e-9) / least_cells[level.dimension]  # Round-off must not split a cell.
     while True:
         marks = [np.diff(lines) > share * np.ptp(lines) for lines in level.lines]
         if not any(mark.any() for mark in marks):

@@ -143,3 +143,10 @@ def describe(problem: Problem) -> str:
     if math.isfinite(problem.needed_order) and geometry.order == problem.needed_order:
         return text
     return f"{text}, to order {geometry.order}"
+
+
+def has_slanted_shadow(problem: Problem) -> bool:
+    """Whether the edges of a beam cross the cells at a slant, where no mesh line follows."""
+    if len(problem.axes) == 1:
+        return False
+    return any(np.count_nonzero(beam.velocity) > 1 for beam in problem.geometry.beams)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rbrte_mpi.accuracy import grading
 from rbrte_mpi.accuracy.directions import has_shaped_inflow
-from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, work
+from rbrte_mpi.accuracy.levels import HIGHEST_DEGREE, Level, has_slanted_shadow, work
 from rbrte_mpi.accuracy.trial import Trial, with_default_solver
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.full_order.problem_size import PROCESS_BYTES, ProblemSize
@@ -93,12 +93,17 @@ class OtherLevels:
         return problem if self.fits(problem) else None
 
     def _raised(self, level: Level) -> Level:
-        """The level with one more degree or, where that is not to be had, with halved cells."""
+        """The level with one more degree, with halved cells, or with both."""
         varying = np.mean(self._trial.medium.total(0).block_of >= 0)
         is_dear = level.dimension == 3 and level.degree > 0 and varying > _MOSTLY_VARYING
         if level.degree == HIGHEST_DEGREE or is_dear:
             return level.split()
-        return replace(level, degree=level.degree + 1)
+        raised = replace(level, degree=level.degree + 1)
+        # On the same cells, two degrees may smear the edge of a shadow alike. So it takes both
+        # steps, which is too dear in 3D.
+        if level.dimension == 2 and has_slanted_shadow(self._problem):
+            return raised.split()
+        return raised
 
     def coarser_mesh(self) -> Problem:
         """The problem with every other mesh line or, if most lines must stay, one degree less."""

@@ -61,16 +61,18 @@ def test_random_problems(dimension, seed):
 
 
 @pytest.mark.slow
-def test_the_sliver_of_a_slanted_beam_that_reaches_a_side():
-    """The beam enters on the left, and all but a tenth of its width leaves by the top."""
+@pytest.mark.parametrize(("slope", "sliver"), [(1, 0.4), (1.2, 0.18), (1.36, 0.08)])
+def test_the_sliver_of_a_slanted_beam_that_reaches_a_side(slope, sliver):
+    """The beam enters on the left, and all but a sliver of its width leaves by the top."""
+    width = (4 - sliver) / slope
     stated = {
         "accuracy": 0.02,
-        "mesh": {"x": [0, 3.6], "y": [0, 4]},
+        "mesh": {"x": [0, width], "y": [0, 4]},
         "region": [{"absorption": 0.1}],
-        "boundary": {"left": {"beam": 1, "direction": [1, 1, 0]}},
+        "boundary": {"left": {"beam": 1, "direction": [1, slope, 0]}},
         "output": [{"name": "right", "kind": "leakage", "side": "right"}],
     }
-    expected = 0.4 * np.exp(-0.1 * 3.6 * 2**0.5)
+    expected = sliver * np.exp(-0.1 * width * np.hypot(1, slope))
     assert rb.solve(stated).outputs["right"] == pytest.approx(expected, rel=0.02)
 
 
