@@ -1,5 +1,7 @@
 """The shipped examples meet their tolerances, and give no warning."""
 
+import warnings
+
 import pytest
 
 import rbrte_mpi as rb
@@ -22,9 +24,10 @@ def test_checking(name, needs_petsc):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:'exit' may be off.*too few directions")  # That is `duct`.
 @pytest.mark.parametrize("name", example_names())
 def test_training(name, needs_petsc, with_estimates):
+    if name == "duct":  # It has too few directions, and says so.
+        warnings.filterwarnings("ignore", "'exit' may be off.*too few directions")
     model = rb.train(name)
     report = rb.validate(model, 2)
     assert all(output["met"] for output in model.outputs.values())
