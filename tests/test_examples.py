@@ -1,7 +1,5 @@
 """The shipped examples meet their tolerances, and give no warning."""
 
-import warnings
-
 import pytest
 
 import rbrte_mpi as rb
@@ -14,7 +12,7 @@ from support.tiers import quick_first
 pytestmark = pytest.mark.filterwarnings("error::rbrte_mpi.RbrteWarning")
 
 
-WITH_ACCURACY = ["atmosphere", "dose", "optical", "shielding"]
+WITH_ACCURACY = ["atmosphere", "dose", "duct", "optical", "shielding"]
 WITH_COUNTS = [name for name in example_names() if name not in WITH_ACCURACY]
 
 
@@ -26,8 +24,6 @@ def test_checking(name, needs_petsc):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", example_names())
 def test_training(name, needs_petsc, with_estimates):
-    if name == "duct":  # It has too few directions, and says so.
-        warnings.filterwarnings("ignore", "'exit' may be off.*too few directions")
     model = rb.train(name)
     report = rb.validate(model, 2)
     assert all(output["met"] for output in model.outputs.values())

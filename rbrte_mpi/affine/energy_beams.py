@@ -1,11 +1,11 @@
 """Bounds on N, the part of the operator that passes particles from beams to diffuse directions.
 
-Beams scatter in the medium and are diffused by sides, and they take nothing back. So A = A₀ + N
-with (A₀⁻¹ N)² = 0, and the energy bound for A₀ extends to A (docs/error-bound.md, "Beams"). That
-needs a bound on ‖N A₀⁻¹‖, for which this module gives two tables:
+Beams scatter in the medium and are diffused by sides, and they take nothing back. So A is block
+triangular, and the energy bounds for its diagonal blocks extend to it (docs/error-bound.md,
+"Beams"). That needs a bound on ‖N A_b⁻¹‖, for which this module gives two tables:
 
 - `one_way_norms` bounds ‖N‖ itself.
-- `one_way_parts` bounds ‖N v‖ by what the beams of v lose. It is the sharper one in thick media,
+- `one_way_losses` bounds ‖N v‖ by what the beams of v lose. It is the sharper one in thick media,
   where ‖N‖ is large but a beam dies out soon.
 
 All of this is for one group, and nothing here is collective.
@@ -18,7 +18,7 @@ import numpy as np
 
 from rbrte_mpi.affine.energy_collisions import CollisionPart, collisions_by_transfer_matrix
 from rbrte_mpi.affine.terms import AffineOperator, TermCollision
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, Integers, row_norms
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.streaming import Stream
@@ -31,7 +31,9 @@ class _BeamScattering(NamedTuple):
 
     term: int
     collision: TermCollision
-    norm: float  # Of the transfer matrix's block from the beams to the diffuse directions.
+    # The transfer matrix's block from the beams to the diffuse directions, along orthonormal
+    # functions of direction: (harmonics, beams).
+    block: Floats
 
 
 class _BeamDiffusion(NamedTuple):
@@ -44,59 +46,60 @@ class _BeamDiffusion(NamedTuple):
 
 
 def one_way_norms(operator: AffineOperator) -> Floats:
-    """(operator terms,), such that ‖N‖ ≤ |θ| @ norms. They are zero without beams."""
+    """(operator terms,), such that ‖N‖ ≤ |θ| @ norms."""
     norms = np.zeros(len(operator.terms))
     for scattering in _beam_scatterings(operator):
-        norms[scattering.term] += scattering.norm * scattering.collision.section.norm_bound()
+        of_block = np.linalg.norm(scattering.block, 2)
+        norms[scattering.term] += of_block * scattering.collision.section.norm_bound()
     for term, side, reflection, largest_mask in _beam_diffusions(operator):
         stream = Stream(side.axis, False, {side: reflection})
         norms[term] += stream.norm_bound(operator.space) * largest_mask
     return norms
 
 
-def one_way_parts(
+def one_way_losses(
     operator: AffineOperator, collision_parts: list[CollisionPart], typical_weights: Floats
-) -> Floats:
-    """A (1 + parts, operator terms) table, such that ‖N v‖ ≤ Σ_p (|θ| @ row p) ‖R_p v‖.
+) -> tuple[Floats, Integers]:
+    """`Beams.losses` and `Beams.loss_parts`, for a form whose first parts are `collision_parts`.
 
-    Row 0 is for the beams' outflow through the sides, which is a loss with the weight 1. The other
-    rows follow the form's parts, of which `collision_parts` are the first. An entry is infinite
-    where a beam gives without a loss to set against it.
+    The first row is for the beams' outflow through the sides, which is a loss with the weight 1.
+    Then a part has a row for each harmonic, as what it scatters into those is orthogonal. An entry
+    is infinite where a beam gives without a loss to set against it.
 
     Any part in which the beam loses would do for a scattering. The one chosen gives the least
     bound at `typical_weights`, (parts,).
     """
-    table = np.zeros((1 + len(typical_weights), len(operator.terms)))
-    by_outflow = table[0]
-    by_part = table[1:]
+    term_count = len(operator.terms)
+    by_outflow = np.zeros(term_count)
     for diffusion in _beam_diffusions(operator):
         by_outflow[diffusion.term] += _diffused_per_outflow(operator, diffusion)
 
+    by_part = np.zeros((len(collision_parts), len(operator.space.orders), term_count))
     root_weights = np.sqrt(typical_weights[: len(collision_parts)].clip(_TINY_WEIGHT))
     least_sections = [part.section.extremes()[0].clip(0) for part in collision_parts]
     for scattering in _beam_scatterings(operator):
         ratios = _section_per_loss(scattering.collision, collision_parts, least_sections)
         best = int(np.argmin(ratios / root_weights))
-        by_part[best, scattering.term] += scattering.norm * ratios[best]
-    return table
+        by_harmonic = row_norms(scattering.block)
+        harmonics = np.flatnonzero(by_harmonic)
+        by_part[best, harmonics, scattering.term] += by_harmonic[harmonics] * ratios[best]
+
+    parts, harmonics = np.nonzero(by_part.any(axis=2))
+    return np.vstack([by_outflow, by_part[parts, harmonics]]), np.append(0, 1 + parts)
 
 
 def _beam_scatterings(operator: AffineOperator) -> Iterator[_BeamScattering]:
     space = operator.space
-    if not space.beams:
-        return
-    harmonics = space.discrete_to_moment[: len(space.orders)]
+    harmonics = slice(len(space.orders))
+    to_orthonormal = space.moment_basis.r[harmonics, harmonics]
     for transfer_matrix, members in collisions_by_transfer_matrix(operator).items():
-        to_directions = transfer_matrix.from_beams[0] @ harmonics  # (beams, all directions)
-        norm = float(np.linalg.norm(to_directions, 2))
-        if norm:
+        block = to_orthonormal @ transfer_matrix.from_beams[0].T
+        if block.any():
             for term, collision in members:
-                yield _BeamScattering(term, collision, norm)
+                yield _BeamScattering(term, collision, block)
 
 
 def _beam_diffusions(operator: AffineOperator) -> Iterator[_BeamDiffusion]:
-    if not operator.space.beams:
-        return
     for index, term in enumerate(operator.terms):
         for stream in term.streams:
             largest_mask = 1.0 if stream.mask is None else np.abs(stream.mask).max()
@@ -118,7 +121,8 @@ def _diffused_per_outflow(operator: AffineOperator, diffusion: _BeamDiffusion) -
     if operator.streaming_varies or space.geometry.surfaces[side].has_images:
         return np.inf
     # A polynomial of degree k on a width h has |end value| ≤ (k + 1) / √h times its L2 norm.
-    trace_norm = (space.mesh.degree + 1) / space.mesh.widths[side.axis].min() ** 0.5
+    width = space.mesh.widths[side.axis][-1 if side.is_high else 0]
+    trace_norm = (space.mesh.degree + 1) / width**0.5
     return 2**0.5 * trace_norm * diffusion.reflection.norm_bound(space, side)
 
 

@@ -5,7 +5,8 @@ assumption 2 of docs/error-bound.md asks. Nothing is assumed of the signs in the
 by its eigenvalues, and s is made non-negative by `nonnegative_parts`. What a transfer matrix
 scatters out of beams is not symmetric, and is left to `energy_beams`.
 
-All of this is for one group, and nothing here is collective.
+With several groups, `energy_groups` says in what sense C is semidefinite.
+Nothing here is collective.
 """
 
 from collections import defaultdict
@@ -14,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbrte_mpi.affine.energy_groups import GroupLosses, group_losses
 from rbrte_mpi.affine.nonnegative_parts import Weight, nonnegative_parts
 from rbrte_mpi.affine.terms import AffineOperator, TermCollision
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import FieldTerm
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.transport.cross_section import CrossSection
-from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.transfer_matrix import TransferMatrix
+from rbrte_mpi.transport.transfer_matrix import DIFFUSE, FIRST_BEAM, TransferMatrix
 
 # Every prediction multiplies by the table of coercivity, so it may not grow with the mesh. More
 # rows would make the bound a little sharper where cross sections vary in space.
@@ -37,6 +38,7 @@ class _Losses(NamedTuple):
 
     least: Floats  # (1 + beams,): on the diffuse directions, and on each beam.
     largest: float
+    of_groups: GroupLosses | None = None  # With several groups. The two above are then its own.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,13 @@ class CollisionPart:
     section: CrossSection  # s
     transfer_matrix: TransferMatrix  # C, without the scattering out of beams.
     losses: _Losses  # Those of C.
+
+    def acts_on(self, beams: bool) -> bool:
+        """Whether it takes anything from the beams, or else from the diffuse directions."""
+        matrix = self.transfer_matrix
+        if beams:
+            return bool(matrix.total[:, FIRST_BEAM:].any())
+        return bool(matrix.total[:, DIFFUSE].any() or matrix.transfer.any())
 
     def norm_bound(self) -> float:
         """At least ‖s C‖.
@@ -81,19 +90,21 @@ def collision_parts(operator: AffineOperator, box: ParameterBox) -> list[Collisi
     distribution, and with a cross section for which `nonnegative_parts` finds no form.
     """
     mesh = operator.space.mesh
-    parts = []
+    members_of = {}
     for whole, members in collisions_by_transfer_matrix(operator).items():
         if whole.fission.any():
             return None
-        symmetric = replace(whole, from_beams=np.zeros_like(whole.from_beams))
-        if symmetric.is_zero:
-            continue
+        without_beams = replace(whole, from_beams=np.zeros_like(whole.from_beams))
+        if not without_beams.is_zero:
+            members_of[without_beams] = members
+    all_losses = _all_losses(operator, list(members_of))
 
+    parts = []
+    for (matrix, members), losses in zip(members_of.items(), all_losses, strict=True):
         field_terms = [
             FieldTerm(operator.terms[term].theta, collision.dg_coefficients)
             for term, collision in members
         ]
-        losses = _losses(operator, symmetric)
         shapes = nonnegative_parts(mesh, box, field_terms)
         if losses is None or shapes is None:
             return None
@@ -101,12 +112,21 @@ def collision_parts(operator: AffineOperator, box: ParameterBox) -> list[Collisi
         for dg_coefficients, weight in shapes:
             operator_weight = weight._replace(term=members[weight.term].term)
             section = CrossSection.of(mesh, dg_coefficients)
-            parts.append(CollisionPart(operator_weight, section, symmetric, losses))
+            parts.append(CollisionPart(operator_weight, section, matrix, losses))
     return parts
 
 
+def _all_losses(operator: AffineOperator, matrices: list[TransferMatrix]) -> list[_Losses | None]:
+    if operator.space.groups == 1 or not matrices:
+        return [_losses(operator, matrix) for matrix in matrices]
+    found = group_losses(operator, matrices)
+    if found is None:
+        return [None] * len(matrices)
+    return [_Losses(np.array([own.least]), own.norm, own) for own in found]
+
+
 def _losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> _Losses | None:
-    """The extreme eigenvalues, or None if one is negative, so that it is not semidefinite."""
+    """One group's extreme eigenvalues, or None if it is not semidefinite."""
     space = operator.space
     harmonics = len(space.orders)
     on_moments = transfer_matrix.on_angular_moments(space, operator.pairs)
@@ -128,20 +148,20 @@ def _losses(operator: AffineOperator, transfer_matrix: TransferMatrix) -> _Losse
     return _Losses(least=np.where(least > noise, least, 0), largest=largest)
 
 
-def coercivity_table(space: PhaseSpace, parts: list[CollisionPart]) -> Floats:
+def coercivity_table(parts: list[CollisionPart], of_beams: bool) -> Floats:
     """A (rows, parts) table such that σ*(μ) = min(table @ w) has Σ w_p (P_p v, v) ≥ σ* ‖v‖².
 
     See docs/error-bound.md, "Coercivity". The parts couple neither cells, nor beams to other
-    directions. So the full table has a row for each cell, for the diffuse flux and for each beam,
-    with the least eigenvalue of each part there. It is then cut down to a few rows.
+    directions. So the full table has a row for each cell, for the diffuse flux or else for each
+    beam, with the least eigenvalue of each part there. It is then cut down to a few rows.
     """
     if not parts:
         return np.zeros((1, 0))
-    columns = np.empty((len(parts), (1 + space.beams) * space.mesh.cell_count))
-    for column, part in zip(columns, parts, strict=True):
-        least_in_cells, _ = part.section.extremes()
-        column[:] = np.outer(part.losses.least, least_in_cells).ravel()
-    return _few_lower_rows(np.maximum(columns.T, 0))
+    kinds = slice(FIRST_BEAM, None) if of_beams else slice(FIRST_BEAM)
+    columns = [
+        np.outer(part.losses.least[kinds], part.section.extremes()[0]).ravel() for part in parts
+    ]
+    return _few_lower_rows(np.maximum(np.transpose(columns), 0))
 
 
 def _few_lower_rows(table: Floats) -> Floats:

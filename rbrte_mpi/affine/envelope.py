@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbrte_mpi.affine.energy_sides import add_trace_form
+from rbrte_mpi.affine.moment_operator import DenseCollision, collide_densely
 from rbrte_mpi.affine.terms import AffineOperator
-from rbrte_mpi.arrays import Floats, Integers
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.reduction.protocol import Operator
 from rbrte_mpi.sides import Side
-from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.transfer_matrix import TransferMatrix
 
 # Let S multiply the beams by this. Each C is enclosed as S⁻¹ (S C S⁻¹) S, which is valid for any
@@ -36,14 +36,6 @@ class _Magnitudes(NamedTuple):
 
     left: Floats  # |Cᵀ|
     right: Floats  # |C|
-
-
-class _CollisionEnvelope(NamedTuple):
-    """What the collisions with one transfer matrix add to W_L or to W_R."""
-
-    cells: Integers  # Those in which they change.
-    changes: Floats  # Σ Δ_q |s_q| in each of those cells.
-    magnitude: Floats  # One of the `_Magnitudes`.
 
 
 class Envelope:
@@ -62,13 +54,11 @@ class Envelope:
         space = self._operator.space
         side_changes = self._side_changes(spreads)
         collisions = []
-        on_rest = np.zeros((space.groups, space.mesh.cell_count))
         for transfer_matrix, changes in self._section_changes(spreads).items():
             magnitudes = self._magnitudes(transfer_matrix)
             magnitude = magnitudes.right if is_right else magnitudes.left
-            cells = np.flatnonzero(changes)
-            collisions.append(_CollisionEnvelope(cells, changes[cells], magnitude))
-            on_rest += np.outer(np.abs(transfer_matrix.total[:, 0]), changes)
+            on_rest = np.abs(transfer_matrix.total[:, 0])
+            collisions.append(DenseCollision(changes, magnitude, on_rest))
 
         beam_scale = _BEAM_SCALE if is_right else 1 / _BEAM_SCALE
         scales = np.where(space.is_diffuse, 1, beam_scale)[:, None, None]
@@ -78,7 +68,7 @@ class Envelope:
 
         def apply(vector: Floats) -> Floats:
             flux = scale_beams(vector.reshape(space.shape))
-            result = _collide(space, collisions, on_rest, flux)
+            result = collide_densely(space, collisions, flux)
             for side, change in side_changes.items():
                 add_trace_form(space, side, change, flux, result, outgoing=is_right)
             return scale_beams(result).ravel()
@@ -117,27 +107,3 @@ class Envelope:
                 for side, reflection in stream.reflections.items():
                     changes[side] += spread * reflection.norm_bound(self._operator.space, side)
         return changes
-
-
-def _collide(
-    space: PhaseSpace, collisions: list[_CollisionEnvelope], on_rest: Floats, flux: Floats
-) -> Floats:
-    """The collisions' share of W_L or W_R, applied to a flux. Collective.
-
-    `on_rest`, (groups, cells), first multiplies the whole flux. On the angular moments that is
-    then taken back, and the dense matrices act in its place.
-    """
-    functions = space.moment_basis[0].T
-    angular_moments = space.project(functions, flux)
-    result = flux * on_rest.reshape(-1, 1)
-
-    by_group = angular_moments.reshape(
-        space.groups, space.mesh.cell_count, space.mesh.basis_size, space.angular_moment_count
-    )
-    by_cell = by_group.transpose(1, 2, 3, 0)  # (cells, basis, angular moments, groups)
-    images = -by_cell * on_rest.T[:, None, None]
-    for cells, changes, magnitude in collisions:
-        product = by_cell[cells].reshape(-1, len(magnitude)) @ magnitude
-        images[cells] += changes[:, None, None, None] * product.reshape(-1, *images.shape[1:])
-    space.add_projection(result, functions, images.transpose(3, 0, 1, 2))
-    return result

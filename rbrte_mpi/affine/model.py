@@ -5,7 +5,6 @@ where its expression separates, and else by empirical interpolation. The operato
 outputs are linear in the fields, and so become sums of terms too.
 """
 
-import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -14,23 +13,32 @@ from typing import TypeVar
 
 import numpy as np
 
-from rbrte_mpi.affine.energy import TransportEnergy, energy_form
+from rbrte_mpi.affine.direction_blocks import DirectionBlock, DirectionBlocks
+from rbrte_mpi.affine.energy import energy_forms
 from rbrte_mpi.affine.envelope import Envelope
-from rbrte_mpi.affine.equations import AdjointEquation, PrimalEquation
+from rbrte_mpi.affine.equations import AdjointEquation, EquationParts, PrimalEquation
 from rbrte_mpi.affine.terms import AffineOperator, load_terms
+from rbrte_mpi.affine.zones import Zoning
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization.fields import Field, FieldTerm
 from rbrte_mpi.errors import InputError, blaming, warn
 from rbrte_mpi.full_order.model import TransportModel, open_copy
 from rbrte_mpi.full_order.problem_size import ProblemSize
+from rbrte_mpi.parallel.node_store import NodeStore
 from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import ZERO, Expression
-from rbrte_mpi.reduction.protocol import Inverse, Operator, OutputTerms, SolvedState
+from rbrte_mpi.reduction.protocol import (
+    EnergyForms,
+    Inverse,
+    Operator,
+    OutputTerms,
+    SolvedState,
+    Zone,
+)
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.outputs import OutputSet
-from rbrte_mpi.transport.tally import Tally
 
 T = TypeVar("T")
 
@@ -52,7 +60,7 @@ class AffineTransport:
 
     interpolation    for each field that had to be interpolated, its "terms" and its "error"
     operator_kinds   for each operator term, what it stands for
-    angular_loads    how many load terms have an inflow, and so depend on the direction
+    operator, loads  the terms themselves
     """
 
     def __init__(
@@ -68,7 +76,11 @@ class AffineTransport:
         self._copy = copy
         self.communicator = model.space.communicator
         self.teams = 1 if team_pool is None else team_pool.count
-        self.size = math.prod(model.space.shape)
+        # Whether a team has all the ranks that one solve can use well.
+        team_size = self.communicator.size // self.teams
+        self._teams_are_full = team_size >= ProblemSize.of(model.problem).efficient_ranks
+        self.teams_for_vectors = self.teams if self._teams_are_full else 1
+        self.keep = NodeStore(self.communicator).keep
         self.solver_error = model.solver.error_limit
         self.output_error = OUTPUT_ACCURACY if self.solver_error else 0.0
         self.measure_thetas: Sequence[Expression] = [
@@ -78,13 +90,12 @@ class AffineTransport:
         self.interpolation: dict[str, dict[str, float]] = {}
         expand = cache(self._expand)  # A field may enter the operator and an output alike.
         with blaming(model.problem.origin):
-            self._operator = AffineOperator(model.discrete_problem, expand)
-            load_thetas, self._loads = load_terms(model.discrete_problem, expand)
-        self.operator_thetas: Sequence[Expression] = [term.theta for term in self._operator.terms]
-        self.operator_kinds = [term.kind for term in self._operator.terms]
-        self.operator_norms: Floats = self._operator.norms
+            self.operator = AffineOperator(model.discrete_problem, expand)
+            load_thetas, self.loads = load_terms(model.discrete_problem, expand)
+        self.operator_thetas: Sequence[Expression] = [term.theta for term in self.operator.terms]
+        self.operator_kinds = [term.kind for term in self.operator.terms]
+        self.operator_norms: Floats = self.operator.norms
         self.load_thetas: Sequence[Expression] = load_thetas
-        self.angular_loads = sum(bool(load.inflows) for load in self._loads)
         self._require_moderate_magnitudes()
         # These cost the whole model its bound. An interpolated output loses only its own.
         self._interpolated_in_equation = list(self.interpolation)
@@ -149,7 +160,7 @@ class AffineTransport:
 
     def _require_moderate_magnitudes(self) -> None:
         """Refuse loads, operators or solutions whose squares would leave the range of a double."""
-        load_entries = [self._largest_entry(load) for load in self._loads]
+        load_entries = [self._largest_entry(load) for load in self.loads]
         load_thetas = self._largest_values(self.load_thetas)
         operator_thetas = self._largest_values(self.operator_thetas)
         with np.errstate(all="ignore"):
@@ -166,34 +177,38 @@ class AffineTransport:
     # For the snapshots and the greedy loops.
 
     @cached_property
+    def _equation_parts(self) -> EquationParts:
+        zoning = Zoning(self.operator, self._model.discrete_problem.stretches)
+        blocks = DirectionBlocks(self._space, zoning)
+        return EquationParts(
+            self._model, self.operator, self.loads, self._outputs, zoning, blocks, self.keep
+        )
+
+    @cached_property
     def primal(self) -> PrimalEquation:
-        return PrimalEquation(self._model, self._operator, self._loads)
+        return PrimalEquation(self._equation_parts)
 
     @cached_property
     def adjoint(self) -> AdjointEquation:
-        return AdjointEquation(self._model, self._operator, self._outputs)
+        return AdjointEquation(self._equation_parts)
 
-    def share(self, jobs: Sequence[Callable[["AffineTransport"], T]]) -> list[T]:
+    @property
+    def zones(self) -> Sequence[Zone]:
+        return self._equation_parts.zoning.zones
+
+    def row_blocks(self, most_rows: float) -> Sequence[DirectionBlock]:
+        return self._equation_parts.blocks.of_at_most(most_rows)
+
+    def share(
+        self,
+        jobs: Sequence[Callable[["AffineTransport"], T]],
+        receive: Callable[[T], T] | None = None,
+    ) -> list[T]:
         """Run the jobs on the teams' copies; but a lone job on all ranks, if it gains from them."""
-        if self._team_pool is None or self._copy is None:
-            return [job(self) for job in jobs]
-        efficient_ranks = ProblemSize.of(self._model.problem).efficient_ranks
-        if len(jobs) == 1 and self.communicator.size <= efficient_ranks:
-            return [jobs[0](self)]
-        return self._team_pool.map([partial(job, self._copy) for job in jobs])
-
-    def outputs(self, vector: Floats) -> tuple[Floats, Floats]:
-        readout = self._outputs.readout
-        return readout.values(Tally.of(self._space, readout.planes, vector))
-
-    def weigh(self, vector: Floats, power: float) -> Floats:
-        return self._space.unweighted(vector, power)
-
-    def profile(self, vector: Floats) -> Floats:
-        """For each cell, the vector's largest norm there or in the cells that streaming reaches."""
-        flux = self._space.by_group(vector)  # (directions, groups, cells, basis)
-        squares_by_cell = self.communicator.sum(np.einsum("dgck,dgck->c", flux, flux))
-        return self._space.mesh.largest_around(np.sqrt(squares_by_cell))
+        is_for_all_ranks = len(jobs) == 1 and not self._teams_are_full
+        if self._team_pool is None or self._copy is None or is_for_all_ranks:
+            return [receive(job(self)) if receive else job(self) for job in jobs]
+        return self._team_pool.map([partial(job, self._copy) for job in jobs], receive)
 
     # For the checks of the estimates.
 
@@ -212,13 +227,13 @@ class AffineTransport:
                 f"{self._interpolated_in_equation[0]} is interpolated, as it does not separate "
                 "into functions of the parameters and of position, and that error is only sampled"
             )
-        if self._operator.streaming_varies:
+        if self.operator.streaming_varies:
             # Anchors and boxes both need streaming to be fixed. That leaves the bound 1 / σ_a.
-            form = self.energy_form()
-            if form is None or not form.coercivity.any(axis=1).all():
+            forms = self.energy_forms()
+            if forms is None or not forms.diffuse.coercivity.any(axis=1).all():
                 return (
-                    "with sizes as parameters in 2D or 3D, a bound needs one group, and absorption "
-                    "everywhere"
+                    "with sizes as parameters in 2D or 3D, a bound needs absorption everywhere, no "
+                    "fission, and with groups no beam and materials that are enough alike"
                 )
         return ""
 
@@ -227,26 +242,27 @@ class AffineTransport:
         space = self._space
         vector = np.empty(space.shape)
         for row, direction in enumerate(range(space.rows.start, space.rows.stop)):
-            vector[row] = np.random.default_rng(direction).random(space.shape[1:]) - _START_SHIFT
+            np.random.default_rng(direction).random(out=vector[row])
+            vector[row] -= _START_SHIFT
         return vector.ravel()
 
     def inverse(self, thetas: Floats) -> Inverse:
-        return self._model.solver.inverse(self._operator.medium(self._space, thetas))
+        return self._model.solver.inverse(self.operator.medium(self._space, thetas))
 
     @cached_property
-    def _energy_form(self) -> TransportEnergy | None:
-        return energy_form(self._operator, self._model.problem.box, self._model.solver)
+    def _energy_forms(self) -> EnergyForms | None:
+        return energy_forms(self.operator, self._model.problem.box, self._model.solver)
 
-    def energy_form(self) -> TransportEnergy | None:
-        return self._energy_form
+    def energy_forms(self) -> EnergyForms | None:
+        return self._energy_forms
 
     @cached_property
     def _envelope(self) -> Envelope:
-        return Envelope(self._operator)
+        return Envelope(self.operator)
 
     def envelope(self, spreads: Floats) -> tuple[Operator, Operator] | None:
         """None where streaming varies, as it couples neighbouring cells and so is not local."""
-        if self._operator.streaming_varies:
+        if self.operator.streaming_varies:
             return None
         left = self._envelope.operator(spreads, is_right=False)
         right = self._envelope.operator(spreads, is_right=True)

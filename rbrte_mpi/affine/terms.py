@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.problem.expressions.affine import DistinctThetas
@@ -21,6 +22,7 @@ from rbrte_mpi.problem.expressions.tree import ONE, Expression, coefficient, mul
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem, Expansion
+from rbrte_mpi.transport.flux_sums import FluxSums
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -55,9 +57,6 @@ class OperatorTerm:
 class AffineOperator:
     """A(μ) = Σ θ_q(μ) A_q, with the streams' terms first and the collisions' terms after them.
 
-    Methods that take a `space` give the transpose if it is the reversed one. Their vectors are this
-    rank's share of an angular flux.
-
     `expand` gives the terms of a field, and may be collective, as construction then is too.
     """
 
@@ -91,15 +90,27 @@ class AffineOperator:
             norms[index] = of_collisions + of_streams
         return norms
 
-    def apply(self, space: PhaseSpace, index: int, vector: Floats) -> Floats:
-        """A_q times a vector, flat, for the term q = `index`. Collective."""
+    @cached_property
+    def is_constant(self) -> NDArray[np.bool_]:
+        """(terms,): whether its θ is 1. Every other θ depends on the parameters."""
+        return np.array([not term.theta.names for term in self.terms])
+
+    def term(self, index: int, is_adjoint: bool) -> "Combination":
+        """A_q, or its transpose, for q = `index`."""
         medium = self._term_media[index]
-        if space.is_reversed:
-            medium = medium.transposed
-        result = medium.collide(vector) if medium.collisions else np.zeros(space.shape)
-        for stream in self.terms[index].streams:
-            stream.add(space, 1.0, vector, result)
-        return result.ravel()
+        streams = [(1.0, stream) for stream in self.terms[index].streams]
+        return Combination(medium.transposed if is_adjoint else medium, streams)
+
+    def combination(self, thetas: Floats, is_adjoint: bool) -> "Combination":
+        """Σ θ_q A_q, or its transpose, for any (terms,) values of the θ's."""
+        collisions = []
+        streams = []
+        for theta, term in zip(thetas.tolist(), self.terms, strict=True):
+            if theta:
+                collisions += [(theta, c.section, c.transfer_matrix) for c in term.collisions]
+                streams += [(theta, stream) for stream in term.streams]
+        medium = Medium.sum(self.space, self.pairs, collisions)
+        return Combination(medium.transposed if is_adjoint else medium, streams)
 
     def medium(self, space: PhaseSpace, thetas: Floats) -> Medium:
         """The collisions and reflections of Σ θ_q A_q, for any (terms,) values of the θ's.
@@ -117,17 +128,29 @@ class AffineOperator:
                     reflections.append((theta, side, reflection))
         return Medium.sum(space, self.pairs, collisions, reflections)
 
-    def residual(self, space: PhaseSpace, thetas: Floats, load: Load, vector: Floats) -> Floats:
-        """Σ θ_q A_q f - b, in the shape of an angular flux. Collective."""
-        result = self.medium(space, thetas).collide(vector, load.source)
-        for theta, term in zip(thetas.tolist(), self.terms, strict=True):
-            for stream in term.streams:
-                stream.add(space, theta, vector, result)
-        for side, traces in load.inflows.items():
-            space.add_inflow(result, -traces, side)
-        if load.angular is not None:
-            result -= load.angular
-        return result
+
+class Combination(NamedTuple):
+    """A sum of multiples of terms, ready to be applied."""
+
+    medium: Medium  # Its collisions.
+    streams: list[tuple[float, Stream]]  # Each with its factor.
+
+    def apply(
+        self,
+        part: PhaseSpace,
+        flux: Floats,
+        sums: FluxSums,
+        out: Floats,
+        source: Floats | None = None,
+    ) -> Floats:
+        """Its image of a flux in the directions of `part`, with arguments as `Medium.collide`."""
+        if self.medium.collisions or source is not None:
+            self.medium.collide(part, flux, sums, source, out)
+        else:
+            out.fill(0)
+        for factor, stream in self.streams:
+            stream.add(part, factor, flux, sums, out)
+        return out
 
 
 def _has_stretched_faces(terms: list[OperatorTerm]) -> bool:

@@ -16,9 +16,9 @@ from beams. In the tables of this module its multiple is `_OWN_COLUMN`.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from numpy.typing import NDArray
 
 from rbrte_mpi.affine.terms import AffineOperator
 from rbrte_mpi.arrays import EPSILON, Floats, Integers
+from rbrte_mpi.compiled.memory import Scratch
 from rbrte_mpi.discretization.stretches import Stretches
 from rbrte_mpi.reduction.protocol import Zone
 from rbrte_mpi.transport.cross_section import CrossSection
@@ -60,11 +61,11 @@ class _ZoneLayout:
     own_terms: list[int]  # The terms whose images are the columns after the first.
 
 
-class _Column(NamedTuple):
-    """One column of a zone, which is to be filled in."""
+class ZoneColumn(NamedTuple):
+    """Which zone, and which of its columns."""
 
-    layout: _ZoneLayout
-    values: Floats  # (the zone's rows on this rank,)
+    zone: int
+    column: int
 
 
 class _Piece(NamedTuple):
@@ -84,16 +85,17 @@ class _CellClasses(NamedTuple):
 
 
 class Zoning:
-    """The zones of one equation: the primal one, or the adjoint one if `space` is reversed.
+    """The zones, which the primal and the adjoint equation share.
 
-    All ranks find the same zones in the same order. Construction is not collective.
+    All ranks find the same zones in the same order. Nothing here is collective.
     """
 
-    def __init__(self, space: PhaseSpace, operator: AffineOperator, stretches: Stretches) -> None:
-        self._space = space
+    def __init__(self, operator: AffineOperator, stretches: Stretches) -> None:
+        self._space = space = operator.space
         self._operator = operator
-        self._varying = [index for index, term in enumerate(operator.terms) if term.theta.names]
+        self._varying = np.flatnonzero(~operator.is_constant).tolist()
         self._layouts: list[_ZoneLayout] = []
+        self._scratch = Scratch()
         self.zones: list[Zone] = []
 
         classes = _classify_cells(space, stretches, self._pieces(), len(self._varying))
@@ -154,56 +156,73 @@ class Zoning:
         for column, term in enumerate(own_terms, start=1):
             mix[term, column] = 1
 
-        if is_rest:
-            rows = len(space.directions) * len(places) * space.mesh.basis_size
-        else:
+        if not is_rest:
             places = places[space.communicator.share(len(places))]
-            rows = len(places) * space.mesh.basis_size
         self._layouts.append(_ZoneLayout(is_rest, places, own_terms))
-        self.zones.append(Zone(rows, mix, measure))
+        self.zones.append(Zone(mix, measure))
 
-    def split(self, vector: Floats, columns: Sequence[Floats]) -> None:
-        """Fill in the first few columns of each zone from a flat flux. Collective.
+    def rows(self, directions: int, with_moments: bool) -> list[int]:
+        """Each zone's rows in so many directions, and perhaps this rank's share of the moments."""
+        basis_size = self._space.mesh.basis_size
+        return [
+            len(layout.places) * basis_size * (directions if layout.is_rest else with_moments)
+            for layout in self._layouts
+        ]
 
-        `columns` has a (count, rows) array for each zone. Column 0 gets the vector's own part in
-        the zone, and each further one that of its image under one of the zone's own terms.
+    @cached_property
+    def own_columns(self) -> dict[int, list[ZoneColumn]]:
+        """For each term that has columns of its own, where those are."""
+        by_term = defaultdict(list)
+        for zone, layout in enumerate(self._layouts):
+            for column, term in enumerate(layout.own_terms, start=1):
+                by_term[term].append(ZoneColumn(zone, column))
+        return dict(by_term)
+
+    def has_rest(self, zones: Iterable[int]) -> bool:
+        """Whether any of these zones is of the rest."""
+        return any(self._layouts[zone].is_rest for zone in zones)
+
+    def fill_moments(self, coordinates: Floats, columns: Mapping[int, Floats]) -> None:
+        """Write `FluxSums.coordinates` into those `columns`, by zone, that are of moments."""
+        by_place = coordinates.swapaxes(1, 2).reshape(-1, self._space.mesh.basis_size)
+        for zone, values in columns.items():
+            layout = self._layouts[zone]
+            if not layout.is_rest:
+                values[:] = by_place[layout.places].ravel()
+
+    def fill_rest(
+        self,
+        part: PhaseSpace,
+        flux: Floats,
+        coordinates: Floats | None,
+        columns: Mapping[int, Floats],
+    ) -> None:
+        """Write some directions of a flux into those `columns`, by zone, that are of the rest.
+
+        What its `coordinates` stand for is taken off. With None, the flux is written as it is.
         """
-        of_vector = []
-        of_images: dict[int, list[_Column]] = defaultdict(list)
-        for layout, zone_columns in zip(self._layouts, columns, strict=True):
-            of_vector.append(_Column(layout, zone_columns[0]))
-            for term, values in zip(layout.own_terms, zone_columns[1:], strict=False):
-                of_images[term].append(_Column(layout, values))
+        if not self.has_rest(columns):
+            return
+        basis_size = part.mesh.basis_size
+        functions = part.moment_basis.q.T
+        # The kernel subtracts shares[direction] · mean on its way. If the mean is the only angular
+        # moment, that is the whole projection, and saves a copy.
+        shares = np.zeros(len(flux))
+        mean = np.zeros(part.shape[1:])
+        if coordinates is not None and part.angular_moment_count == 1:
+            shares = functions[0, part.rows].copy()
+            mean = coordinates[..., 0]
+        elif coordinates is not None:
+            rest = self._scratch.array(flux.shape)
+            rest[:] = flux
+            part.add_projection(rest, -functions, coordinates)
+            flux = rest
 
-        self._fill(vector, of_vector)
-        for term in sorted(of_images):  # One image at a time, as each is a whole vector.
-            self._fill(self._operator.apply(self._space, term, vector), of_images[term])
-
-    def _fill(self, vector: Floats, columns: list[_Column]) -> None:
-        """Write the vector's part in each column's zone into that column. Collective."""
-        space = self._space
-        basis_size = space.mesh.basis_size
-        flux = vector.reshape(space.shape)
-        functions = space.moment_basis[0].T  # (angular moments, all directions), orthonormal.
-        angular_moments = space.project(functions, flux)  # (sites, basis, angular moments)
-
-        # The kernel that gathers the rest subtracts shares[direction] · mean on its way. If the
-        # mean is the only angular moment, that is the whole projection, and saves a copy.
-        mean = np.ascontiguousarray(angular_moments[..., 0])
-        shares = functions[0, space.rows].copy()
-        needs_rest = any(column.layout.is_rest for column in columns)
-        if needs_rest and space.angular_moment_count > 1:
-            flux = flux.copy()
-            space.add_projection(flux, -functions, angular_moments)
-            shares = np.zeros_like(shares)
-
-        by_place = angular_moments.swapaxes(1, 2).reshape(-1, basis_size)
-        for layout, values in columns:
+        for zone, values in columns.items():
+            layout = self._layouts[zone]
             if layout.is_rest:
                 by_direction = values.reshape(len(flux), len(layout.places), basis_size)
                 gathering(basis_size)(layout.places, flux, shares, mean, by_direction)
-            else:
-                values[:] = by_place[layout.places].ravel()
 
 
 def _cell_values(section: CrossSection) -> Floats:
@@ -250,17 +269,13 @@ def _receives_from_others(
     receives = np.zeros(space.angular_moment_count, bool)
     between_groups = np.delete(transfer_matrix.transfer, pairs.own, axis=0)
     receives[:harmonics] = between_groups.any(axis=0)
-    if space.is_reversed:  # In the transpose it is the beams that receive.
-        receives[harmonics:] = transfer_matrix.from_beams.any(axis=(0, 2))
-    else:
-        receives[:harmonics] |= transfer_matrix.from_beams.any(axis=(0, 1))
+    receives[:harmonics] |= transfer_matrix.from_beams.any(axis=(0, 1))
+    receives[harmonics:] = transfer_matrix.from_beams.any(axis=(0, 2))  # In the transpose.
 
     # A quadrature that is too coarse for the harmonics leaves them not orthonormal. Anisotropic
     # scattering is then not diagonal in their orthonormal basis.
-    _, triangle = space.moment_basis
-    is_orthonormal = np.array_equal(triangle, np.eye(space.angular_moment_count))
     is_anisotropic = receives[1:harmonics].any() or transfer_matrix.transfer[:, 1:].any()
-    if is_anisotropic and not is_orthonormal:
+    if is_anisotropic and not space.has_orthonormal_moments:
         receives[1:harmonics] = True
     return receives
 

@@ -12,12 +12,19 @@ from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.teams import team_count
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.parallel.resources import format_bytes, one_blas_thread, rank_memory, require_memory
+from rbrte_mpi.parallel.resources import (
+    format_bytes,
+    one_blas_thread,
+    rank_memory,
+    ranks_on_node,
+    require_memory,
+)
 from rbrte_mpi.problem.libraries.embedding import embedded_entries, read_libraries
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.solvers.solvability import require_solvable
-from rbrte_mpi.training.memory import Footprint, field_dimension, peak_bytes
+from rbrte_mpi.training.memory import Footprint, TrainingMemory, field_dimension
+from rbrte_mpi.training.pilot_level import solves_at_a_time, wants_pilot
 from rbrte_mpi.training.plan import training_points
 
 # No larger batch is advised. Beyond it, a round holds many more snapshots than the model needs.
@@ -65,7 +72,9 @@ def check(
     solve_bytes = size.solve_bytes(ranks)
     training_bytes = None
     if point_count:
-        training_bytes = peak_bytes(problem, ranks, available, footprint, dimension)
+        sharing = ranks_on_node(communicator) if ranks == communicator.size else 1
+        memory = TrainingMemory(problem, footprint, sharing)
+        training_bytes = memory.peak_bytes(ranks, available, dimension)
     if ranks == communicator.size:  # Other ranks would be on a machine that is not known here.
         _warn_if_too_large(solve_bytes, training_bytes, available)
 
@@ -91,6 +100,7 @@ def check(
         "outputs": list(problem.output_names),
         "training_points": point_count,
         "max_dimension": dimension,
+        "pilot": bool(point_count) and wants_pilot(problem),
         "ranks": ranks,
         "useful_ranks": size.useful_ranks,
         "advice": _advised_batch_and_teams(size, ranks),
@@ -130,6 +140,12 @@ def _describe_library(problem: Problem) -> dict[str, Any] | None:
 
 
 def _advised_batch_and_teams(size: ProblemSize, ranks: int) -> dict[str, int]:
-    """The batch that gives each team an efficient number of ranks, and the teams for it."""
+    """The batch that gives each team an efficient number of ranks, and the teams for it.
+
+    A pilot's picks keep the teams busy whatever the batch is.
+    """
+    if wants_pilot(size.problem):
+        jobs = solves_at_a_time(size.problem, ranks)
+        return {"batch": size.problem.file.training.batch, "teams": team_count(ranks, jobs, None)}
     batch = min(math.ceil(ranks / size.efficient_ranks), _LARGEST_BATCH)
     return {"batch": batch, "teams": team_count(ranks, batch, None)}

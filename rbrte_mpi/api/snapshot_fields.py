@@ -58,7 +58,8 @@ class SnapshotFields:
             return None
         reduced = self._record.reduced
         weights = reduced.space.weights(reduced.coefficients(point[None]))[0]
-        return weights @ self._basis.primal
+        pairs = zip(weights, self._basis.primal, strict=False)
+        return np.asarray(sum(weight * state for weight, state in pairs))
 
     def scaled_fluxes(self, transport: "TransportModel") -> Iterator[Floats]:
         """Each snapshot's angular flux in turn, on this rank's directions.
@@ -85,9 +86,10 @@ class SnapshotFields:
         geometry = self._record.checked_problem.geometry
         moment_count = geometry.harmonic_count + len(geometry.beams)
         shape = (geometry.groups, mesh.cell_count, mesh.basis_size, moment_count)
-        angular_moments = self._basis.primal[:, : math.prod(shape)].reshape(-1, *shape)
         # The first harmonic is the constant one, and the beams follow the last.
-        return angular_moments[..., [0, *range(geometry.harmonic_count, moment_count)]]
+        wanted = [0, *range(geometry.harmonic_count, moment_count)]
+        size = math.prod(shape)
+        return np.array([state[:size].reshape(shape)[..., wanted] for state in self._basis.primal])
 
     def _beam_cosines(self, point: Floats) -> Floats:
         cosines = [beam.cosine for beam in self._record.checked_problem.geometry.beams]

@@ -32,7 +32,8 @@ from rbrte_mpi.storage.stored_basis import FileBasis
 from rbrte_mpi.timing import clock
 from rbrte_mpi.training.checkpoint import Checkpoint
 from rbrte_mpi.training.discretization import settle_discretization, with_survey
-from rbrte_mpi.training.memory import Footprint, field_dimension, require_training_memory
+from rbrte_mpi.training.memory import Footprint, TrainingMemory, field_dimension
+from rbrte_mpi.training.pilot_level import solves_at_a_time
 from rbrte_mpi.training.plan import training_points
 from rbrte_mpi.training.run import TrainingRun
 from rbrte_mpi.training.stopping import StopRule
@@ -76,7 +77,7 @@ def train(
         points = training_points(problem, communicator)
         # With the least footprint that any problem has, as even the mesh may not fit in memory.
         dimension = field_dimension(problem, len(points))
-        require_training_memory(problem, communicator, Footprint(), dimension)
+        TrainingMemory.on(communicator, problem, Footprint()).require(communicator, dimension)
         fitting_teams(problem, communicator, problem.file.training.batch, teams)
 
         fingerprint = training_fingerprint(problem, points)
@@ -91,7 +92,8 @@ def train(
         settled = settle_discretization(problem, communicator, checkpoint, progress)
         choosing_seconds = clock() - began if settled.accuracy else 0.0
         problem = settled.problem
-        teams = fitting_teams(problem, communicator, problem.file.training.batch, teams)
+        jobs = solves_at_a_time(problem, communicator.size)
+        teams = fitting_teams(problem, communicator, jobs, teams)
         with (
             open_transport(problem, communicator) as transport,
             open_affine(transport, teams) as full,

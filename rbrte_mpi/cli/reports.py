@@ -75,12 +75,13 @@ def check(result: Result) -> str:
     }
     no_bound_reason = result["no_bound_reason"]
     advice = result["advice"]
+    source_of_teams = "keep the pilot" if result["pilot"] else f"training.batch = {advice['batch']}"
     training = {
         "outputs": ", ".join(result["outputs"]) or None,
         "training points": result["training_points"],
         "error bound": f"none: {no_bound_reason}" if no_bound_reason else "available",
         "memory per rank": _memory_needs(result),
-        "advice": f"training.batch = {advice['batch']}, which makes {advice['teams']} team(s)",
+        "advice": f"{source_of_teams}, which makes {advice['teams']} team(s)",
     }
     return labelled_lines(
         discretisation, _library_materials(result), _interpolated_fields(result), training

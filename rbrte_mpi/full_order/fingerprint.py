@@ -32,6 +32,7 @@ _FREE_KEYS: dict[str, Any] = {
         "max_dimension",
         "max_dimension_stated",
         "certify",
+        "pilot",
         "file",
         "tolerance",
         "output_tolerance",

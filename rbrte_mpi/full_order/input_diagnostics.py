@@ -6,7 +6,7 @@ a function and list it in `_CHECKS`. Every function here is collective.
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -252,15 +252,20 @@ def diagnose_ranges(model: TransportModel) -> None:
     diagnose_input(model, [box.centre, box.lower, box.upper] if len(box) else [box.centre])
 
 
-def require_subcritical_corners(model: TransportModel) -> None:
+def require_subcritical_corners(
+    model: TransportModel, is_certified: Callable[[Floats], bool]
+) -> None:
     """Refuse ranges whose centre or corners are supercritical, before any training is spent.
 
-    As a rule k is largest at a corner. The error bound later proves it for all between them.
+    As a rule k is largest at a corner. The error bound proves it for all between them, so a point
+    that `is_certified` already needs no test. Collective.
     """
     if not model.problem.may_multiply:
         return
     box = model.problem.box
     for point in [box.centre, box.upper, *box.corners()[:_MOST_CORNERS]]:
+        if is_certified(point):
+            continue
         medium = model.data(point).medium
         with model.blame(point):
             model.solver.prepare(medium)

@@ -77,14 +77,18 @@ def _control_group_limits() -> Iterator[int]:
                 yield int(limit_file.read_text())
 
 
+def ranks_on_node(communicator: Communicator) -> int:
+    """How many ranks share this one's node, itself included. Collective."""
+    own_node = platform.node()
+    return communicator.gather_objects(own_node).count(own_node)
+
+
 def rank_memory(communicator: Communicator) -> int:
     """The bytes that every rank can have. Collective.
 
     Ranks on one node share its memory equally, and each is also held to its own `ulimit -v`.
     """
-    own_node = platform.node()
-    ranks_on_node = communicator.gather_objects(own_node).count(own_node)
-    limit = node_memory() // ranks_on_node
+    limit = node_memory() // ranks_on_node(communicator)
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:
         limit = min(limit, address_space)

@@ -59,12 +59,16 @@ class TeamPool:
             self._split_comm = everyone.mpi_comm.Split(self.index, everyone.rank)
             self.team = everyone.subset(self._split_comm)
 
-    def attempt(self, jobs: Sequence[Callable[[], T]]) -> list[T | RbrteError]:
+    def attempt(
+        self, jobs: Sequence[Callable[[], T]], receive: Callable[[T], T] | None = None
+    ) -> list[T | RbrteError]:
         """Run the jobs, and give every rank the result of each, or the error in its place.
 
         All ranks of one team call a job, which may be collective on `team`. Its result is that of
         the team's first rank, and may have any size. Every team's warnings are issued on all ranks.
         Only an `InputError` or a `ConvergenceError` is returned. Any other error is raised.
+
+        All ranks pass each result through `receive` as it arrives, which may be collective.
         """
         own_report = self._run_own_jobs(jobs)
         if self.team.rank > 0:
@@ -73,7 +77,9 @@ class TeamPool:
         outcomes: dict[int, Any] = {}
         for first_rank in self._first_ranks:
             report = self.everyone.from_root(lambda: own_report, first_rank)
-            outcomes.update(report.outcomes)
+            for number, outcome in report.outcomes.items():
+                is_result = not isinstance(outcome, RbrteError)
+                outcomes[number] = receive(outcome) if receive and is_result else outcome
             for message, category in report.warned:
                 warnings.warn(message, category, stacklevel=2)
 
@@ -82,14 +88,16 @@ class TeamPool:
                 raise outcomes[number]
         return [outcomes[number] for number in range(len(jobs))]
 
-    def map(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+    def map(
+        self, jobs: Sequence[Callable[[], T]], receive: Callable[[T], T] | None = None
+    ) -> list[T]:
         """Like `attempt`, but the error of the first job that failed is raised.
 
         A single team just calls the jobs, so each of its ranks keeps its own results.
         """
         if self.count == 1:
-            return [job() for job in jobs]
-        outcomes = self.attempt(jobs)
+            return [receive(job()) if receive else job() for job in jobs]
+        outcomes = self.attempt(jobs, receive)
         for outcome in outcomes:
             if isinstance(outcome, RbrteError):
                 raise outcome

@@ -16,46 +16,60 @@ import numpy as np
 import scipy.linalg
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.compiled.memory import reserved
+from rbrte_mpi.compiled.memory import aligned_zeros, reserved
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.parallel.householder_kernel import BLOCK, STRIDE, append_columns
+from rbrte_mpi.parallel.householder_kernel import BLOCK, PANEL, STRIDE, append_columns
 
 # The columns that LAPACK's dtpqrt treats together. It affects only the speed and the round-off.
 _LAPACK_BLOCK = 32
 
 
+def _padded(rows: int) -> int:
+    """The kernel takes whole strides. Rows of zeros do not change R."""
+    return math.ceil(rows / STRIDE) * STRIDE
+
+
 class GrowingTsqr:
     """The QR factorisation of this rank's rows, to which columns can be appended.
 
-    It keeps its reflectors, so new columns cost one pass over the old ones. Nothing here is
-    collective: `merged_triangles` joins the ranks. `columns` counts the columns so far.
+    It keeps its reflectors, so new columns cost one pass over the old ones. Rows that do not fit
+    in memory at once can come in turns instead: see `next_rows`. Nothing here is collective:
+    `merged_triangles` joins the ranks. `columns` counts the columns so far.
     """
 
-    def __init__(self, rows: int, capacity: int) -> None:
+    def __init__(self, rows: int, capacity: int, is_filled: bool = False) -> None:
         """Reserve room for `capacity` columns, which takes memory only as they come.
 
-        `rows` is this rank's number of rows, and may be 0.
+        `rows` is the most that this rank has at a time, and may be 0. Room that `is_filled` at
+        once comes from the heap instead, as some MPI and PETSc builds keep freed memory there.
         """
         self._rows = rows
         self.columns = 0
-        padded_rows = math.ceil(rows / STRIDE) * STRIDE  # Rows of zeros do not change R.
-        blocks = math.ceil(rows / BLOCK)
         # `append_columns` describes these three.
-        self._vectors = reserved((capacity, padded_rows))
-        self._scales = reserved((blocks, capacity))
+        allocate = aligned_zeros if is_filled else reserved
+        self._vectors = allocate((capacity, _padded(rows)))
+        self._scales = reserved((math.ceil(rows / BLOCK), capacity, PANEL))
         self._transposed_triangle = reserved((capacity, capacity))
 
-    def upcoming(self, count: int) -> Floats:
-        """Room for the next columns, (count, rows). Fill it, then call `append`."""
-        return self._vectors[self.columns : self.columns + count, : self._rows]
+    def next_rows(self, rows: int) -> None:
+        """Keep R but no reflector, and begin again with other rows of the same columns."""
+        self._vectors[: self.columns, rows : _padded(rows)] = 0
+        self._rows = rows
+        self.columns = 0
+
+    def room(self, first: int, count: int) -> Floats:
+        """Room for some columns that are yet to come, (count, rows). Fill it, then `append`."""
+        return self._vectors[first : first + count, : self._rows]
 
     def append(self, count: int) -> None:
-        """Factorise the `count` columns that were written into `upcoming(count)`."""
-        old_columns = self.columns
+        """Factorise the next `count` columns, which were written into their `room`."""
+        if not count:
+            return
+        old = self.columns
         self.columns += count
-        append_columns(
-            self._vectors, self._scales, self._transposed_triangle, old_columns, self.columns
-        )
+        rows = _padded(self._rows)
+        triangle = self._transposed_triangle
+        append_columns(self._vectors, rows, self._scales, triangle, old, self.columns)
 
     def truncate(self, columns: int) -> None:
         """Keep only the first `columns`, whose factors do not depend on the later ones."""

@@ -266,6 +266,7 @@ class TrainingTable(Table):
     candidates: Annotated[Count, Field(le=1000)] = 1
     inner_product: Annotated[Literal["weighted", "euclidean"], ANY_CASE] = "weighted"
     certify: bool = True
+    pilot: bool | Annotated[Literal["auto"], ANY_CASE] = "auto"
     interpolation_tolerance: Fraction = 1e-7
     max_interpolation_terms: Annotated[Count, Field(le=1000)] = 150
 

@@ -268,3 +268,18 @@ class FixedPoint:
         for side, traces in (*magnitudes.lagged.items(), *magnitudes.diffuse.items()):
             traces[:] = around[:, mesh.side_cells(side), None]
         return np.maximum(self.packing.pack(magnitudes), np.abs(x))
+
+
+def emit(
+    sweeper: Sweeper,
+    medium: Medium,
+    load: Load,
+    state: IterationState,
+    flux: Floats | Visitor,
+    stopwatch: Stopwatch,
+    as_deviation: bool = True,
+) -> None:
+    """As `FixedPoint.emit`, for all groups, in the directions of the sweeper. Not collective."""
+    for groups in medium.pairs.blocks:
+        system = FixedPoint(sweeper, medium, load, state, groups, stopwatch)
+        system.emit(state.of(groups), flux, as_deviation)

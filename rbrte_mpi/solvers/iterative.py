@@ -18,7 +18,7 @@ from rbrte_mpi.errors import ConvergenceError
 from rbrte_mpi.problem.schema import SolverTable
 from rbrte_mpi.solvers.diffusion.acceleration import Acceleration
 from rbrte_mpi.solvers.diffusion.store import DiffusionStore
-from rbrte_mpi.solvers.fixed_point import FixedPoint
+from rbrte_mpi.solvers.fixed_point import FixedPoint, emit
 from rbrte_mpi.solvers.gmres import gmres
 from rbrte_mpi.solvers.iteration import LinearSystem, Outcome, Termination
 from rbrte_mpi.solvers.refinement import MOST_STAGES, OUTPUT_ACCURACY, IterativeRefinement
@@ -201,9 +201,9 @@ class IterativeSolver:
         flux: Floats | Visitor,
         as_deviation: bool,
     ) -> None:
-        """As `FixedPoint.emit`, for all groups. Not collective."""
-        for groups in medium.pairs.blocks:
-            self._system(medium, load, state, groups).emit(state.of(groups), flux, as_deviation)
+        """As `fixed_point.emit`, for all of this rank's directions. Not collective."""
+        sweeper = self._sweeper(medium.space.is_reversed)
+        emit(sweeper, medium, load, state, flux, self._stopwatch, as_deviation)
 
     def residual(
         self,

@@ -50,6 +50,7 @@ class Solver:
         self._space = space
         self._settings = settings
         self.stopwatch = Stopwatch()
+        self._last_set_up: Medium | None = None
         self._direct = DirectSolver(space) if method is Method.DIRECT else None
         # The direct method needs sweeps too: to refine tiny outputs, and as its stand-in.
         iteration = Method.GMRES if method is Method.DIRECT else method
@@ -123,10 +124,14 @@ class Solver:
         return scalar_flux
 
     def _set_medium(self, medium: Medium) -> None:
+        if medium is self._last_set_up:
+            return
+        self._last_set_up = None  # So that a set-up that fails halfway does not count as done.
         self._medium = medium
         self._traps = trapped_directions(medium)
         if self._direct is not None:
             self._direct.prepare(medium, self._traps)
+        self._last_set_up = medium
 
     def solve(
         self,

@@ -50,7 +50,10 @@ class SnapshotCounts(NamedTuple):
 
     @classmethod
     def of_history(cls, history: History) -> "SnapshotCounts":
-        return cls(len(history.steps), len(history.adjoint_steps))
+        """Those that are waiting count too. Their states follow those of the bases."""
+        requests = history.requests
+        adjoint = sum(request.is_adjoint for request in requests)
+        return cls(len(requests) - adjoint, adjoint)
 
 
 @dataclass(frozen=True)
@@ -186,6 +189,10 @@ class CheckpointFolder:
         except InputError:
             pass
         return None
+
+    def finish_reading(self) -> None:
+        """Free what was read of the model."""
+        self._model_basis = None
 
     # Writing.
 

@@ -8,8 +8,10 @@ An empty list is left out.
     corrected                      (count,), indices of outputs
     served                         (count, 1 + parameters), the adjoint picks: output, then point
     joined                         (count, parameters), the enrichment points
+    waiting                        a table like `steps`, of a pilot's picks that are solved
+    pilot                          the history of that pilot, in this layout
     @fresh_rounds                  the number of enrichment rounds
-    eigenvalue_keys, eigenvalues   texts, and (count, 2): each Ritz value and its residual
+    eigenvalue_keys, eigenvalues   texts, and (count, 2): each Ritz value and its margin
 """
 
 from collections.abc import Sequence
@@ -18,7 +20,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rbrte_mpi.reduction.history import AdjointPick, AdjointStep, Check, History, Step
+from rbrte_mpi.reduction.history import AdjointPick, AdjointStep, Check, History, Step, Waiting
 from rbrte_mpi.storage.sealed import Tree
 
 Record = TypeVar("Record")
@@ -44,6 +46,12 @@ _ADJOINT_STEP_COLUMNS = {
     "sweeps": "sweeps",
     "dimension": "dimension",
     "largest_excess": "largest_excess",
+}
+_WAITING_COLUMNS = {
+    "parameters": "parameters",
+    "output": "output",
+    "snapshot_error": "snapshot_error",
+    "sweeps": "sweeps",
 }
 _CHECK_COLUMNS = {"parameters": "parameters", "outputs": "outputs", "errors": "errors"}
 
@@ -108,6 +116,10 @@ def history_tree(history: History) -> Tree:
     if history.eigenvalues:
         tree["eigenvalue_keys"] = list(history.eigenvalues)
         tree["eigenvalues"] = np.array(list(history.eigenvalues.values()))
+    if history.waiting:
+        tree["waiting"] = _table(history.waiting, _WAITING_COLUMNS)
+    if history.pilot is not None:
+        tree["pilot"] = history_tree(history.pilot)
     tree["@fresh_rounds"] = history.enrichment_rounds
     return tree
 
@@ -132,4 +144,6 @@ def history_from(tree: Tree) -> History:
         enrichment_points=as_list("joined"),
         enrichment_rounds=int(tree.get("@fresh_rounds", 0)),
         checks=_records(tree.get("checks"), Check, _CHECK_COLUMNS),
+        pilot=history_from(tree["pilot"]) if "pilot" in tree else None,
+        waiting=_records(tree.get("waiting"), Waiting, _WAITING_COLUMNS),
     )

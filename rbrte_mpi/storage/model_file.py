@@ -6,6 +6,7 @@ the large basis, which is read on demand (see `stored_basis`). Nothing here is c
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -24,7 +25,7 @@ from rbrte_mpi.storage.hdf5 import reading, writing
 from rbrte_mpi.storage.history_format import history_from, history_tree
 from rbrte_mpi.storage.mesh_format import label_directions, mesh_from, mesh_tree
 from rbrte_mpi.storage.reduced_format import reduced_from, reduced_tree
-from rbrte_mpi.storage.sealed import read_sealed, write_sealed
+from rbrte_mpi.storage.sealed import Rows, read_sealed, write_sealed
 from rbrte_mpi.storage.stored_basis import (
     ADJOINT_STATES,
     BASIS_GROUP,
@@ -91,13 +92,13 @@ class ModelRecord:
 
 @dataclass(frozen=True)
 class HeldBasis:
-    """Each snapshot's iteration state in memory, as (snapshots, entries of a state).
+    """Each snapshot's iteration state in memory, and then those of any solves that are waiting.
 
     A state is flat, as `StateLayout.flatten` gives it. One sweep turns it into an angular flux.
     """
 
-    primal: Floats
-    adjoint: Floats
+    primal: Sequence[Floats]
+    adjoint: Sequence[Floats]
 
 
 Basis = HeldBasis | FileBasis | FluxBasis
@@ -123,7 +124,7 @@ def write_model(path: FilePath, record: ModelRecord, basis: HeldBasis) -> None:
         tree["discretization"] = json.dumps(record.chosen, indent=1)
     if record.accuracy is not None:
         tree["accuracy"] = accuracy_tree(record.accuracy)
-    states = {PRIMAL_STATES: basis.primal, ADJOINT_STATES: basis.adjoint}
+    states = {PRIMAL_STATES: Rows(basis.primal), ADJOINT_STATES: Rows(basis.adjoint)}
     with writing(path, "model") as file:
         write_sealed(file, tree)
         label_directions(file)

@@ -1,8 +1,8 @@
 """A reduced model as the tree of arrays and texts under `reduced/` in a model file.
 
 Every stored name is spelled out here, once for writing and once for reading. So a field of a class
-may be renamed without any change to the files. The names and the shapes are those of file format 2,
-and must stay. A value of None is left out of the file, and so is read with `get`.
+may be renamed without any change to the files. The names and the shapes are part of the file
+format, and must stay. A value of None is left out of the file, and so is read with `get`.
 
 Expressions are stored as their text, and parsed again.
 """
@@ -16,7 +16,7 @@ from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.online.affine_system import AffineSystem
 from rbrte_mpi.reduction.online.block import Block
-from rbrte_mpi.reduction.online.certificate import BoxBound, Certificate, EnergyBound
+from rbrte_mpi.reduction.online.certificate import BeamBound, BoxBound, Certificate, EnergyBound
 from rbrte_mpi.reduction.online.correction import Correction
 from rbrte_mpi.reduction.online.estimator import Estimator
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
@@ -156,6 +156,7 @@ def _certificate_tree(certificate: Certificate | None) -> Tree | None:
     return {
         "energy": _energy_bound_tree(certificate.energy),
         "boxes": _box_bound_tree(certificate.boxes),
+        "beams": _beam_bound_tree(certificate.beams),
     }
 
 
@@ -165,7 +166,38 @@ def _certificate_from(tree: Tree | None) -> Certificate | None:
     return Certificate(
         energy=_energy_bound_from(tree.get("energy")),
         boxes=_box_bound_from(tree.get("boxes")),
+        beams=_beam_bound_from(tree),
     )
+
+
+def _beam_bound_tree(bound: BeamBound | None) -> Tree | None:
+    if bound is None:
+        return None
+    return {
+        "energy": _energy_bound_tree(bound.energy),
+        "norms": bound.norms,
+        "losses": bound.losses,
+        "loss_parts": bound.loss_parts,
+    }
+
+
+def _beam_bound_from(certificate: Tree) -> BeamBound | None:
+    """Format 2 has one energy bound for the beams and the rest, and a row for each part."""
+    of_all = certificate.get("energy", {})
+    if "beams" in certificate:
+        tree = certificate["beams"]
+    elif "one_way_norms" in of_all:
+        tree = {
+            "energy": of_all,
+            "norms": of_all["one_way_norms"],
+            "losses": of_all.get("one_way_parts"),
+            "loss_parts": np.arange(1 + len(of_all["weights"])),
+        }
+    else:
+        return None
+    energy = _energy_bound_from(tree["energy"])
+    assert energy is not None
+    return BeamBound(energy, tree["norms"], tree.get("losses"), tree["loss_parts"])
 
 
 def _energy_bound_tree(bound: EnergyBound | None) -> Tree | None:
@@ -177,8 +209,6 @@ def _energy_bound_tree(bound: EnergyBound | None) -> Tree | None:
         "anchors": bound.anchors,
         "constants": bound.constants,
         "is_pooled": bound.is_pooled,
-        "one_way_norms": bound.one_way_norms,
-        "one_way_parts": bound.one_way_parts,
     }
 
 
@@ -191,8 +221,6 @@ def _energy_bound_from(tree: Tree | None) -> EnergyBound | None:
         anchors=tree["anchors"],
         constants=tree["constants"],
         is_pooled=tree.get("is_pooled", False),
-        one_way_norms=tree.get("one_way_norms"),
-        one_way_parts=tree.get("one_way_parts"),
     )
 
 

@@ -1,7 +1,7 @@
 """Trees of arrays and texts in HDF5, under a SHA-256 of all their names and contents.
 
-A tree is a dict. Each value is an array, a number, a text, a list of texts, another tree, or None
-to be left out. A key that starts with "@" becomes an attribute of its group.
+A tree is a dict. Each value is an array or its `Rows`, a number, a text, a list of texts, another
+tree, or None to be left out. A key that starts with "@" becomes an attribute of its group.
 
 HDF5's own Fletcher-32 checksum would not do: it passes a chunk of zeros, which is what a crash
 often leaves, and it covers neither texts nor attributes.
@@ -9,16 +9,29 @@ often leaves, and it covers neither texts nor attributes.
 
 import hashlib
 import json
-from collections.abc import Collection
-from dataclasses import fields
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import h5py
 import numpy as np
 
+from rbrte_mpi.arrays import Floats
 from rbrte_mpi.storage.hdf5 import HEADER_ATTRIBUTES
 
 Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An array of doubles that is given row by row, so that it need never be whole in memory."""
+
+    rows: Sequence[Floats]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows), *self.rows[0].shape) if len(self.rows) else (0,)
+
 
 _SEAL = "sha256"  # The attribute that holds the digest.
 _FIRST_SEALED_FORMAT = 2
@@ -62,13 +75,20 @@ def _digest(tree: Tree) -> str:
             digest.update(json.dumps([name, _digest(value)]).encode())
         elif isinstance(value, str | list):
             digest.update(json.dumps([name, value]).encode())
+        elif isinstance(value, Rows):
+            digest.update(repr((name, value.shape, np.dtype(float).descr)).encode())
+            for row in value.rows:
+                digest.update(_bytes_of(row))
         else:
             array = np.asarray(value)
             digest.update(repr((name, array.shape, array.dtype.descr)).encode())
-            # A view of the bytes, as a copy of a basis could take gigabytes.
-            flat = np.ascontiguousarray(array).reshape(-1)
-            digest.update(flat.view(np.uint8).data)
+            digest.update(_bytes_of(array))
     return digest.hexdigest()
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    """A view, as a copy of a basis could take gigabytes."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def _write_tree(group: h5py.Group, tree: Tree) -> None:
@@ -81,6 +101,10 @@ def _write_tree(group: h5py.Group, tree: Tree) -> None:
             _write_tree(group.create_group(name), value)
         elif isinstance(value, str | list):
             group[name] = _encoded(value)
+        elif isinstance(value, Rows):
+            dataset = group.create_dataset(name, value.shape, float)
+            for index, row in enumerate(value.rows):
+                dataset[index] = row
         else:
             group[name] = value
 

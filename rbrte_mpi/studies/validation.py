@@ -27,6 +27,7 @@ from rbrte_mpi.arguments import optional, whole_number
 from rbrte_mpi.arrays import Floats, number_or_none, row_norms
 from rbrte_mpi.files.atomic import FilePath
 from rbrte_mpi.full_order.model import TransportModel, open_copy, open_transport
+from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.full_order.teams import fitting_teams
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
@@ -35,10 +36,10 @@ from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.tables.points import as_points
-from rbrte_mpi.training.memory import Footprint, training_bytes
 
 # Each point is a full solve, so a larger count is surely a slip.
 _MOST_POINTS = 10**6
+_WORK_FLUXES = 3  # Besides the snapshots: a full solution, its column, and a temporary.
 _LARGEST_SEED = 2**128
 # For each point and each pair of dimensions, about three doubles are held: the table of weights,
 # and the predictions that fill it.
@@ -76,8 +77,9 @@ def validate(
         optional(progress, "progress", Callable, "a function")
         record = model._record
 
-        # The snapshots are factorised as in training, but with one column each.
-        needed = training_bytes(model.problem, communicator.size, Footprint(), model.dimension)
+        size = ProblemSize.of(model.problem)
+        fluxes = (model.dimension + _WORK_FLUXES) * size.flux_bytes(communicator.size)
+        needed = size.solve_bytes(communicator.size) + fluxes + model.dimension * size.state_bytes
         needed += _BYTES_PER_WEIGHT * count * model.dimension**2
         require_memory(communicator, needed, "validation", "Use more nodes, or a smaller count.")
         if parameters is None:
@@ -135,10 +137,11 @@ class _SnapshotFactors:
     def append(self, flux: Floats) -> None:
         """Add a column. Not collective."""
         for factor, mask in zip(self._factors, self._cell_masks, strict=True):
+            room = factor.room(factor.columns, 1)
             if len(self._factors) == 1:
-                factor.upcoming(1)[0] = flux  # Picking all cells would cost a copy.
+                room[0] = flux  # Picking all cells would cost a copy.
             else:
-                factor.upcoming(1)[0] = self._transport.space.by_group(flux)[:, :, mask].ravel()
+                room[0] = self._transport.space.by_group(flux)[:, :, mask].ravel()
             factor.append(1)
 
     def triangle_with(self, flux: Floats, point: Floats) -> Floats:

@@ -126,10 +126,15 @@ class Checkpoint:
         shape = (rows.stop - rows.start, geometry.groups * cell_count, basis_size)
         return self._folder.read_flux(self.saved, index, rows, shape)
 
-    def save(self, history: History, states: Sequence[Sequence[Floats]]) -> None:
+    def finish_reading(self) -> None:
+        """Free what `state` and `earlier_flux` have read. Not collective."""
+        self._folder.finish_reading()
+
+    def save(self, history: History, states: Sequence[Sequence[Floats]], seconds: float) -> None:
         """Write what is new. `states` has those of all primal snapshots, and of all adjoint ones.
 
         Every rank holds every state, so the ranks share the writing of a round's snapshots.
+        `seconds` is how long the training has taken so far.
         """
         primal, adjoint = states
         on_disk = self._on_disk
@@ -151,7 +156,7 @@ class Checkpoint:
             work = replace(
                 self.saved, history=history, problem=self._problem.to_dict(), in_model=in_model
             )
-            self._folder.write_progress(work, durable=history.steps[-1].seconds > _WORTH_SYNCING)
+            self._folder.write_progress(work, durable=seconds > _WORTH_SYNCING)
 
         self._communicator.from_root(write_progress)
         self.saved = replace(self.saved, in_model=in_model)

@@ -12,6 +12,8 @@ from rbrte_mpi.parallel.resources import require_memory
 from rbrte_mpi.problem.accuracy import reduction_tolerances
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.problem import Problem
+from rbrte_mpi.problem.schema import TrainingTable
+from rbrte_mpi.reduction.offline.output_goals import OutputGoals
 from rbrte_mpi.tables.reading import read_points
 
 # The default set: a grid with so many points on each axis, by the number of parameters, and for
@@ -29,18 +31,25 @@ _OUTPUT_SAMPLES = 384
 _OUTPUT_ROUND = 2**31
 
 
-class OutputTolerances(NamedTuple):
-    """An entry for each output, `flux_integral` first. A relative one of 0 asks for nothing."""
+class Goals(NamedTuple):
+    """What a training aims for, and how far it may go."""
 
-    relative: Floats
-    absolute: Floats
+    settings: TrainingTable
+    outputs: OutputGoals  # An entry for each output, `flux_integral` first.
+    max_output_dimension: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Goals":
+        """An output has its own tolerances, or else only the default relative one."""
+        file = problem.file
+        relative = [0.0, *reduction_tolerances(file)]  # Nothing is asked of `flux_integral`.
+        absolute = [0.0, *(output.absolute_tolerance or 0.0 for output in file.output)]
+        outputs = OutputGoals(np.array(relative), np.array(absolute))
+        return cls(file.training, outputs, file.training.max_output_dimension)
 
 
-def output_tolerances(problem: Problem) -> OutputTolerances:
-    """Each output's own tolerances, or else the default relative one and no absolute one."""
-    relative = [0.0, *reduction_tolerances(problem.file)]  # Nothing is asked of `flux_integral`.
-    absolute = [0.0, *(output.absolute_tolerance or 0.0 for output in problem.file.output)]
-    return OutputTolerances(np.array(relative), np.array(absolute))
+def has_output_goals(problem: Problem) -> bool:
+    return any(reduction_tolerances(problem.file))
 
 
 def training_points(problem: Problem, communicator: Communicator) -> Floats:

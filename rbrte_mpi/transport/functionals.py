@@ -22,6 +22,7 @@ import scipy.sparse
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.tally import Plane, Tally
 
@@ -64,6 +65,18 @@ class InCells:
         representer = np.multiply.outer(by_direction_and_group, self._scaled_weights(space))
         by_group = flux.reshape(space.shape[0], space.groups, self.weights.shape[1])
         by_group[..., self.weights.indices] += representer
+
+    def add_source(self, space: PhaseSpace, factor: float, source: Floats) -> None:
+        """Add to (sites, basis) the isotropic source whose load is factor · representer.
+
+        That is the whole representer only if there are no beams.
+        """
+        cells = self.weights.indices // space.mesh.basis_size
+        per_volume = self.weights.data / space.mesh.volumes[cells]
+        by_group = source.reshape(space.groups, -1)
+        by_group[:, self.weights.indices] += np.outer(
+            factor * self.kinds[0] * self.groups, per_volume
+        )
 
     def squared_norm(self, space: PhaseSpace) -> float:
         """This rank's part. The densities' functions of direction are orthonormal."""
@@ -116,6 +129,7 @@ class OnPlane:
         _, face_basis_size = space.mesh.face_shape(self.side.axis)
         constant_one = np.eye(face_basis_size)[0]
         traces = np.multiply.outer(factor * np.outer(self.groups, self.faces), constant_one)
+        traces = np.repeat(traces[None], len(flux), axis=0)  # The same in every direction.
         space.add_face_term(flux, traces, self._rates(space), self.side, self._upwind_cells(space))
 
     def squared_norm(self, space: PhaseSpace) -> float:
@@ -150,6 +164,22 @@ class Readout:
         for index in np.flatnonzero(factors):
             self._functionals[index].add_representer(self._space, factors[index], flux)
         return flux
+
+    def load(self, factors: Floats, part: PhaseSpace) -> Load:
+        """That representer as a load, in the directions of `part`. Not collective.
+
+        Where it can, it is an isotropic source, which is far smaller and quicker to sweep.
+        """
+        source = angular = None
+        for index in np.flatnonzero(factors):
+            functional = self._functionals[index]
+            if isinstance(functional, InCells) and not part.beams:
+                source = np.zeros(part.shape[1:]) if source is None else source
+                functional.add_source(part, factors[index], source)
+            else:
+                angular = np.zeros(part.shape) if angular is None else angular
+                functional.add_representer(part, factors[index], angular)
+        return Load(source, angular=angular)
 
     @cached_property
     def norms(self) -> Floats:

@@ -1,6 +1,6 @@
 """The right-hand side b of the transport equation A f = b, in the parts that a sweep takes."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -54,6 +54,19 @@ class Load:
                 inflows[side] = inflows.get(side, 0.0) + factor * traces
         return cls(source, inflows, angular, anisotropic)
 
+    def on_rows(self, rows: slice) -> "Load":
+        """The load of a run of this rank's directions."""
+        inflows = {side: traces[rows] for side, traces in self.inflows.items()}
+        angular = None if self.angular is None else self.angular[rows]
+        return Load(self.source, inflows, angular, self.anisotropic)
+
+    def subtract_beyond_source(self, space: PhaseSpace, flux: Floats) -> None:
+        """Subtract the inflows and the angular part. `Medium.collide` takes the source."""
+        for side, traces in self.inflows.items():
+            space.add_inflow(flux, -traces, side)
+        if self.angular is not None:
+            flux -= self.angular
+
     def vector(self, space: PhaseSpace) -> Floats:
         """This rank's rows of b, shaped and scaled like an angular flux. Not collective."""
         vector = np.zeros(space.shape) if self.source is None else space.isotropic(self.source)
@@ -81,3 +94,21 @@ class Load:
         for side, traces in self.inflows.items():
             from_inflows += space.flow(magnitude(traces), side, outgoing=False)
         return Gains(from_source, from_inflows)
+
+
+def products_with_loads(space: PhaseSpace, flux: Floats, loads: Sequence[Load]) -> Floats:
+    """flux · b over this rank's directions, for each of a problem's own loads. Not collective.
+
+    Those have only a source and inflows, so no b need be formed.
+    """
+    scaled_mean = space.project_own(space.discrete_to_moment[:1], flux)[..., 0]
+    integrals = scaled_mean * space.root_volumes
+    products = np.zeros(len(loads))
+    for index, load in enumerate(loads):
+        if load.source is not None:
+            products[index] = np.vdot(load.source, integrals)
+        for side, traces in load.inflows.items():
+            by_face = np.einsum("dgfk,dgfk->df", traces, space.trace(flux, side))
+            rates = space.rates(side, outgoing=False)
+            products[index] += rates @ by_face @ space.mesh.face_areas(side.axis)
+    return products

@@ -15,6 +15,7 @@ import numpy as np
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
+from rbrte_mpi.transport.flux_sums import FluxSums
 from rbrte_mpi.transport.group_pairs import GroupPairs
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
@@ -32,7 +33,7 @@ from rbrte_mpi.transport.transfer_matrix import (
 class Medium:
     """Collisions and reflections. On a reversed `space` it acts as its transpose.
 
-    Only `collide` is collective.
+    Nothing here is collective.
     """
 
     space: PhaseSpace
@@ -69,6 +70,10 @@ class Medium:
     def transposed(self) -> "Medium":
         """The medium of the adjoint problem."""
         return replace(self, space=self.space.reversed())
+
+    def on_part(self, part: PhaseSpace) -> "Medium":
+        """The same for a sweep of the directions of `part`, in the sense that those have."""
+        return replace(self, space=part.on_mesh_of(self.space))
 
     @cached_property
     def on_own_cells(self) -> "Medium":
@@ -141,42 +146,76 @@ class Medium:
         return self.scattering_source(self.all_groups, self.all_groups)
 
     @cached_property
-    def _totals_by_rows(self) -> list[tuple[slice, CrossSection]]:
-        """The total on all sites: of this rank's diffuse directions, and of each of its beams."""
-        space = self.space
+    def _totals_on_sites(self) -> list[CrossSection]:
+        """The total on all sites: of the diffuse directions, and then of each beam."""
+        groups = range(self.space.groups)
+        columns = [DIFFUSE, *range(FIRST_BEAM, FIRST_BEAM + self.space.beams)]
+        return [CrossSection.chain([self.total(g, column) for g in groups]) for column in columns]
 
-        def on_sites(column: int) -> CrossSection:
-            return CrossSection.chain([self.total(g, column) for g in range(space.groups)])
+    def collide(
+        self,
+        part: PhaseSpace,
+        flux: Floats,
+        sums: FluxSums,
+        source: Floats | None = None,
+        out: Floats | None = None,
+    ) -> Floats:
+        """Σ σ C f, less an isotropic `source` of (sites, basis), in the directions of `part`.
 
-        diffuse_count = np.count_nonzero(space.is_diffuse)
-        totals = [(slice(diffuse_count), on_sites(DIFFUSE))]
-        # A rank has either all of the beams or none, as its last rows.
-        for beam, row in enumerate(range(diffuse_count, space.shape[0])):
-            totals.append((slice(row, row + 1), on_sites(FIRST_BEAM + beam)))
-        return totals
-
-    def collide(self, vector: Floats, source: Floats | None = None) -> Floats:
-        """Σ σ C f, less an isotropic `source` of (sites, basis). Collective.
-
-        `vector` is this rank's part of an angular flux f, in any shape. The result is scaled
-        like it, and has the shape `space.shape`.
+        `flux` is f in those directions, in any shape, and `sums` are those of the whole f. The
+        result is scaled like it, and has the shape `part.shape`. It is written to any `out`.
         """
-        space = self.space
-        flux = vector.reshape(space.shape)
-        angular_moments = space.project(space.discrete_to_moment, flux)
-
-        result = np.empty(space.shape)
-        mean = np.ascontiguousarray(angular_moments[..., MEAN])
-        mean_in_direction = space.discrete_to_moment[MEAN, space.rows]
-        for rows, total in self._totals_by_rows:
-            total.times_deviation(flux[rows], mean_in_direction[rows], mean, result[rows])
-
+        angular_moments = sums.angular_moments(part)
+        result = np.empty(part.shape) if out is None else out
+        self._set_losses(
+            result,
+            flux.reshape(part.shape),
+            int(np.count_nonzero(part.is_diffuse)),
+            part.discrete_to_moment[MEAN, part.rows],
+            angular_moments,
+        )
         if self._net_source.is_zero and source is None:
             return result
-        gains = np.zeros_like(angular_moments)
-        by_group = (space.groups, -1, *angular_moments.shape[1:])
-        self._net_source.add(angular_moments.reshape(by_group), gains.reshape(by_group))
+        gains = self._gains(angular_moments)
         if source is not None:
-            gains[..., MEAN] += source * space.root_volumes
-        space.add_projection(result, -space.discrete_to_moment, gains)
+            gains[..., MEAN] += source * part.root_volumes
+        part.add_projection(result, -part.discrete_to_moment, gains)
         return result
+
+    def collide_coordinates(self, sums: FluxSums) -> Floats:
+        """The `FluxSums.coordinates` of Σ σ C f. They follow from those of f alone."""
+        space = self.space
+        angular_moments = sums.angular_moments(space)
+        triangle = space.moment_basis.r
+        by_function = np.ascontiguousarray(np.moveaxis(sums.coordinates, -1, 0))
+        losses = np.empty(by_function.shape)
+        mean_in_function = triangle[:, MEAN].copy()
+        self._set_losses(losses, by_function, len(space.orders), mean_in_function, angular_moments)
+        gains = self._gains(angular_moments)
+        if not space.has_orthonormal_moments:
+            gains = gains @ triangle.T
+        return np.moveaxis(losses, 0, -1) - gains
+
+    def _set_losses(
+        self,
+        result: Floats,
+        rows: Floats,
+        diffuse_count: int,
+        mean_in_row: Floats,
+        angular_moments: Floats,
+    ) -> None:
+        """σ_t (f − ρ), for (rows, sites, basis) of f. Any rows after the diffuse ones are beams."""
+        mean = np.ascontiguousarray(angular_moments[..., MEAN])
+        of_diffuse, *of_beams = self._totals_on_sites
+        diffuse = slice(diffuse_count)
+        of_diffuse.times_deviation(rows[diffuse], mean_in_row[diffuse], mean, result[diffuse])
+        for beam, row in enumerate(range(diffuse_count, len(rows))):
+            own = slice(row, row + 1)
+            of_beams[beam].times_deviation(rows[own], mean_in_row[own], mean, result[own])
+
+    def _gains(self, angular_moments: Floats) -> Floats:
+        """The scattering source less σ_t ρ, shaped like the (sites, basis, angular moments)."""
+        gains = np.zeros(angular_moments.shape)
+        by_group = (self.space.groups, -1, *angular_moments.shape[1:])
+        self._net_source.add(angular_moments.reshape(by_group), gains.reshape(by_group))
+        return gains

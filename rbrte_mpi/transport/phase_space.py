@@ -29,6 +29,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.problem.geometry import Geometry
 from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.face_kernel import add_from_traces, add_traces
 
 # Harmonics that a quadrature leaves orthonormal to within this, some hundreds of units of
 # round-off, are taken as exactly so.
@@ -71,6 +72,7 @@ class PhaseSpace:
     Attributes:
         all_directions: Those of all ranks, in an order that does not depend on the rank count.
         direction_starts: The first direction of each rank, and their count last.
+        family_starts: The first direction of each of this rank's families, and their end last.
         rows: This rank's run of `all_directions`. It may be empty.
         directions: Those directions.
         shape: Of this rank's angular flux: (directions, sites, basis).
@@ -104,16 +106,13 @@ class PhaseSpace:
         direction_count = len(self.all_directions)
         family_count = len(cuts) - 1
         self.direction_starts = cuts[offsets(family_count, communicator.size)]
-        rank = communicator.rank
-        self.rows = slice(int(self.direction_starts[rank]), int(self.direction_starts[rank + 1]))
-        self.directions = self.all_directions.take(np.arange(direction_count)[self.rows])
-        self.root_weights = np.sqrt(self.directions.weights)
-        self.shape = (len(self.directions), self.groups * mesh.cell_count, mesh.basis_size)
+        own_families = communicator.share(family_count)
+        self.family_starts = cuts[own_families.start : own_families.stop + 1]
 
         self.beams = len(geometry.beams)
         self.first_beam = direction_count - self.beams
         self.all_diffuse = np.arange(direction_count) < self.first_beam
-        self.is_diffuse = self.all_diffuse[self.rows]
+        self._set_rows(slice(int(self.family_starts[0]), int(self.family_starts[-1])))
 
         self.orders = harmonic_orders(mesh.dimension, geometry.order)
         self.angular_moment_count = len(self.orders) + self.beams
@@ -130,6 +129,23 @@ class PhaseSpace:
     def _set_mesh(self, breaks: list[list[float]]) -> None:
         self.mesh = Mesh.graded(breaks, self.geometry.cell_counts, self.geometry.degree)
         self.root_volumes = np.tile(np.sqrt(self.mesh.volumes), self.groups)[:, None]
+
+    def _set_rows(self, rows: slice) -> None:
+        self.rows = rows
+        self.directions = self.all_directions.take(np.arange(rows.start, rows.stop))
+        self.root_weights = np.sqrt(self.directions.weights)
+        self.is_diffuse = self.all_diffuse[rows]
+        sites = self.groups * self.mesh.cell_count
+        self.shape = (len(self.directions), sites, self.mesh.basis_size)
+
+    def part(self, rows: slice) -> "PhaseSpace":
+        """The same space as if this rank had only these of all directions: some whole families.
+
+        What is not collective works on it as on the whole. `FluxSums` stand in for the rest.
+        """
+        other = copy.copy(self)
+        other._set_rows(rows)  # noqa: SLF001
+        return other
 
     def stretched(self, breaks: list[list[float]]) -> "PhaseSpace":
         """The same space, with the mesh's break points moved to these."""
@@ -171,6 +187,11 @@ class PhaseSpace:
             return MomentBasis(self.discrete_to_moment.T, identity)
         return MomentBasis(q * signs, r)
 
+    @cached_property
+    def has_orthonormal_moments(self) -> bool:
+        """Whether the rows of `discrete_to_moment` are their own `moment_basis`."""
+        return np.array_equal(self.moment_basis.r, np.eye(self.angular_moment_count))
+
     def density_functions(self) -> Floats:
         """The rows of `discrete_to_moment` for ρ and for each beam: (1 + beams, directions)."""
         beam_moments = range(len(self.orders), self.angular_moment_count)
@@ -181,10 +202,14 @@ class PhaseSpace:
 
         `functions` is (functions, all directions), and the result (sites, basis, functions).
         """
+        return self.communicator.sum(self.project_own(functions, flux))
+
+    def project_own(self, functions: Floats, flux: Floats) -> Floats:
+        """Like `project`, over this rank's directions alone."""
         direction_count, site_count, basis_size = self.shape
         by_direction = flux.reshape(direction_count, site_count * basis_size)
         own_part = by_direction.T @ functions[:, self.rows].T
-        return self.communicator.sum(own_part).reshape(site_count, basis_size, -1)
+        return own_part.reshape(site_count, basis_size, len(functions))
 
     def add_projection(self, flux: Floats, functions: Floats, values: Floats) -> None:
         """Add Σ function · values to a contiguous `flux`: the transpose of `project`."""
@@ -227,8 +252,16 @@ class PhaseSpace:
     def trace(self, flux: Floats, side: Side) -> Floats:
         """The traces of an angular flux on a side, from within."""
         cells = self.mesh.side_cells(side)
-        scale = self.root_weights[:, None, None, None] * self.root_volumes[cells]
-        return self.by_group(flux)[:, :, cells] @ self.mesh.trace_matrix(side) / scale
+        traces = np.zeros((self.shape[0], self.groups, *self.mesh.face_shape(side.axis)))
+        scales = 1 / self.root_weights, 1 / self.root_volumes[cells, 0]
+        by_group = np.ascontiguousarray(self.by_group(flux))
+        add_traces(by_group, cells, *self._trace_entries(side), *scales, traces)
+        return traces
+
+    def _trace_entries(self, side: Side) -> tuple[Integers, Floats]:
+        """The column and the value of the one entry in each row of the trace matrix."""
+        matrix = self.mesh.trace_matrix(side)
+        return np.abs(matrix).argmax(axis=1), matrix.sum(axis=1)
 
     def flow(self, traces: Floats, side: Side, outgoing: bool) -> Floats:
         """Each group's partial current out (or in) through a whole side. Collective."""
@@ -244,10 +277,10 @@ class PhaseSpace:
         The sum is over this rank's directions. The integral is over the faces that a layer of
         `cells` has towards `side`, with g taken from within those cells.
         """
-        by_face = self.mesh.face_areas(side.axis)[:, None] / self.root_volumes[cells]
-        by_direction = rates / self.root_weights
-        scaled = by_direction[:, None, None, None] * (by_face * traces)
-        self.by_group(flux)[:, :, cells] += scaled @ self.mesh.trace_matrix(side).T
+        by_face = self.mesh.face_areas(side.axis) / self.root_volumes[cells, 0]
+        scales = rates / self.root_weights, by_face
+        traces = np.ascontiguousarray(traces, float)
+        add_from_traces(traces, cells, *self._trace_entries(side), *scales, self.by_group(flux))
 
     def add_inflow(self, flux: Floats, traces: Floats, side: Side) -> None:
         """Add to `flux` the load of traces that enter through a side: Σ ω |v · n| ∫ traces · g."""

@@ -25,6 +25,7 @@ from rbrte_mpi.problem.expressions.tree import ONE, ZERO, Expression, multiply
 from rbrte_mpi.problem.schema import AnglesTable
 from rbrte_mpi.problem.surfaces import fresnel
 from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.flux_sums import FluxSums
 from rbrte_mpi.transport.phase_space import PhaseSpace
 
 # Gauss points that resolve Fresnel's law beside the critical angle. One more is added for each
@@ -44,7 +45,7 @@ class DiffuseReflection(NamedTuple):
 class Reflection:
     """The shares that come back of what reaches a side. In a term of a sum they may be negative.
 
-    In the reversed space it acts as its transpose. Only `returned` is collective.
+    In the reversed space it acts as its transpose. Nothing here is collective.
     """
 
     specular: Floats  # (all directions,), and equal for mirror images.
@@ -106,12 +107,17 @@ class Reflection:
         shares = self.specular[space.rows].reshape(along_first_axis)
         return shares * traces[space.directions.mirrors[side.axis]]
 
-    def returned(self, space: PhaseSpace, side: Side, traces: Floats) -> Floats:
-        """R · traces. Only the rows of the directions that enter have a meaning. Collective."""
+    def returned(self, space: PhaseSpace, side: Side, traces: Floats, sums: FluxSums) -> Floats:
+        """R · traces, for the flux with these sums. Only the rows that enter have a meaning."""
         incoming = self.mirrored(space, side, traces)
         if self.diffuse or self.diffuse_from_beams:
-            weights, factors = self.diffuse_part(space, side)
-            intensity = space.communicator.sum(np.tensordot(weights[space.rows], traces, 1))
+            of_diffuse, of_beams = sums.currents[side]
+            if space.is_reversed:
+                current = of_diffuse
+            else:
+                current = self.diffuse * of_diffuse + self.diffuse_from_beams * of_beams
+            intensity = current / (_all_rates(space, side, outgoing=True) @ space.all_diffuse)
+            factors = self.diffuse_part(space, side).factors
             incoming += np.multiply.outer(factors[space.rows], intensity)
         return incoming
 

@@ -29,9 +29,9 @@ def axis_derivative(before: int, per_axis: int, after: int) -> Any:
 
     @kernel
     def add_derivative(
-        velocities: Floats, factor: float, inverse_roots: Floats, flux: Floats, result: Floats
+        velocities: Floats, factors: Floats, inverse_roots: Floats, flux: Floats, result: Floats
     ) -> None:
-        """result += factor · v ∂ flux.
+        """result += factor · v ∂ flux, with a factor for each line of cells: (outer, inner).
 
         `velocities` are the directions' components along the axis, and `inverse_roots` is 1 / √h.
         `flux` and `result` are (directions, outer, cells along the axis, inner, basis), where outer
@@ -55,12 +55,17 @@ def axis_derivative(before: int, per_axis: int, after: int) -> Any:
                 for cell in range(cell_count):
                     # The first cell stands in for its own upwind neighbour, with a factor of 0.
                     neighbour = min(max(cell - step, 0), cell_count - 1)
-                    scale = factor * abs(velocities[d]) * inverse_roots[cell]
-                    own_scale = scale * inverse_roots[cell]
-                    inflow_scale = 0.0 if neighbour == cell else scale * inverse_roots[neighbour]
+                    scale = abs(velocities[d]) * inverse_roots[cell]
+                    own_rate = scale * inverse_roots[cell]
+                    inflow_rate = 0.0 if neighbour == cell else scale * inverse_roots[neighbour]
                     upwind_cell = np.uint64(neighbour)  # Unsigned, to skip the test for negatives.
 
                     for inner in range(inner_count):
+                        factor = factors[outer, inner]
+                        if factor == 0:
+                            continue
+                        own_scale = factor * own_rate
+                        inflow_scale = factor * inflow_rate
                         # Each line of DG coefficients along the axis, which are `after` apart.
                         for line in range(before * after):
                             first = (line // after) * per_axis * after + line % after

@@ -21,6 +21,7 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.discretization import basis
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.sides import Side
+from rbrte_mpi.transport.flux_sums import FluxSums
 from rbrte_mpi.transport.phase_space import PhaseSpace
 from rbrte_mpi.transport.reflection import Reflection
 from rbrte_mpi.transport.stream_kernel import axis_derivative
@@ -118,18 +119,23 @@ class Stream:
     # is constant along the axis, and so commutes with the derivative.
     mask: Floats | None = None
 
-    def add(self, space: PhaseSpace, factor: float, flux: Floats, result: Floats) -> None:
-        """result += factor · (this piece) · flux. `result` must be contiguous. Collective."""
-        if self.mask is not None:
-            flux = space.by_group(flux) * self.mask[:, None]
+    def add(
+        self, part: PhaseSpace, factor: float, flux: Floats, sums: FluxSums, result: Floats
+    ) -> None:
+        """result += factor · (this piece) · flux, in the directions of `part`.
+
+        `sums` are those of the whole flux, and `result` must be contiguous. Not collective.
+        """
+        mesh = part.mesh
+        factors = np.full(mesh.cell_count, factor) if self.mask is None else factor * self.mask
         if self.differentiates:
-            self._add_derivative(space, factor, flux, result)
+            self._add_derivative(part, factors, flux, result)
         for side, reflection in self.reflections.items():
-            incoming = reflection.returned(space, side, space.trace(flux, side))
-            space.add_inflow(result, -factor * incoming, side)
+            incoming = reflection.returned(part, side, part.trace(flux, side), sums)
+            part.add_inflow(result, -factors[mesh.side_cells(side), None] * incoming, side)
 
     def _add_derivative(
-        self, space: PhaseSpace, factor: float, flux: Floats, result: Floats
+        self, space: PhaseSpace, factors: Floats, flux: Floats, result: Floats
     ) -> None:
         mesh = space.mesh
         axis = self.axis
@@ -141,7 +147,7 @@ class Stream:
         add_derivative = axis_derivative(per_axis**axis, per_axis, per_axis**later_axes)
         add_derivative(
             space.directions.velocities[axis],
-            factor,
+            np.tile(factors, space.groups).reshape(shape[1:4])[:, 0].copy(),
             mesh.widths[axis] ** -0.5,
             flux.reshape(shape),
             result.reshape(shape),

@@ -63,8 +63,12 @@ class Tally:
     ) -> "Tally":
         """The finished tally of an angular flux that is at hand. Collective."""
         tally = cls(space, planes, with_current)
-        tally._add(np.arange(space.shape[0]), slice(None), space.by_group(flux))
+        tally.add_all_groups(np.arange(space.shape[0]), space.by_group(flux))
         return tally.finish()
+
+    def add_all_groups(self, rows: Integers, piece: Floats) -> None:
+        """Take in the (rows, groups, cells, basis) of the flux."""
+        self._add(rows, slice(None), piece)
 
     def add(self, rows: Integers, group: int, piece: Floats) -> None:
         """Take in one group's (rows, cells, basis) of the flux. This is a sweep's `Visitor`."""

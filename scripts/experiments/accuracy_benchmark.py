@@ -18,7 +18,7 @@ def estimate() -> Iterator[Row]:
         "shielding": cases.SHIELDING_COUNTS,
         "optical": cases.OPTICAL_COUNTS,
         "dose": cases.DOSE_COUNTS,
-        "duct": {},
+        "duct": cases.duct_counts(16, 8),
     }
     for name, settings in stated.items():
         found = isolated(measurements.estimated_solve, name, settings, 2)
@@ -41,7 +41,7 @@ def monte_carlo() -> Iterator[Row]:
 
     OPENMC_PYTHON names a Python that has OpenMC, such as that of a conda environment.
     """
-    found = isolated(measurements.estimated_solve, "duct", cases.DUCT_TO_ONE_PERCENT, 1)
+    found = isolated(measurements.estimated_solve, "duct", {"accuracy": 0.01}, 1)
     value = found["outputs"]["exit"]
     yield in_units("To 1%, duct", found["total"], detail=f"exit = {value:.4e}")
     python = os.environ.get("OPENMC_PYTHON")

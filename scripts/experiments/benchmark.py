@@ -8,7 +8,14 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from experiments import accuracy_benchmark, baselines, cases, measurements, physics_benchmark
+from experiments import (
+    accuracy_benchmark,
+    baselines,
+    cases,
+    measurements,
+    physics_benchmark,
+    training_benchmark,
+)
 from experiments.measurements import DGEMM_SIZE, Settings, best_time, up_to
 from experiments.processes import isolated
 from experiments.targets import Row, alternating, in_units, microseconds, ratio, require_same, unit
@@ -206,7 +213,12 @@ def teams() -> Iterator[Row]:
 _OWN = sweep, solve, train, reduced, predict, growth, snapshots, shapes, teams
 GROUPS = {
     group.__name__: group
-    for group in (*_OWN, *physics_benchmark.GROUPS, *accuracy_benchmark.GROUPS)
+    for group in (
+        *_OWN,
+        *physics_benchmark.GROUPS,
+        *accuracy_benchmark.GROUPS,
+        *training_benchmark.GROUPS,
+    )
 }
 
 

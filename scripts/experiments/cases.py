@@ -66,6 +66,14 @@ def of_degree(dimension: int, degree: int, is_graded: bool) -> Settings:
     return stated | {"region": [{"scattering": 2, "absorption": 1, "source": 1}]}
 
 
+def layered_shield(count: int) -> Settings:
+    """What passes `count` layers, each with its own σ_s and σ_a as parameters."""
+    stated: Settings = layers(count) | FOR_OUTPUTS | {"boundary": {"left": {"inflow": 1}}}
+    for region in stated["region"]:
+        del region["source"]
+    return stated | {"output": [{"name": "T", "kind": "leakage", "side": "right"}]}
+
+
 def thick(phase: Any) -> Settings:
     """A square that is 100 mean free paths across, and scatters with this phase function."""
     return grid(2, 50, 16, 8) | {
@@ -154,13 +162,19 @@ ATMOSPHERE_COUNTS = {
     "mesh.degree": 2,
     "angles": {"polar": 16, "rule": "double-gauss"},
 }
-DUCT_TO_ONE_PERCENT = {
-    "accuracy": 0.01,
-    "mesh.nx": None,
-    "mesh.ny": None,
-    "mesh.nz": None,
-    "angles": None,
+WIDEST_SKY = {
+    "parameters": {
+        "cloud_depth": [0.5, 60],
+        "aerosol_depth": [0.01, 1],
+        "albedo": [0, 0.8],
+        "sun_cosine": [0.15, 1],
+    }
 }
+
+
+def duct_counts(azimuthal: int, polar: int, cells: tuple[int, ...] = (18, 30, 18)) -> Settings:
+    mesh = {f"mesh.n{axis}": count for axis, count in zip("xyz", cells, strict=True)}
+    return mesh | {"accuracy": None, "angles": {"azimuthal": azimuthal, "polar": polar}}
 
 
 def _lit_slab(

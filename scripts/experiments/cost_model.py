@@ -27,10 +27,13 @@ from experiments.measurements import Settings, best_time
 from experiments.processes import isolated
 
 _SMALL_REDUCTIONS = 4  # For each sweep. A collective error check precedes every message.
-# A snapshot's iteration state, and the angular moments for its zones, residual and outputs.
-_STATES_PER_SNAPSHOT = 4
+# Arrays as large as a state that are summed for each snapshot: for its zones, and for its outputs.
+_SUMS_PER_SNAPSHOT = 2
+_REDUCTIONS_PER_SNAPSHOT = 6  # With the small ones: its profile, norm, outputs and spectral ratio.
+_SWEEPS_PER_SNAPSHOT = 2  # For those sums, and for the pass.
 _FITTED_DIMENSION = 8  # The trainings of the fit stop here.
 
+_EFFICIENT_DIRECTIONS = 32  # On a rank, as the teams are chosen.
 _OCTANTS = 8  # Directions of different octants cannot share a bundle.
 _BASIS_SIZE = 8  # The DG coefficients of a cell, in 3D at degree 1.
 _FLOAT_BYTES = 8
@@ -57,10 +60,10 @@ class Size:
     def directions(self) -> int:
         return self.azimuthal * self.polar
 
-    def problem(self, batch: int = 1) -> Settings:
+    def problem(self) -> Settings:
         stated = cases.banded(self.groups) | cases.grid(3, self.side, self.azimuthal, self.polar)
-        stated["parameters"]["rho"] = [0.1, 9]
-        stated["training"] |= {"batch": batch, "max_dimension": _FITTED_DIMENSION}
+        stated["parameters"]["rho"] = [0.5, 2]
+        stated["training"] |= {"max_dimension": _FITTED_DIMENSION, "certify": True, "pilot": True}
         return stated
 
     def rows(self, ranks: int) -> int:
@@ -89,6 +92,12 @@ class Size:
             "bytes": sweeps * bytes_per_sweep + 5 * _SITE_BYTES * self.sites,
         }
 
+    def snapshot_traffic(self) -> dict[str, float]:
+        """The same for each snapshot of a pass, but for the triangles, which are small."""
+        profile = _FLOAT_BYTES * self.side**3
+        volume = _SUMS_PER_SNAPSHOT * _SITE_BYTES * self.sites + profile
+        return {"messages": _REDUCTIONS_PER_SNAPSHOT, "bytes": volume}
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -102,10 +111,11 @@ class Costs:
     replicated_site: float
     flux_row: float  # Work on the angular flux outside the sweeps.
     warm_start: float  # A training's solve, as a fraction of one from nothing.
+    certificate_solves: float  # The certificate, in such solves. They follow each other.
+    pilot_snapshot: float  # A pilot's size is limited, and more ranks do not make it quicker.
     factorisation_row: float  # For each snapshot, while the basis is as small as in the fit.
     reflection_row: float  # What each earlier snapshot adds to that.
     writing_site: float  # A round's checkpoints go side by side, but rank 0 alone writes the model.
-    step: float  # The small matrices and the search, for each snapshot.
     latency: float
     bandwidth: float
 
@@ -134,20 +144,28 @@ class Costs:
     def training(
         self, size: Size, ranks: int, teams: int = 1, dimension: int = 64
     ) -> dict[str, float]:
-        """The seconds of each phase of a training, with one snapshot per team in each round."""
-        rows = size.rows(ranks)
-        state_bytes = _STATES_PER_SNAPSHOT * _SITE_BYTES * size.sites
-        reflections = max(dimension - _FITTED_DIMENSION, 0) / 2 * self.reflection_row
+        """The seconds of each phase of a piloted training, if its blocks fill the sweep's vectors.
+
+        The first solve and the certificate have all ranks, unless a team has all that they can use.
+        """
+        on_team = sum(self.solve(size, ranks // teams).values())
+        is_team_full = ranks // teams >= size.directions // _EFFICIENT_DIRECTIONS
+        alone = on_team if is_team_full else sum(self.solve(size, ranks).values())
+        # The first turn of the teams has little to start from.
+        turns = math.ceil((dimension - 1) / teams)
+        reflections = max(dimension - _FITTED_DIMENSION, 0) * self.reflection_row
+        regeneration = self._sweep(size, ranks) + self.replicated_site * size.sites / self.sweeps
+        traffic = size.snapshot_traffic()
+        broadcast = _SITE_BYTES * size.sites if teams > 1 else 0
         return {
-            "solves": math.ceil(dimension / teams)
-            * self.warm_start
-            * sum(self.solve(size, ranks // teams).values()),
-            "regeneration": dimension
-            * (self._sweep(size, ranks) + self.replicated_site * size.sites / self.sweeps),
-            "local_qr": dimension * rows * (self.factorisation_row + reflections),
-            "messages": dimension * self._exchange(40, state_bytes, ranks),
-            "writing": (dimension + math.ceil(dimension / teams)) * self.writing_site * size.sites,
-            "steps": dimension * self.step,
+            "certificate": self.certificate_solves * alone,
+            "pilot": dimension * self.pilot_snapshot * size.groups,
+            "solves": alone + (1 + (turns - 1) * self.warm_start) * on_team,
+            "regeneration": dimension * _SWEEPS_PER_SNAPSHOT * regeneration,
+            "local_qr": dimension * size.rows(ranks) * (self.factorisation_row + reflections),
+            "messages": dimension
+            * self._exchange(traffic["messages"], traffic["bytes"] + broadcast, ranks),
+            "writing": (dimension + turns) * self.writing_site * size.sites,
         }
 
 
@@ -160,20 +178,21 @@ def _solve(size: Size, ranks: int = 1) -> dict[str, float]:
 
 
 def _train(size: Size, ranks: int = 1) -> dict[str, float]:
-    return isolated(measurements.train, size.problem(batch=ranks), {}, 2, ranks=ranks)
+    return isolated(measurements.train, size.problem(), {}, 2, ranks=ranks)
 
 
 def _reflection_row() -> float:
-    """The seconds per row that each earlier column adds to appending one to the QR factors."""
-    factor = GrowingTsqr(10**6, 21)
-    factor.upcoming(21)[:] = np.random.default_rng(0).random((21, 10**6))
-    factor.append(20)
+    """For each site, direction and snapshot, the seconds that each other one adds to the QR."""
+    rows, columns = 2**18, 64
+    factor = GrowingTsqr(rows, columns)
+    values = np.random.default_rng(0).random((columns, rows))
 
-    def append_last() -> None:
-        factor.append(1)
-        factor.truncate(20)
+    def factorise() -> None:
+        factor.next_rows(rows)
+        factor.room(0, columns)[:] = values
+        factor.append(columns)
 
-    return best_time(append_last, 3) * 8 / 20 / 10**6
+    return best_time(factorise, 3) * _BASIS_SIZE / rows / columns**2
 
 
 def _writing_site() -> float:
@@ -197,7 +216,7 @@ def fit(latency: float, bandwidth: float) -> Costs:
     sizes = [SMALL, Size(16, 32, 16, 2)]
     runs = [_solve(size) for size in sizes]
     on_two = _solve(SMALL, 2)
-    training = _train(SMALL)
+    training = _train(sizes[1])
     (visit, lane), _ = nnls(
         [size.sweep_work(1) for size in sizes], [run["sweep"] / run["sweeps"] for run in runs]
     )
@@ -206,6 +225,7 @@ def fit(latency: float, bandwidth: float) -> Costs:
         [run["total"] - run["sweep"] - run["diffusion"] for run in runs],
     )
     each = {name: seconds / training["dimension"] for name, seconds in training.items()}
+    regeneration = _SWEEPS_PER_SNAPSHOT * runs[1]["sweep"] / runs[1]["sweeps"]
     return Costs(
         sweeps=runs[1]["sweeps"],
         site_visit=visit,
@@ -214,18 +234,19 @@ def fit(latency: float, bandwidth: float) -> Costs:
         diffusion_doubling=max(on_two["diffusion"] - runs[0]["diffusion"] / 2, 0) / SMALL.groups,
         replicated_site=replicated,
         flux_row=flux_row,
-        warm_start=(each["full_solves"] - runs[0]["sweep"] / runs[0]["sweeps"]) / runs[0]["total"],
-        factorisation_row=each["factorization"] / SMALL.rows(1),
+        warm_start=each["full_solves"] / runs[1]["total"],
+        certificate_solves=training["certificate"] / runs[1]["total"],
+        pilot_snapshot=each["pilot"] / sizes[1].groups,
+        factorisation_row=(each["factorization"] - regeneration) / sizes[1].rows(1),
         reflection_row=_reflection_row(),
         writing_site=_writing_site(),
-        step=each["search"] + each["checkpoint"],
         latency=latency,
         bandwidth=bandwidth,
     )
 
 
-def counted_traffic(stated: Settings) -> dict[str, float]:
-    """Count the collectives of one real solve, and the bytes that they return. Collective.
+def _start_counting() -> dict[str, float]:
+    """Counts of the collectives from now on, and of the bytes that they return.
 
     It wraps methods of `Communicator` for good, so it must have its processes to itself.
     """
@@ -242,7 +263,29 @@ def counted_traffic(stated: Settings) -> dict[str, float]:
 
     for name in ("_reduce", "join", "fill_halo"):
         setattr(Communicator, name, counting(getattr(Communicator, name)))
+    return counts
+
+
+def counted_traffic(stated: Settings) -> dict[str, float]:
+    """Of one real solve. Collective."""
+    counts = _start_counting()
     return {"sweeps": rb.solve(stated, estimate=False).sweeps} | counts
+
+
+def counted_snapshot_traffic(stated: Settings) -> dict[str, float]:
+    """For each snapshot of the pass that follows a real pilot. Collective."""
+    counts = _start_counting()
+    at_report = {}  # The counts at each task's last report.
+
+    def note(task: str, *_: Any) -> None:
+        at_report[task] = dict(counts)
+
+    stated["training"] |= {"certify": False, "max_dimension": 2 * _FITTED_DIMENSION}
+    stated["parameters"]["rho"] = [0.1, 20]
+    added = rb.train(stated, estimate=False, progress=note).dimension - 1
+    return {
+        what: (at_report["training"][what] - at_report["solving"][what]) / added for what in counts
+    }
 
 
 def print_projection(latency: float, bandwidth: float) -> None:
@@ -272,6 +315,11 @@ def _print_comparison(costs: Costs) -> None:
         rows += [
             (f"{what}, {ranks} ranks", x, counted[what])
             for what, x in LARGER.traffic(counted["sweeps"]).items()
+        ]
+        counted = isolated(counted_snapshot_traffic, SMALL.problem(), ranks=ranks)
+        rows += [
+            (f"{what} of a snapshot, {ranks} ranks, on {SMALL}", x, counted[what])
+            for what, x in SMALL.snapshot_traffic().items()
         ]
     print(table(rows, 3))
 

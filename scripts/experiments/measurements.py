@@ -24,7 +24,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.timing import clock
-from rbrte_mpi.training.memory import Footprint, peak_bytes
+from rbrte_mpi.training.memory import Footprint, TrainingMemory
 from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 DGEMM_SIZE = 1600
@@ -120,7 +120,11 @@ def train(name: Any, settings: Settings, repeats: int) -> dict[str, float]:
         path = Communicator.of(None).from_root(lambda: f"{own}/model.h5")
         models = (rb.train(problem, output=path, estimate=False) for _ in range(repeats))
         runs = [trained.seconds | {"dimension": trained.dimension} for trained in models]
-    return min(runs, key=lambda run: run["total"]) | {"memory": Communicator.of(None).max(memory())}
+    peaks = Communicator.of(None).gather_objects(memory())
+    return min(runs, key=lambda run: run["total"]) | {
+        "memory": max(peaks),
+        "summed_memory": sum(peaks),
+    }
 
 
 def model(name: Any, settings: Settings) -> dict[str, Any]:
@@ -143,7 +147,8 @@ def model(name: Any, settings: Settings) -> dict[str, Any]:
         problem, Communicator()
     ) as transport:  # As `check` does, but at this dimension.
         footprint = Footprint.of(AffineTransport(transport), problem.file.training)
-    estimate = peak_bytes(problem, 1, rank_memory(Communicator()), footprint, found.dimension)
+    available = rank_memory(Communicator())
+    estimate = TrainingMemory(problem, footprint).peak_bytes(1, available, found.dimension)
     return (
         found.seconds
         | amounts

@@ -15,9 +15,9 @@ from rbrte_mpi.discretization.transfer import transfer
 from rbrte_mpi.full_order.model import TransportModel, open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.offline import variants
-from rbrte_mpi.reduction.offline.builder import Room
 from rbrte_mpi.reduction.offline.greedy import FieldGreedy
 from rbrte_mpi.reduction.offline.state import GreedyState
+from rbrte_mpi.reduction.offline.streaming_tsqr import Room
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.training.plan import training_points
 

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import rbrte_mpi as rb
 from rbrte_mpi.full_order.problem_size import ProblemSize
@@ -13,21 +12,6 @@ from experiments import baselines, cases, measurements
 from experiments.measurements import DGEMM_SIZE
 from experiments.processes import isolated
 from experiments.targets import Row, alternating, in_units, ratio, require_same, unit
-
-
-def _certified(
-    what: str, found: dict[str, Any], most_units: float, most_bytes: float
-) -> Iterator[Row]:
-    """Time and memory of a `measurements.model`. One that misses a tolerance takes forever."""
-    vectors = f"{found['dimension']} + {found['adjoint_dimension']} vectors"
-    yield in_units(what, found["total"] if found["is_met"] else math.inf, most_units, vectors)
-    yield Row(
-        "  memory",
-        found["memory"] / 1e9,
-        "GB",
-        f"check says {found['estimate'] / 1e9:.2g}",
-        most_bytes / 1e9,
-    )
 
 
 def scattering() -> Iterator[Row]:
@@ -51,7 +35,7 @@ def scattering() -> Iterator[Row]:
 
 
 def groups() -> Iterator[Row]:
-    """How the cost grows with the energy groups, and the certified dose of the 7-group shield."""
+    """How the cost grows with the energy groups."""
     one, ten = alternating(
         2,
         *(
@@ -79,17 +63,10 @@ def groups() -> Iterator[Row]:
             yield ratio(
                 f"Ten times the groups: {quantity} to {task.__name__}", many[key], few[key], 12
             )
-    dose = isolated(measurements.model, "dose", cases.DOSE_COUNTS)
-    yield from _certified("7-group shield, to a certified dose", dose, 500, 6e9)
-    yield ratio(
-        "  a full solve over a prediction",
-        isolated(measurements.solve, "dose", cases.DOSE_COUNTS, 2)["total"],
-        dose["outputs"],
-    )
 
 
 def space() -> Iterator[Row]:
-    """Sweeps and solves on cubes of growing size, and the certified reading of the bent duct."""
+    """Sweeps and solves on cubes of growing size."""
     seconds = isolated(measurements.sweep, cases.cube(40), {})
     yield Row(
         "3D sweep per cell and direction",
@@ -118,9 +95,6 @@ def space() -> Iterator[Row]:
         "GB",
         f"{large['total']:.0f} s; check says {estimate / 1e9:.2g}",
         6,
-    )
-    yield from _certified(
-        "Bent duct, to a certified reading", isolated(measurements.model, "duct", {}), 1000, 8e9
     )
 
 
@@ -153,7 +127,7 @@ def fine() -> Iterator[Row]:
         for degree, found in enumerate(higher, start=2):
             label = f"Sweep per unknown, {mesh}, degree {degree} against 1"
             yield ratio(label, found["total"], linear["total"], 2)
-    many = {"angles.azimuthal": 64, "angles.polar": 32}
+    many = cases.duct_counts(64, 32)
     one, two = alternating(
         2,
         partial(isolated, measurements.solve_on_one_grid, "duct", many, 2),

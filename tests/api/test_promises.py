@@ -77,6 +77,7 @@ KEYS = {
     "solver": "method dsa tolerance max_sweeps",
     "training": "method points samples file first spectral_ratio spectral_norm max_dimension "
     "tolerance candidates inner_product certify interpolation_tolerance max_interpolation_terms "
+    "pilot "
     "output_tolerance goal batch max_dimension_stated",
     "parameters": "range scale default",
 }

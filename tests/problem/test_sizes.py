@@ -84,7 +84,7 @@ def test_a_2d_model_has_bounds_gradients_and_finds_its_sizes():
 
 def test_a_void_in_2d_leaves_estimates():
     stated = rb.load_problem(wall(), {"region.0.absorption": 0, "training.goal": "outputs"})
-    with pytest.warns(rb.RbrteWarning, match="absorption everywhere. It gives estimates"):
+    with pytest.warns(rb.RbrteWarning, match="absorption everywhere.*It gives estimates"):
         assert np.isfinite(rb.train(stated).predict([1, 1]).output_estimates["wall"][0])
 
 

@@ -7,6 +7,7 @@ import scipy.linalg
 import rbrte_mpi as rb
 from rbrte_mpi.parallel import communicator as communicator_module
 from rbrte_mpi.parallel.argmax import global_argmax
+from rbrte_mpi.parallel.node_store import NodeStore
 from rbrte_mpi.parallel.partition import offsets
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.reduction.offline.snapshots import pivoted_factor
@@ -21,7 +22,7 @@ def factorise(communicator, matrix, layout):
     own = matrix[starts[communicator.rank] : starts[communicator.rank + 1]]
     tsqr = GrowingTsqr(len(own), matrix.shape[1])
     for columns in np.array_split(own.T, [1, 4, 6, 13]):
-        tsqr.upcoming(len(columns))[:] = columns
+        tsqr.room(tsqr.columns, len(columns))[:] = columns
         tsqr.append(len(columns))
     return merged_triangles(communicator, [tsqr])[0]
 
@@ -85,3 +86,19 @@ def test_bad_input_on_one_rank_is_raised_on_all(communicator):
         rb.solve("missing.toml" if communicator.rank == 1 else "homogeneous")
     with pytest.raises(rb.InputError, match="there is no folder"):
         rb.train("homogeneous", output="absent/model.h5")
+
+
+@pytest.mark.parametrize("may_map", [True, False])
+def test_a_node_holds_an_array_once_or_else_each_rank_its_own(communicator, may_map, monkeypatch):
+    if not may_map:
+        monkeypatch.setattr("rbrte_mpi.parallel.node_store._mapped", lambda *_: None)
+    store = NodeStore(communicator)
+    arrays = [np.full((100, 100 + count), float(count)) for count in range(70)]
+    kept = [store.keep(array.copy()) for array in arrays]
+    assert all(np.array_equal(*pair) for pair in zip(kept, arrays, strict=True))
+
+    communicator.check_for_errors()
+    if communicator.rank == 0:
+        kept[-1][0, 0] = -1
+    communicator.check_for_errors()
+    assert (kept[-1][0, 0] == -1) == (may_map or communicator.rank == 0)

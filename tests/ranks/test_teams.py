@@ -9,6 +9,7 @@ from rbrte_mpi.solvers.solver import Solver
 from support.combinations import check_adjoint, check_model, check_solve
 from support.problems import picks, room, square
 from support.random_problems import RandomProblem
+from support.streaming import streamed
 from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
@@ -31,6 +32,14 @@ def test_picks_depend_on_the_batch_alone(mpi, goal):
         assert model.teams == teams and picks(model) == picks(alone)
         found, expected = (x.predict([3.3, 0.7]) for x in (model, alone))
         assert found.output_bounds["out"] == pytest.approx(expected.output_bounds["out"], rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", quick_first(1, [214, 204, 205, 231, 233]))
+def test_a_pilot_with_teams_and_streamed_passes(mpi, seed, monkeypatch):
+    monkeypatch.setattr("rbrte_mpi.parallel.node_store.LEAST_SHARED_BYTES", 1)
+    with streamed():
+        model = check_model(RandomProblem(seed), teams=2, pilot=True)
+    assert picks(model) == picks(rb.train(model.problem, comm=mpi.COMM_SELF))
 
 
 def test_a_resume_on_other_teams(mpi, shared_folder):

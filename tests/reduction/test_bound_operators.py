@@ -11,6 +11,7 @@ from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 
+from support import whole_vectors
 from support.problems import slab
 
 # A material's totals, and its scattering as [from][to].
@@ -44,36 +45,42 @@ def dense(operator, size):
 
 
 def streaming_and_collisions(full):
-    return [dense(lambda v, term=term: full.primal.apply(term, v), full.size) for term in (0, 1)]
+    return [
+        dense(lambda v, term=term: whole_vectors.image(full, term, v), whole_vectors.size_of(full))
+        for term in (0, 1)
+    ]
 
 
 @both_sources
 @pytest.mark.parametrize("material", [THICK, NEGATIVE_SELF_SCATTER])
 def test_an_energy_form_bounds_its_part_from_both_sides(material, boundary):
     with affine_slab(material, boundary) as full:
-        form = full.energy_form()
+        form, beams = full.energy_forms()
         assert form.weights.tolist() == [[0, 1]]
-        part = dense(form.combination(np.ones(1)), full.size)
+        part = dense(form.combination(np.ones(1)), whole_vectors.size_of(full))
         one_way = streaming_and_collisions(full)[1] - part
     eigenvalues = np.linalg.eigvalsh(part)
     noise = 1e-12 * eigenvalues.max()
     np.testing.assert_allclose(part, part.T, atol=noise)
-    assert 0 < form.coercivity.min() == pytest.approx(eigenvalues.min())
+    least = min(form.coercivity.min(), beams.form.coercivity.min() if beams else np.inf)
+    assert 0 < least == pytest.approx(eigenvalues.min())
     assert form.part_norms[0] >= eigenvalues.max() - noise
-    assert form.one_way_norms[1] == pytest.approx(np.linalg.norm(one_way, 2), abs=noise)
+    assert (beams.norms[1] if beams else 0) == pytest.approx(np.linalg.norm(one_way, 2), abs=noise)
 
 
 @pytest.mark.parametrize("material", [ROW_ABOVE_TOTAL, BOTH_IN_TWO_GROUPS])
 def test_data_that_can_gain_energy_have_no_energy_form(material):
     with affine_slab(material, {}) as full:
-        assert full.energy_form() is None
+        assert full.energy_forms() is None
 
 
 @both_sources
 @pytest.mark.parametrize("material", [NEGATIVE_SELF_SCATTER, ROW_ABOVE_TOTAL, BOTH_IN_TWO_GROUPS])
 def test_the_envelope_encloses_data_of_any_sign(material, boundary):
     with affine_slab(material, boundary) as full:
-        left, right = (dense(side, full.size) for side in full.envelope(np.array([0, 0.5])))
+        left, right = (
+            dense(side, whole_vectors.size_of(full)) for side in full.envelope(np.array([0, 0.5]))
+        )
         change = 0.5 * streaming_and_collisions(full)[1]
     # With W = L Lᵀ on either side, K = L⁻¹ (change) L⁻ᵀ.
     left_inverse = np.linalg.inv(np.linalg.cholesky(left))

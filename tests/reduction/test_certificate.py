@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from rbrte_mpi.reduction.online.certificate import (
+    BeamBound,
     BoxBound,
     Certificate,
     EnergyBound,
@@ -122,19 +123,20 @@ def test_both_bounds_on_a_one_way_term_hold_and_that_by_losses_is_sharper_when_t
     terms = np.array([streaming, absorption + one_way])
     thetas = with_constant(np.geomspace(1e-2, 1e4, 30)[:, None])
 
-    tables = {
-        "weights": np.array([[0.0, 1.0]]),
-        "coercivity": np.array([[1e-3]]),
-        "anchors": np.zeros((0, 1)),
-        "constants": np.zeros((0, 2)),
-        "one_way_norms": np.array([0, norm(one_way)]),
-    }
-    by_norm = EnergyBound(**tables).factors(thetas)
-    one_way_parts = np.array([[0, 0], [0, norm(one_way)]])
-    by_losses = EnergyBound(**tables, one_way_parts=one_way_parts).factors(thetas)
+    def coercive(least):
+        no_anchors = np.zeros((0, 1)), np.zeros((0, 2))
+        return EnergyBound(np.array([[0.0, 1.0]]), np.array([[least]]), *no_anchors)
+
+    def factors(losses):
+        # The beam's bound is left as loose as the others', so that the two bounds on N differ.
+        beams = BeamBound(coercive(1e-3), np.array([0, norm(one_way)]), losses, np.array([1]))
+        return Certificate(coercive(1e-3), beams=beams).stability(thetas)
+
+    by_norm = factors(None)
+    by_losses = factors(np.array([[0, norm(one_way)]]))
     assert (by_losses >= AT_LEAST * true_factors(terms, thetas)).all()
     assert (by_losses < by_norm / 10).all()
-    # The one-way term matters: the bound for A₀ alone would fail.
+    # The one-way term matters: the bound for the diagonal blocks alone would fail.
     assert (1 / (1e-3 * thetas[:, 1]) < true_factors(terms, thetas)).any()
 
 

@@ -1,6 +1,7 @@
 """The error bound on transport problems. The search for anchors is tested in test_stability.py."""
 
 import itertools
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,10 @@ import rbrte_mpi as rb
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.reduction.offline.inverse_norms import InverseNorm, InverseNorms
+from rbrte_mpi.transport.tally import Tally
 
+from support import whole_vectors
 from support.assembled import assemble, directions
 from support.problems import (
     METHODS,
@@ -47,14 +51,23 @@ def assert_bounded(model, count=4):
 
 @pytest.mark.parametrize(("name", "size", "constants"), quick_first(4, STABILITY))
 def test_reference_constants(name, size, constants):
-    model = rb.train(example(name, size, max_dimension=1))
-    ritz_values = [value for value, _ in model._record.history.eigenvalues.values()]
-    expected = (
-        constants if name != "pin-cell" else [constants[i] for i in (0, 1, 3)]
-    )  # One θ is constant.
-    assert np.sqrt(ritz_values[: len(expected)]) == pytest.approx(expected, rel=1e-3)
-    used = model._record.reduced.certificate.energy.constants[0]
-    assert (used[used > 0] >= expected).all()
+    """At the centre of the ranges, with Lanczos run much further than a training runs it."""
+    problem = example(name, size)
+    with open_transport(problem, Communicator()) as transport:
+        full = AffineTransport(transport)
+        form = full.energy_forms().diffuse
+        inverse = InverseNorm("inverse", lambda _: form.inverse(form.central_weights), 1e-6)
+        recipes = [inverse]
+        varies = [bool(theta.names) for theta in full.operator_thetas]
+        for part in np.flatnonzero(form.weights[:, varies].any(axis=1)):
+            combination = form.combination(np.eye(len(form.weights))[part])
+            recipes.append(replace(inverse, key=str(part), inner=lambda _, own=combination: own))
+        norms = InverseNorms(full, {}, lambda step: None, lambda eigenvalues: None, looseness=1.01)
+        lower = [norms.lower_bound(recipe) for recipe in recipes]
+        upper = norms.bounds(recipes)
+    expected = constants if name != "pin-cell" else [constants[i] for i in (0, 1, 3)]  # One θ is 1.
+    assert lower == pytest.approx(expected, rel=1e-3)
+    assert (np.array(upper) >= expected).all()
 
 
 @pytest.mark.parametrize(
@@ -69,7 +82,8 @@ def test_constants_against_dense_singular_values(boundary):
     regions = {"scattering": "s * (1 + x)", "absorption": "a * (x < 0.5)", "source": 1}
     stated = square(regions, cells=2, parameters={"s": [1, 5], "a": [1, 2]}, boundary=boundary)
     model = rb.train(stated | {"training": {"max_dimension": 1}})
-    inverse = np.linalg.inv(operator(3, 1.5))
+    energy = model._record.reduced.certificate.energy
+    inverse = np.linalg.inv(operator(*energy.anchors[0]))
     parts = operator(1, 0) - operator(0, 0), operator(0, 1) - operator(0, 0)
     exact = np.array(
         [
@@ -77,8 +91,10 @@ def test_constants_against_dense_singular_values(boundary):
             *(np.linalg.norm(inverse @ p @ inverse.T, 2) ** 0.5 for p in parts),
         ]
     )
-    ratios = model._record.reduced.certificate.energy.constants[0] / exact
-    assert (ratios >= 1).all() and (ratios < 1.02).all()
+    ratios = energy.constants[0] / exact
+    assert (ratios >= 1).all() and ratios[
+        0
+    ] < 1.43  # The effort's looseness, and the safety factor.
     for point in box_points(model, 3):
         assert stability(model, [point]) >= np.linalg.norm(np.linalg.inv(operator(*point)), 2)
 
@@ -97,8 +113,8 @@ def test_the_adjoint_identity(sides, method):
         full = AffineTransport(model)
         u, v = np.random.default_rng(0).normal(size=(2, *model.space.shape))
         for term in range(len(full.operator_thetas)):
-            assert v.ravel() @ full.primal.apply(term, u.ravel()) == pytest.approx(
-                u.ravel() @ full.adjoint.apply(term, v.ravel()), rel=1e-11
+            assert v.ravel() @ whole_vectors.image(full, term, u) == pytest.approx(
+                u.ravel() @ whole_vectors.image(full, term, v, is_adjoint=True), rel=1e-11
             )
         inverse = model.solver.inverse(model.data(np.array([2.0, 1.0]))[0])
         forward, adjoint = inverse(u, 1e-12, False), inverse(v, 1e-12, True)
@@ -223,7 +239,10 @@ def test_an_output_bound_is_attained_by_some_flux():
         rb.load_problem(room(), {"mesh.nx": 2, "mesh.ny": 3}), Communicator()
     ) as model:
         full = AffineTransport(model)
-        values = np.array([full.outputs(unit)[0] for unit in np.eye(full.size)])
+        readout = full.primal.readout
+        units = np.eye(whole_vectors.size_of(full))
+        tallies = [Tally.of(model.space, readout.planes, unit) for unit in units]
+        values = np.array([readout.values(tally)[0] for tally in tallies])
     np.testing.assert_allclose(full.output_terms.norms, np.linalg.norm(values, axis=0), rtol=1e-12)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rbrte_mpi.reduction.offline.checks import EstimateChecker
+from rbrte_mpi.reduction.offline.checks import check_estimates
 from rbrte_mpi.reduction.offline.estimate_scaling import CHECK_COUNT
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.storage.history_format import history_from, history_tree
@@ -16,7 +16,7 @@ def grow(training, count):
 
 
 def check(training, count, seed=0):
-    EstimateChecker(training.toy, training.state).check(training.toy.box.random(count, seed))
+    check_estimates(training.toy, training.state, training.toy.box.random(count, seed))
 
 
 def true_errors(training, model, points):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rbrte_mpi.errors import InputError
-from rbrte_mpi.reduction.offline.builder import Room
+from rbrte_mpi.reduction.offline.streaming_tsqr import Room
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.stop_reason import StopReason
 

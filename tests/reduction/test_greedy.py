@@ -13,8 +13,8 @@ from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.online.affine_system import AffineSystem
 from rbrte_mpi.reduction.online.block import Block
-from rbrte_mpi.reduction.protocol import PRIMAL
 
+from support import whole_vectors
 from support.problems import METHODS, box_points, example, picks, room, slab, square
 from support.reference import GREEDY
 from support.tiers import quick_first
@@ -35,9 +35,12 @@ def full_size(model):
     with open_transport(model.problem, Communicator()) as transport:
         full, basis = AffineTransport(transport), basis_of(model)
         images = np.array(
-            [[full.primal.apply(q, u) for u in basis] for q in range(len(full.operator_thetas))]
+            [
+                [whole_vectors.image(full, q, u) for u in basis]
+                for q in range(len(full.operator_thetas))
+            ]
         )
-        loads = np.array([full.primal.load(q) for q in range(len(full.load_thetas))])
+        loads = whole_vectors.loads(full)
 
         def system(point):
             operator, load = model._record.reduced.thetas(np.array([point]))
@@ -113,13 +116,14 @@ def test_the_reduced_model_is_the_projection_it_claims_to_be(method, inner_produ
     basis, point = basis_of(model), [1.3, 2.2]
     with full_size(model) as (system, full):
         tested = (
-            np.array([full.weigh(u, 1) for u in basis]) if inner_product == "euclidean" else basis
+            np.array([full.operator.space.unweighted(u, 1) for u in basis])
+            if inner_product == "euclidean"
+            else basis
         )
         np.testing.assert_allclose(tested @ basis.T, np.eye(9), atol=1e-10)
         images, load = system(point)
         exact, last_pick = (
-            full.primal.regenerate(x, PRIMAL, full.primal.solve(x, PRIMAL, None).state)
-            for x in np.array([point, picks(model)[-1]])
+            whole_vectors.solution(full, x) for x in np.array([point, picks(model)[-1]])
         )
     validation = rb.validate(model, parameters=point)["history"]
     for m in (1, 4, 9):

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.reduction.offline.builder import Room
 from rbrte_mpi.reduction.offline.output_goals import OutputGoals, OutputTable
 from rbrte_mpi.reduction.offline.output_greedy import OutputGreedy
+from rbrte_mpi.reduction.offline.streaming_tsqr import Room
 from rbrte_mpi.reduction.online.evaluation import Evaluation
-from rbrte_mpi.reduction.protocol import PRIMAL, Snapshot, SolvedState
 from rbrte_mpi.reduction.stop_reason import StopReason
 from rbrte_mpi.storage.history_format import history_from, history_tree
 
@@ -73,10 +72,11 @@ def test_each_pick_is_the_output_and_point_furthest_from_the_tolerance():
         assert history.adjoint_steps[-1].largest_excess == pytest.approx(excesses.max())
 
 
-@pytest.mark.parametrize("copies", [0, 2, SIZE])
-def test_the_correction_and_its_bound_are_the_plain_ones(copies):
-    """With few `copies`, the snapshots are regenerated for their products."""
-    training = after_rounds(4, room=Room(SIZE, copies))
+@pytest.mark.parametrize("room", [Room(SIZE), Room(SIZE, 3000, 1500), Room(SIZE, 0, 0)])
+def test_the_correction_and_its_bound_are_the_plain_ones(room):
+    """The columns are kept, or streamed from some round on, or streamed row by row."""
+    training = after_rounds(4, room=room)
+    assert training.state.is_streaming == (room != Room(SIZE))
     toy = training.toy
     point = np.array([0.9, 2.4])
     evaluation = Evaluation(training.state.model, point[None])
@@ -177,12 +177,8 @@ def test_a_restored_state_goes_on_as_the_unbroken_one():
     while not unbroken.state.history.enrichment_points:
         assert loop.advance(unbroken.greedy.survey) is None
 
-    def saved(index, output):
-        states = unbroken.state.primal_states if output is PRIMAL else unbroken.state.adjoint_states
-        return Snapshot(states[index], SolvedState(states[index]))
-
     resumed = ToyTraining(grid=2)
-    resumed.state.restore(history_from(history_tree(unbroken.state.history)), saved)
+    resumed.state.restore(history_from(history_tree(unbroken.state.history)), unbroken.state.solves)
     resumed.certify()
     assert not resumed.toy.primal.solves and not resumed.toy.adjoint.solves
     np.testing.assert_array_equal(

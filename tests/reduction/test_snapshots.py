@@ -5,7 +5,9 @@ import pytest
 
 from rbrte_mpi.reduction.offline import variants
 from rbrte_mpi.reduction.offline.snapshots import pivoted_factor
+from rbrte_mpi.reduction.offline.state import Solve
 from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.protocol import PRIMAL, SolvedState, SolveRequest
 
 from support.toy_model import SIZE, ToyModel, ToyTraining
 
@@ -85,7 +87,8 @@ def test_a_withdrawn_vector_leaves_no_trace():
     vector = np.random.default_rng(0).normal(size=SIZE)
     weights = np.array([[0.0], [2.0]])
     expected = np.linalg.norm(weights @ training.snapshots().T - vector, axis=1)
-    np.testing.assert_allclose(training.state.distances_from(vector, weights), expected)
+    solve = Solve(SolveRequest(training.points[0], PRIMAL), SolvedState(vector))
+    np.testing.assert_allclose(training.state.distances([solve], [weights])[0], expected)
     training.finish()
     np.testing.assert_array_equal(
         training.state.model.space.triangle, undisturbed.state.model.space.triangle

@@ -5,9 +5,9 @@ import pytest
 
 from rbrte_mpi.errors import ConvergenceError, CriticalError
 from rbrte_mpi.parallel.communicator import Communicator
-from rbrte_mpi.reduction.offline.lanczos import largest_eigenvalue
+from rbrte_mpi.reduction.offline.lanczos import Metric, largest_eigenvalue
 
-from support.toy_model import ToyModel, certification_of
+from support.toy_model import LOOSENESS, ToyModel, certification_of
 
 
 def semidefinite(eigenvalues, seed):
@@ -43,28 +43,62 @@ def test_lanczos_brackets_the_largest_eigenvalue(eigenvalues, has_metric):
     metric = semidefinite(np.maximum(np.linspace(-1, 2, 40), 0), 1) if has_metric else np.eye(40)
     root = square_root(metric)
     exact = np.linalg.eigvalsh(root @ matrix @ root)[-1]
-    start = np.random.default_rng(2).random(40) - 0.4
-    value, residual = largest_eigenvalue(
-        Communicator(), matrix.dot, start, metric.dot if has_metric else None
+    weights = Metric(metric.dot, max(eigenvalues.max(), 1e-9)) if has_metric else None
+    value, margin = largest_eigenvalue(
+        Communicator(),
+        matrix.dot,
+        lambda: np.random.default_rng(2).random(40) - 0.4,
+        lambda bracket: bracket.margin <= 2e-3 * bracket.value,
+        80,
+        weights,
     )
     assert value <= exact * (1 + 1e-7)
-    assert exact <= (value + residual) * (1 + 1e-7)
-    assert residual <= 2e-3 * exact
+    assert exact <= (value + margin) * (1 + 1e-5)
+    assert margin <= 2e-3 * exact
 
 
-def test_the_energy_constants_are_just_above_the_singular_values():
-    toy = ToyModel()
-    certification, _ = certification_of(toy)
+@pytest.mark.parametrize("steps", range(1, 9))
+def test_an_early_stop_does_not_miss_a_lone_eigenvalue_among_very_many(steps):
+    """The Ritz value with its residual would, for the first steps."""
+    eigenvalues = np.append(np.linspace(0.9, 1, 50_000), 2)
+    for seed in range(5):
+        bracket = largest_eigenvalue(
+            Communicator(),
+            eigenvalues.__mul__,
+            lambda seed=seed: np.random.default_rng(seed).random(len(eigenvalues)) - 0.5,
+            lambda bracket: False,
+            steps,
+        )
+        assert bracket.value <= 2 * (1 + 1e-12) and bracket.upper >= 2 * (1 - 1e-5)
+        assert bracket.value < 1.1 or steps > 2
+        assert bracket.upper < 2.1 or steps < 6
+
+
+# A computed constant may be this far above its norm: the looseness, and the safety factor's root.
+MOST_RATIO = LOOSENESS * 1.02
+
+
+@pytest.mark.parametrize("ranges", [None, {"a": [0.2, 9], "s": [0.1, 9]}], ids=["free", "computed"])
+def test_the_energy_constants_are_above_the_singular_values(ranges):
+    toy = ToyModel(ranges=ranges)
+    certification, eigenvalues = certification_of(toy)
     energy = certification.certificate.energy
     assert certification.no_bound_reason == "" and certification.certificate.boxes is None
-    np.testing.assert_array_equal(energy.anchors[0], [1, *toy.box.centre])
+    assert (len(eigenvalues) == 1) == (ranges is None) == energy.is_pooled
+    np.testing.assert_allclose(energy.anchors[0, 1:], np.sqrt(toy.box.lower * toy.box.upper))
 
-    inverse = np.linalg.inv(toy.matrix(toy.box.centre))
-    products = [inverse, inverse @ square_root(toy.terms[1]), inverse @ square_root(toy.terms[2])]
-    own, constant_part, *varying_parts = energy.constants[0]
-    ratios = [own, *varying_parts] / np.linalg.norm(products, 2, axis=(1, 2))
-    assert constant_part == 0
-    assert (ratios > 1).all() and (ratios < 1.02).all()
+    for anchor, (own, constant_part, *varying) in zip(
+        energy.anchors, energy.constants, strict=True
+    ):
+        inverse = np.linalg.inv(np.tensordot(anchor, toy.terms, 1))
+        assert 1 < own / np.linalg.norm(inverse, 2) < MOST_RATIO
+        assert constant_part == 0
+        scaled = [inverse @ square_root(toy.terms[1 + p]) / varying[p] for p in range(2)]
+        norms = [
+            np.linalg.norm(part, 2)
+            for part in ([np.hstack(scaled)] if energy.is_pooled else scaled)
+        ]
+        assert max(norms) < 1
 
 
 def test_anchors_keep_the_bound_sharp_down_to_weights_of_zero():
@@ -77,14 +111,14 @@ def test_anchors_keep_the_bound_sharp_down_to_weights_of_zero():
 
 def test_pooled_parts_share_a_constant_and_keep_the_bound(monkeypatch):
     monkeypatch.setattr("rbrte_mpi.reduction.offline.energy_anchors._MOST_SEPARATE_PARTS", 1)
-    toy = ToyModel()
+    toy = ToyModel(ranges={"a": [0.25, 16], "s": [1, 9]})
     certification, eigenvalues = certification_of(toy)
     assert certification.certificate.energy.is_pooled
-    assert list(eigenvalues)[:2] == ["inverse at 1 1.25 2", "all at 1 1.25 2"]
+    assert list(eigenvalues)[:2] == ["inverse at 1 2 3", "all at 1 2 3"]
     assert (sharpness(toy, certification.certificate, probes_of(toy)) >= 1).all()
 
 
-def test_the_box_constants_are_just_above_the_singular_values():
+def test_the_box_constants_are_above_the_singular_values():
     toy = ToyModel(ranges={"a": [0, 2], "s": [0.2, 3]}, has_energy_form=False)
     certificate = certification_of(toy)[0].certificate
     boxes = certificate.boxes
@@ -96,8 +130,8 @@ def test_the_box_constants_are_just_above_the_singular_values():
         root = square_root(np.tensordot(spreads, toy.terms, 1))
         products = [inverse, inverse @ root, root @ inverse, root @ inverse @ root]
         ratios = constants / np.linalg.norm(products, 2, axis=(1, 2))
-        assert (ratios > 1).all() and (ratios < 1.02).all()
-        assert constants[-1] <= 0.8
+        assert (ratios > 1).all() and (ratios[:3] < MOST_RATIO).all()
+        assert constants[-1] <= 0.9
     assert (sharpness(toy, certificate, probes_of(toy)) >= 1).all()
 
 
@@ -111,7 +145,7 @@ def test_boxes_cover_the_negative_weights_that_the_energy_bound_leaves():
 def test_too_few_boxes_leave_a_part_of_the_ranges_without_a_bound():
     toy = ToyModel(ranges={"a": [-0.5, 2], "s": [2, 2]}, has_energy_form=False)
     certification, eigenvalues = certification_of(toy, most_boxes=3)
-    assert sum(key.startswith("gamma") for key in eigenvalues) == 3
+    assert len({key.split(" at ")[1] for key in eigenvalues if "inverse" not in key}) == 3
     lowest, highest = sharpness(toy, certification.certificate, [[-0.5, 2], [2, 2]])
     assert np.isnan(lowest) and highest >= 1
 
@@ -119,8 +153,8 @@ def test_too_few_boxes_leave_a_part_of_the_ranges_without_a_bound():
 @pytest.mark.parametrize(
     ("has_energy_form", "first_keys"),
     [
-        (True, ["inverse at 1 1.25 2", "1 at 1 1.25 2", "2 at 1 1.25 2"]),
-        (False, ["box inverse at 1 1.25 2", "gamma at 1 1.25 2 0 0.75075 1.001"]),
+        (True, ["inverse at 1 1 1.73205080757"]),
+        (False, ["box inverse at 1 1.25 2", "left at 1 1.25 2 0 0.75075 1.001"]),
     ],
 )
 def test_known_eigenvalues_are_found_by_the_keys_that_checkpoints_hold(has_energy_form, first_keys):

@@ -67,6 +67,21 @@ def test_training_stops_ahead_of_its_limit_and_resumes_when_requeued(site):
     assert picks(rb.load_model("model.h5")) == picks(unbroken)
 
 
+def test_a_piloted_training_on_teams_across_two_nodes_is_requeued_in_each_phase(slurm):
+    """Each run ends after one piece of work."""
+    launcher = f"srun {result('doctor')['srun_option']}"
+    site = slurm | {"RBRTE_LAUNCHER": launcher, "RBRTE_MARGIN": "60"}
+    piloted = *SETTINGS, *settings({"training.max_dimension": 4, "training.pilot": "true"})
+    options = ["--nodes=2", "--ntasks-per-node=2", "-t1"]
+    job = submit(site, options, "train.sbatch", "lattice", "model.h5", *piloted, "--no-estimate")
+    assert outcome(site, job) == "COMPLETED", log(job)
+    runs = log(job).split("time_limit")
+    for task in ("certifying", "piloting", "solving"):
+        assert any(f"{task}: " in text for text in runs[:-1])
+    unbroken = rb.train(example("lattice", SIZE, max_dimension=4, pilot=True))
+    assert picks(rb.load_model("model.h5")) == picks(unbroken)
+
+
 def test_a_cancelled_training_keeps_its_work_and_stays_cancelled(site):
     job = submit(site, ["-n2"], "train.sbatch", "lattice", "model.h5", *SETTINGS)
     wait_until(lambda: "m =  3" in log(job) or "error" in log(job))

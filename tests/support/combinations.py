@@ -12,6 +12,8 @@ from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 
+from support import whole_vectors
+
 
 def check_solve(problem, method="auto"):
     """A full solve gives the exact cell means and outputs, and conserves particles."""
@@ -35,23 +37,22 @@ def check_adjoint(problem):
 def _check_transposed_terms(full):
     """vᵀ (A_q u) = uᵀ (A_qᵀ v) for random vectors."""
     communicator = full.communicator
-    u, v = np.random.default_rng(communicator.rank).normal(size=(2, full.size))
+    u, v = np.random.default_rng(communicator.rank).normal(size=(2, whole_vectors.size_of(full)))
     for term, norm in enumerate(full.operator_norms):
-        by_primal = communicator.dot(v, full.primal.apply(term, u))
-        by_adjoint = communicator.dot(u, full.adjoint.apply(term, v))
+        by_primal = communicator.dot(v, whole_vectors.image(full, term, u))
+        by_adjoint = communicator.dot(u, whole_vectors.image(full, term, v, is_adjoint=True))
         assert by_primal == pytest.approx(by_adjoint, abs=1e-11 * norm)
 
 
 def _check_adjoint_solutions(model, full, point):
     """zᵀb = ℓᵀf, for the first two outputs and the last two."""
     load_thetas = model.discrete_problem.values(full.load_thetas, point)
-    load = sum(theta * full.primal.load(term) for term, theta in enumerate(load_thetas))
+    load = load_thetas @ whole_vectors.loads(full)
     values = model.solve_for_outputs(point).values
     if full.output_terms.offsets:
         values = values - model.discrete_problem.values(full.output_terms.offsets, point)
     for output in (0, 1, len(values) - 2, len(values) - 1):
-        solved = full.adjoint.solve(point, output, None)
-        adjoint = full.adjoint.regenerate(point, output, solved.state)
+        adjoint = whole_vectors.solution(full, point, output)
         by_adjoint = full.communicator.dot(adjoint, load)
         assert by_adjoint == pytest.approx(values[output], rel=1e-8, abs=1e-11)
 
@@ -63,9 +64,10 @@ def _should_have_bound(problem):
     return problem.groups == 1 and not problem.nu_fission.any()
 
 
-def check_model(problem, batch=1, teams=None):
+def check_model(problem, batch=1, teams=None, pilot=False):
     """A small model's bounds, or else its estimates, cover its true errors. Returns the model."""
     training = {"samples": 64, "max_dimension": 10, "goal": "outputs", "batch": batch}
+    training["pilot"] = pilot
     model = rb.train(problem.stated() | {"training": training}, teams=teams)
     point = problem.point()
     means, outputs = problem.exact(point)

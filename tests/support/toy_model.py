@@ -15,19 +15,28 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rbrte_mpi.parallel.communicator import Communicator
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.parser import parse
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
-from rbrte_mpi.reduction.offline.builder import Room
 from rbrte_mpi.reduction.offline.greedy import FieldGreedy
 from rbrte_mpi.reduction.offline.inverse_norms import InverseNorms
-from rbrte_mpi.reduction.offline.stability import certify
+from rbrte_mpi.reduction.offline.stability import Effort, certify
 from rbrte_mpi.reduction.offline.state import GreedyState
-from rbrte_mpi.reduction.protocol import PRIMAL, OutputTerms, SolvedState, Zone
+from rbrte_mpi.reduction.offline.streaming_tsqr import Room
+from rbrte_mpi.reduction.protocol import (
+    PRIMAL,
+    ConstantImage,
+    EnergyForms,
+    OutputTerms,
+    SolvedState,
+    Zone,
+)
 
 SIZE = 30
-ABSORBER, SCATTERER, REST = slice(0, 12), slice(12, 24), slice(24, 30)
+LOOSENESS = 1.4  # Of the certificate's constants.
+ZONE_ENTRIES = ABSORBER, SCATTERER, REST = slice(0, 12), slice(12, 24), slice(24, 30)
 # The outputs: the sum of all entries; the last entry, which is small; and a difference of two terms
 # that changes sign within the ranges.
 TOTAL, FAR, DIFFERENCE = range(3)
@@ -57,6 +66,62 @@ class Solve:
     start: np.ndarray | None
 
 
+class ToyBlock:
+    """A run of the entries."""
+
+    def __init__(self, entries):
+        self.by_zone = [[n for n in range(SIZE)[zone] if n in entries] for zone in ZONE_ENTRIES]
+        self.rows = [len(own) for own in self.by_zone]
+        self.entries = list(entries)
+
+    def write(self, vector, parts):
+        for entries, part in zip(self.by_zone, parts, strict=True):
+            if part is not None:
+                part[:] = vector[entries]
+
+
+class ToyLoad:
+    def __init__(self, vector):
+        self.vector = vector
+        # The norm, times √SIZE since ‖|A|‖ ≤ √SIZE ‖A‖ for any matrix; half of that each.
+        self.profile = np.array([SIZE**0.25 * np.linalg.norm(vector)])
+        self.squares_by_zone = np.array([vector[zone] @ vector[zone] for zone in ZONE_ENTRIES])
+
+    def split(self, block, parts):
+        block.write(self.vector, parts)
+
+
+class ToySnapshot:
+    shared = np.zeros(0)
+
+    def __init__(self, equation, request, solved, copy_powers):
+        self.request = request
+        self.solved = solved
+        self._equation = equation
+        self._vector = vector = solved.state
+        self._copies = [equation.model.metric**power * vector for power in copy_powers]
+        self.profile = ToyLoad(vector).profile
+        functionals = equation.model.functionals
+        self.outputs = functionals @ vector, np.abs(functionals) @ np.abs(vector)
+
+    def split(self, block, columns):
+        self._equation.splits += 1
+        block.write(self._vector, [of_zone[0] for of_zone in columns])
+        block.write(self._equation.terms[2] @ self._vector, [None, columns[1][1], None])
+        for place, copy in enumerate(self._copies, start=-len(self._copies)):
+            block.write(copy, [of_zone[place] for of_zone in columns])
+
+    def constant_image(self, block, thetas, parts):
+        equation = self._equation
+        images = equation.terms @ self._vector
+        if parts is not None:
+            block.write(images[0], parts)
+        residual = (thetas.load @ equation.loads - thetas.operator @ images)[block.entries]
+        loads = equation.model.primal.loads if self.request.is_adjoint else np.zeros((0, SIZE))
+        products = loads[:, block.entries] @ self._vector[block.entries]
+        return ConstantImage(residual @ residual, np.zeros(0), products)
+
+
 @dataclass
 class ToyEquation:
     """Its iteration state is the solution itself."""
@@ -65,37 +130,20 @@ class ToyEquation:
     terms: np.ndarray  # (operator terms, SIZE, SIZE)
     loads: np.ndarray  # (load terms, SIZE)
     solves: list[Solve] = field(default_factory=list)
-
-    zones = (
-        Zone(12, np.array([[0], [0.5], [0]])),
-        Zone(12, np.array([[0, 0], [0, 0], [0, 1.0]])),
-        Zone(6, np.zeros((3, 1))),
-    )
-
-    def split(self, vector, columns):
-        for rows, zone_columns in zip((ABSORBER, SCATTERER, REST), columns, strict=True):
-            zone_columns[0] = vector[rows]
-            if len(zone_columns) == 2:
-                zone_columns[1] = (self.terms[2] @ vector)[rows]
-
-    def apply(self, term, vector):
-        return self.terms[term] @ vector
+    splits: int = 0  # How often a block of a snapshot was made.
 
     def load(self, term):
-        return self.loads[term].copy()
+        return ToyLoad(self.loads[term])
 
-    def residual_norm(self, thetas, load_thetas, vector):
-        return np.linalg.norm(load_thetas @ self.loads - thetas @ (self.terms @ vector))
-
-    def solve(self, point, output, start):
-        self.solves.append(Solve(point, output, start))
-        exact = self.model.solution(point, output)
+    def solve(self, request, start, is_certified=False):
+        self.solves.append(Solve(*request, start))
+        exact = self.model.solution(*request)
         noise = np.random.default_rng(len(self.solves)).normal(size=SIZE)
         noise *= self.model.solver_error * np.linalg.norm(exact) / np.linalg.norm(noise)
         return SolvedState(exact + noise, self.model.solver_error, sweeps=1)
 
-    def regenerate(self, point, output, state):
-        return state.copy()
+    def snapshot(self, request, solved, copy_powers=()):
+        return ToySnapshot(self, request, solved, copy_powers)
 
 
 class ToyEnergyForm:
@@ -103,9 +151,8 @@ class ToyEnergyForm:
 
     weights = np.eye(3)
     coercivity = np.array([[0.05, 0, 0]])
-    one_way_norms = np.zeros(3)
-    one_way_parts = np.zeros((4, 3))
     has_fixed_streaming = True
+    adjoint_factors = np.ones(3)
 
     def __init__(self, terms):
         self._terms = terms
@@ -122,8 +169,12 @@ class ToyEnergyForm:
 class ToyModel:
     """The θ's are texts in a and s. Each solve is off by `solver_error` of its norm."""
 
-    size = SIZE
-    teams = 1
+    zones = (
+        Zone(np.array([[0], [0.5], [0]])),
+        Zone(np.array([[0, 0], [0, 0], [0, 1.0]])),
+        Zone(np.zeros((3, 1))),
+    )
+    teams = teams_for_vectors = 1
     term_error = 0.0
     output_error = 0.0
     no_bound_reason = ""
@@ -191,18 +242,15 @@ class ToyModel:
 
     # The rest of the protocols.
 
-    def share(self, jobs):
-        return [job(self) for job in jobs]
+    def keep(self, array):
+        return array
 
-    def weigh(self, vector, power):
-        return self.metric**power * vector
+    def share(self, jobs, receive=None):
+        return [receive(job(self)) if receive else job(self) for job in jobs]
 
-    def profile(self, vector):
-        """The norm, times √SIZE since ‖|A|‖ ≤ √SIZE ‖A‖ for any matrix; half of that each."""
-        return np.array([SIZE**0.25 * np.linalg.norm(vector)])
-
-    def outputs(self, vector):
-        return self.functionals @ vector, np.abs(self.functionals) @ np.abs(vector)
+    def row_blocks(self, most_rows):
+        runs = batches(SIZE, max(int(min(most_rows, SIZE)), 1))
+        return [ToyBlock(range(SIZE)[run]) for run in runs]
 
     def true_outputs(self, point):
         return SolvedState(self.solution(point)), self.exact_outputs(point)
@@ -213,8 +261,8 @@ class ToyModel:
     def inverse(self, thetas):
         return _solver(np.tensordot(thetas, self.terms, 1))
 
-    def energy_form(self):
-        return ToyEnergyForm(self.terms) if self._has_energy_form else None
+    def energy_forms(self):
+        return EnergyForms(ToyEnergyForm(self.terms)) if self._has_energy_form else None
 
     def envelope(self, spreads):
         """The varying terms are symmetric and semidefinite, so L Lᵀ = RᵀR = Σ Δ_q A_q."""
@@ -225,8 +273,8 @@ class ToyModel:
 def certification_of(toy, most_boxes=64, known=None):
     """The toy's `Certification`, and the eigenvalues that were computed for it."""
     computed = {}
-    norms = InverseNorms(toy, known or {}, before_step=lambda: None, record=computed.update)
-    return certify(toy, toy.box, norms, most_boxes), computed
+    norms = InverseNorms(toy, known or {}, lambda step: None, computed.update, LOOSENESS)
+    return certify(toy, toy.box, norms, Effort(LOOSENESS, 1, (0.75, 0.9), most_boxes)), computed
 
 
 class ToyTraining:
@@ -236,7 +284,7 @@ class ToyTraining:
         self.toy = toy or ToyModel()
         self.settings = TrainingTable.model_validate(settings)
         self.points = self.toy.box.grid([grid] * len(self.toy.box))
-        room = room or Room(snapshots=SIZE, copies=SIZE)
+        room = room or Room(SIZE)
         self.state = GreedyState(self.toy, self.toy.box, self.settings, room, self.points)
         self.greedy = FieldGreedy(self.state, self.settings)
 

@@ -107,8 +107,9 @@ def test_lists_of_moments_that_are_no_phase_function(moments, cause):
 
 
 def test_a_bound_for_a_part_of_the_ranges(monkeypatch):
-    monkeypatch.setattr("rbrte_mpi.training.run._MOST_SLAB_BOXES", 5)
+    monkeypatch.setattr("rbrte_mpi.training.effort._MOST_SLAB_BOXES", 5)
     region = {"absorption": ["s", 1], "scattering": [[1, 0.1], [0, 0.5]], "source": 1}
+    region |= {"nu_fission": [0, 0.01], "chi": {1: 1}}  # With fission there are only boxes.
     with pytest.warns(rb.RbrteWarning, match="holds in only a part of the ranges"):
         rb.train(slab(region, groups=2, length=9, parameters={"s": [0.01, 9]}))
 

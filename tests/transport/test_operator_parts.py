@@ -8,6 +8,7 @@ from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.cross_section import CrossSection
+from rbrte_mpi.transport.flux_sums import FluxSums
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.medium import Medium
 
@@ -45,7 +46,10 @@ def test_the_norm_bound_of_a_transfer_matrix_is_one(stated):
         space, pairs = model.space, model.discrete_problem.pairs
         for _, matrix in model.data(np.zeros(0)).medium.collisions:
             unit = Medium(space, pairs, [(CrossSection.flat(space.mesh, np.ones(1)), matrix)])
-            dense = [unit.collide(column).ravel() for column in np.eye(np.prod(space.shape))]
+            dense = [
+                unit.collide(space, column, FluxSums.of(space, column)).ravel()
+                for column in np.eye(np.prod(space.shape))
+            ]
             norm = np.linalg.norm(dense, 2)
             assert norm <= (1 + 1e-12) * matrix.norm_bound(space, pairs) <= 5 * norm
 

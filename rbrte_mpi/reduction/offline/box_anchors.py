@@ -10,6 +10,7 @@ box whose Γ is too large, breadth first.
 """
 
 from collections import deque
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -28,8 +29,9 @@ from rbrte_mpi.reduction.offline.inverse_norms import (
 from rbrte_mpi.reduction.online.certificate import BoxBound, Certificate
 from rbrte_mpi.reduction.protocol import CertifiableModel, Inverse, Operator
 
-# A box with a larger Γ is halved. At this one, 1 / (1 − Γ) loosens the bound five times at most.
-_GOOD_GAMMA = 0.8
+_LAST_GAMMA_LIMITS = (0.9, 0.99)  # In place of the usual ones, for a box that cannot be halved.
+# So many steps of Lanczos come first, as they show most of the boxes that are too wide.
+_SCOUTING_STEPS = 2
 _MOST_PROBES = 2048  # In each box, besides its centre and corners.
 # The spreads come from probes, between which a θ may go a little further. This is for sharpness
 # only: a prediction computes its own δ, which may exceed 1.
@@ -90,8 +92,15 @@ class BoxAnchors:
     """
 
     def __init__(
-        self, full: CertifiableModel, ranges: ParameterBox, norms: InverseNorms, probes: Floats
+        self,
+        full: CertifiableModel,
+        ranges: ParameterBox,
+        norms: InverseNorms,
+        probes: Floats,
+        gamma_limits: tuple[float, float],
     ) -> None:
+        """The limits are as in `stability.Effort`."""
+        self._gamma_limits = gamma_limits
         self._full = full
         self._ranges = ranges
         self._norms = norms
@@ -100,6 +109,7 @@ class BoxAnchors:
         self._probe_fractions = np.vstack(
             [centre, ranges.to_unit(probes[::stride]), ranges.to_unit(ranges.corners())]
         )
+        self._last_inverse_norm: float | None = None
         self.failure = ""
 
     def bound(self, earlier: Certificate, most_tries: int) -> BoxBound | None:
@@ -152,32 +162,43 @@ class BoxAnchors:
         return _Extent(anchor, _SPREAD_FACTOR * np.abs(thetas - anchor).max(axis=0), thetas)
 
     def _constants(self, extent: _Extent, may_halve: bool) -> _Constants | None:
-        """None if the box is too wide. One that cannot be halved is kept with any Γ below 1."""
+        """None if the box is too wide."""
         anchor = extent.anchor
         spreads = extent.spreads
         inverse = partial(_anchor_inverse, anchor)
-        inverse_norm = self._norms.bound(InverseNorm(norm_key("box inverse", anchor), inverse))
-
-        # L and R may remove most of a solution, but not of its error. So the solves must be
-        # tighter.
-        largest_change = (spreads * self._full.operator_norms).max()
-        tolerance = SOLVE_TOLERANCE / max(1, inverse_norm * largest_change)
         left = partial(_left_envelope, spreads)
         right = partial(_right_envelope, spreads)
+        limits = self._gamma_limits if may_halve else _LAST_GAMMA_LIMITS
+        largest_change = (spreads * self._full.operator_norms).max()
 
-        def key(name: str) -> str:
-            return norm_key(name, anchor, spreads)
+        def recipe(name: str, inverse_norm: float) -> InverseNorm:
+            # L and R may remove most of a solution, but not of its error. So the solves must be
+            # tighter.
+            tolerance = SOLVE_TOLERANCE / max(1, inverse_norm * largest_change)
+            return InverseNorm(norm_key(name, anchor, spreads), inverse, tolerance)
 
-        gamma = self._norms.bound(InverseNorm(key("gamma"), inverse, tolerance, left, right))
-        is_too_wide = gamma > _GOOD_GAMMA if may_halve else gamma >= 1
-        if is_too_wide:
-            return None
-        left_norm, right_norm = self._norms.bounds(
-            [
-                InverseNorm(key("left"), inverse, tolerance, inner=left),
-                InverseNorm(key("right"), inverse, tolerance, outer=right),
-            ]
+        if self._last_inverse_norm is not None:  # It is near enough to set a tolerance by.
+            scouting = replace(
+                recipe("scout", self._last_inverse_norm), inner=left, outer=right, limits=limits
+            )
+            if self._norms.lower_bound(replace(scouting, most_steps=_SCOUTING_STEPS)) > limits[0]:
+                return None
+
+        inverse_norm = self._norms.bound(InverseNorm(norm_key("box inverse", anchor), inverse))
+        self._last_inverse_norm = inverse_norm
+        left_norm = self._norms.bound(replace(recipe("left", inverse_norm), inner=left))
+        gamma = self._norms.bound(
+            replace(
+                recipe("gamma", inverse_norm),
+                inner=left,
+                outer=right,
+                left_norm=left_norm,
+                limits=limits,
+            )
         )
+        if gamma > limits[1]:
+            return None
+        right_norm = self._norms.bound(replace(recipe("right", inverse_norm), outer=right))
         return _Constants(inverse_norm, left_norm, right_norm, gamma)
 
     def _halves(self, box: _Box) -> list[_Box]:

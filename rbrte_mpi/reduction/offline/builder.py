@@ -3,9 +3,8 @@
 Nothing here chooses a snapshot or judges one: that is for the greedy loops and their state.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,27 +13,28 @@ from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.expressions.tree import Expression
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
-from rbrte_mpi.reduction.offline.snapshot_products import SnapshotProducts
-from rbrte_mpi.reduction.offline.snapshots import Snapshots, Thetas
+from rbrte_mpi.reduction.offline.leaves import Columns
+from rbrte_mpi.reduction.offline.snapshot_products import Overlaps, SnapshotProducts
+from rbrte_mpi.reduction.offline.snapshots import Snapshots
+from rbrte_mpi.reduction.offline.streaming_tsqr import BeforeBlock, Job, Room, StreamingTsqr
 from rbrte_mpi.reduction.online.certificate import Certificate
 from rbrte_mpi.reduction.online.correction import Correction
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
-from rbrte_mpi.reduction.protocol import PRIMAL, GreedyModel, Snapshot, SolvedState
-
-
-@dataclass(frozen=True)
-class Room:
-    """How many vectors there is memory for, of the primal and of the adjoint equation each."""
-
-    snapshots: int  # In the factorisation.
-    copies: int = 0  # As whole vectors besides. The others are regenerated whenever needed.
+from rbrte_mpi.reduction.protocol import (
+    Equation,
+    GreedyModel,
+    Snapshot,
+    SolvedState,
+    SolveRequest,
+    Thetas,
+)
 
 
 class ModelBuilder:
     """The two bases, with all that a reduced model needs to know of their snapshots.
 
-    To add a snapshot, offer its vector to `primal` or `adjoint`. Then either withdraw it there, or
-    call `accept_primal` or `accept_adjoint` here. All is collective but the θ's and `build`.
+    To add snapshots, `offer` them all at once, and then `accept` those that are wanted. Only
+    `snapshot` and `offer` are collective. There is one basis for the adjoints of all outputs.
     """
 
     def __init__(
@@ -42,89 +42,83 @@ class ModelBuilder:
     ) -> None:
         self._full = full
         self._box = box
-        self._room = room
         self.is_galerkin = settings.method.startswith("g")
         # The reduced system at the centre preconditions those at all other points.
         self._typical_thetas = self._values(full.operator_thetas, box.centre)
-        self.primal = Snapshots(
-            full,
-            full.primal,
-            capacity=room.snapshots,
-            load_capacity=len(full.load_thetas),
-            is_euclidean=settings.inner_product == "euclidean",
-            is_galerkin=self.is_galerkin,
-        )
-        self.primal.require_loads(range(len(full.load_thetas)))
-        # For each primal snapshot: its point, and what `GreedyModel.outputs` gives for it.
-        self._primal_points: list[Floats] = []
-        self._primal_outputs: list[tuple[Floats, Floats]] = []
-        # Made with the first adjoint snapshot, as it holds whole vectors.
-        self._products: SnapshotProducts | None = None
-
-    @cached_property
-    def adjoint(self) -> Snapshots:
-        """One basis for the adjoints of all outputs. It is made when first asked for."""
-        return Snapshots(
-            self._full,
-            self._full.adjoint,
-            capacity=self._room.snapshots,
-            load_capacity=len(self._full.output_terms.owners),
-        )
+        self.primal = Snapshots(full, settings.inner_product == "euclidean", self.is_galerkin)
+        self.adjoint = Snapshots(full)
+        self.tsqr = StreamingTsqr(full, room)
+        self._products = SnapshotProducts.empty(len(full.operator_thetas), len(full.load_thetas))
+        self._overlaps = Overlaps()
 
     def _values(self, thetas: Sequence[Expression], point: Floats) -> Floats:
         return tabulate(thetas, self._box.names, point[None])[0]
 
-    def primal_thetas(self, point: Floats) -> Thetas:
-        return Thetas(
-            operator=self._values(self._full.operator_thetas, point),
-            load=self._values(self._full.load_thetas, point),
-        )
+    def thetas(self, request: SolveRequest) -> Thetas:
+        """The adjoint's load has a θ for every output term, which is 0 for other outputs' terms."""
+        full = self._full
+        operator = self._values(full.operator_thetas, request.point)
+        if not request.is_adjoint:
+            return Thetas(operator, self._values(full.load_thetas, request.point))
+        is_own_term = full.output_terms.owners == request.output
+        return Thetas(operator, self._values(full.output_terms.thetas, request.point) * is_own_term)
 
-    def adjoint_thetas(self, point: Floats, output: int) -> Thetas:
-        """The load has a θ for every output term, which is zero for those of other outputs."""
-        terms = self._full.output_terms
-        is_own_term = terms.owners == output
-        return Thetas(
-            operator=self._values(self._full.operator_thetas, point),
-            load=self._values(terms.thetas, point) * is_own_term,
-        )
+    def snapshot(self, request: SolveRequest, solved: SolvedState) -> Snapshot:
+        """The result of a solve, ready to be offered."""
+        if request.is_adjoint:
+            return self._full.adjoint.snapshot(request, solved)
+        return self._full.primal.snapshot(request, solved, self.primal.copy_powers)
 
-    def accept_primal(self, point: Floats, snapshot: Snapshot) -> None:
-        """Keep the snapshot that was offered to `primal`."""
-        thetas = self.primal_thetas(point)
-        self.primal.accept(snapshot, thetas, self.primal.snapshot_residual(snapshot, thetas))
-        self._primal_points.append(point)
-        self._primal_outputs.append(self._full.outputs(snapshot.vector))
-        if self._products is not None:
-            self._products.add_primal(point, snapshot)
-
-    def require_output(self, output: int) -> None:
-        """Make the output's terms loads of the adjoint basis, ahead of its first snapshot."""
-        terms = np.flatnonzero(self._full.output_terms.owners == output)
-        self.adjoint.require_loads(terms.tolist())
-
-    def accept_adjoint(
-        self, point: Floats, output: int, snapshot: Snapshot, snapshot_residual: float
+    def offer(
+        self, snapshots: Sequence[Snapshot], before_block: BeforeBlock, to_accept: bool = True
     ) -> None:
-        """Keep the snapshot that was offered to `adjoint`."""
-        self.adjoint.accept(snapshot, self.adjoint_thetas(point, output), snapshot_residual)
-        if self._products is None:
-            self._products = self._products_with_primal_snapshots()
-        self._products.add_adjoint(point, output, snapshot)
+        """Factorise these too, in one pass. If `before_block` raises, nothing has changed.
 
-    def _products_with_primal_snapshots(self) -> SnapshotProducts:
-        """The factorisation keeps no whole vectors, so those so far are regenerated."""
-        products = SnapshotProducts(self._full, self._room.snapshots, self._room.copies)
-        for point, state in zip(self._primal_points, self.primal.states, strict=True):
-            vector = self._full.primal.regenerate(point, PRIMAL, state)
-            products.add_primal(point, Snapshot(vector, SolvedState(state)))
-        return products
+        In each basis they are numbered on from its accepted ones. Unless some are `to_accept`,
+        their residuals and products are spared.
+        """
+        full = self._full
+        new_primal = [snapshot for snapshot in snapshots if not snapshot.request.is_adjoint]
+        new_adjoint = [snapshot for snapshot in snapshots if snapshot.request.is_adjoint]
+        output_terms = [
+            term
+            for snapshot in new_adjoint
+            for term in np.flatnonzero(full.output_terms.owners == snapshot.request.output).tolist()
+        ]
+
+        def job(
+            basis: Snapshots, equation: Equation, terms: Iterable[int], new: list[Snapshot]
+        ) -> Job:
+            loads = dict(basis.loads)
+            for term in terms:
+                if term not in loads:
+                    loads[term] = equation.load(term)
+            columns = Columns(loads, [*basis.accepted, *new], len(basis.copy_powers))
+            return Job(columns, [self.thetas(own.request) for own in new] if to_accept else ())
+
+        primal = job(self.primal, full.primal, range(len(full.load_thetas)), new_primal)
+        adjoint = job(self.adjoint, full.adjoint, output_terms, new_adjoint)
+        of_primal, of_adjoint = self.tsqr.run(primal, adjoint, before_block)
+        self.primal.offer(primal, of_primal)
+        self.adjoint.offer(adjoint, of_adjoint)
+        if to_accept:
+            self._products = self._products.extended(of_primal.measured, of_adjoint.measured)
+
+    def accept(self, primal: Sequence[int] = (), adjoint: Sequence[int] = ()) -> None:
+        """Keep the offered snapshots that have these numbers in their bases, and no others."""
+        kept_primal = [*range(len(self.primal)), *primal]
+        kept_adjoint = [*range(len(self.adjoint)), *adjoint]
+        self.primal.accept(kept_primal)
+        self.adjoint.accept(kept_adjoint)
+        self._products = self._products.of_snapshots(kept_primal, kept_adjoint)
 
     def _correction(self, corrected: list[int]) -> Correction | None:
-        if self._products is None:
+        if not len(self.adjoint):
             return None
+        loads = list(self.primal.loads.values())
+        self._overlaps.update(self.adjoint.accepted, self.primal.accepted, loads)
         space = self.adjoint.space(self._typical_thetas)
-        return self._products.correction(corrected, self.adjoint.load_terms, space)
+        return self._products.correction(corrected, self.adjoint.load_terms, space, self._overlaps)
 
     def build(self, corrected: list[int], certificate: Certificate | None) -> ReducedModel:
         """The model of the accepted snapshots, without estimates. No snapshot may be on offer.
@@ -134,7 +128,8 @@ class ModelBuilder:
         full = self._full
         correction = self._correction(corrected)
         # From (snapshots, 2, output terms) to two tables of (output terms, snapshots).
-        output_values, output_magnitudes = np.transpose(self._primal_outputs, (1, 2, 0))
+        by_snapshot = np.array([snapshot.outputs for snapshot in self.primal.accepted])
+        output_values, output_magnitudes = by_snapshot.transpose(1, 2, 0)
         model = ReducedModel(
             self._box.names,
             full.operator_thetas,

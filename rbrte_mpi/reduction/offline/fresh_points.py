@@ -5,6 +5,7 @@ points too, and then near the worst of those by a random search with shrinking s
 only on its round number, and so is the same on any number of ranks and in a resumed run.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 # which is some 5,000 reduced solves and no full one.
 _RANDOM_POINTS = 4096
 _POINTS_BESIDE_FACES = 512
+_FIRST_POINTS = 1280  # If one of these fails, the others are spared, as another draw will follow.
 _SEARCH_STARTS = 32  # The worst points so far, from which each stage of the search steps.
 _STEPS_PER_START = 8
 _STEP_LENGTHS = (0.1, 0.03, 0.01)  # Of each stage: standard deviations, as shares of the ranges.
@@ -35,13 +37,21 @@ _MOST_FAILURES_KEPT = 256
 
 class ScoredPoints(NamedTuple):
     points: Floats  # (count, parameters)
+    table: Floats  # What was measured, with a row for each point.
     scores: Floats  # (count,)
+
+    def joined(self, other: "ScoredPoints") -> "ScoredPoints":
+        return ScoredPoints(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+    def failing(self) -> Floats:
+        """The first points that score above 1, without repeats; perhaps none."""
+        return np.unique(self.points[self.scores > 1][:_MOST_FAILURES_KEPT], axis=0)
 
     def worst_first(self) -> "ScoredPoints":
         # The last digits of the scores differ with the number of ranks. Single precision hides
         # them from the order.
         order = np.argsort(-self.scores.astype(np.float32), kind="stable")
-        return ScoredPoints(self.points[order], self.scores[order])
+        return ScoredPoints(self.points[order], self.table[order], self.scores[order])
 
 
 def _fractions_beside_faces(dimension: int, random: np.random.Generator) -> Floats:
@@ -56,40 +66,33 @@ def fresh_points(
     communicator: Communicator,
     box: ParameterBox,
     model: ReducedModel,
-    score: Measure,
+    measure: Measure,
+    score: Callable[[Floats], Floats],
     round_number: int,
+    is_last: bool = False,
 ) -> ScoredPoints:
-    """A draw of points with their scores, highest first and whole on every rank. Collective."""
+    """A draw of points, highest score first and whole on every rank. Collective.
 
-    def scores_at(points: Floats) -> Floats:
-        own_scores = measure_at(model, points[communicator.share(len(points))], score)
-        return communicator.join(own_scores, offsets(len(points), communicator.size))
+    `score` gives a number for each row of what `measure` gives. Unless the draw `is_last`, it may
+    end early once it has found points that score above 1.
+    """
+
+    def scored(points: Floats) -> ScoredPoints:
+        own_table = measure_at(model, points[communicator.share(len(points))], measure)
+        table = communicator.join(own_table, offsets(len(points), communicator.size))
+        return ScoredPoints(points, table, score(table))
 
     random = np.random.default_rng(round_number)
     beside_faces = box.from_unit(_fractions_beside_faces(len(box), random), logarithmic=True)
-    points = np.vstack([box.fresh(_RANDOM_POINTS, round_number), beside_faces])
-    drawn = ScoredPoints(points, scores_at(points)).worst_first()
+    points = np.vstack([beside_faces, box.fresh(_RANDOM_POINTS, round_number)])
+    drawn = scored(points[:_FIRST_POINTS])
+    if len(points) > _FIRST_POINTS and (is_last or not (drawn.scores > 1).any()):
+        drawn = drawn.joined(scored(points[_FIRST_POINTS:]))
+    drawn = drawn.worst_first()
 
     for step_length in _STEP_LENGTHS:
         worst = box.to_unit(drawn.points[:_SEARCH_STARTS])
         starts = np.repeat(worst, _STEPS_PER_START, axis=0)
         moved = np.clip(starts + step_length * random.normal(size=starts.shape), 0, 1)
-        nearby = box.from_unit(moved, logarithmic=True)
-        drawn = ScoredPoints(
-            points=np.vstack([drawn.points, nearby]),
-            scores=np.append(drawn.scores, scores_at(nearby)),
-        ).worst_first()
+        drawn = drawn.joined(scored(box.from_unit(moved, logarithmic=True))).worst_first()
     return drawn
-
-
-def failing_fresh_points(
-    communicator: Communicator,
-    box: ParameterBox,
-    model: ReducedModel,
-    score: Measure,
-    round_number: int,
-) -> Floats:
-    """The worst points of a draw that score above 1, without repeats; perhaps none. Collective."""
-    drawn = fresh_points(communicator, box, model, score, round_number)
-    failing = drawn.points[drawn.scores > 1]
-    return np.unique(failing[:_MOST_FAILURES_KEPT], axis=0)

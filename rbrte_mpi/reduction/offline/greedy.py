@@ -14,21 +14,22 @@ the one with the largest true error: the paper's enhanced k-point indicator. Wit
 solves at k points and may keep them all.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import Floats, row_norms
 from rbrte_mpi.errors import InputError
 from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.schema import TrainingTable
+from rbrte_mpi.reduction.offline.admission import Standard
 from rbrte_mpi.reduction.offline.search import RULED_OUT, SAME_POINT, largest
-from rbrte_mpi.reduction.offline.solves import SolveRequest, solve_snapshots
-from rbrte_mpi.reduction.offline.state import GreedyState
+from rbrte_mpi.reduction.offline.solves import solve_round
+from rbrte_mpi.reduction.offline.state import GreedyState, Solve
 from rbrte_mpi.reduction.offline.variants import factorised
-from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.online.evaluation import Evaluation, nested_evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
-from rbrte_mpi.reduction.protocol import PRIMAL, Snapshot
+from rbrte_mpi.reduction.protocol import PRIMAL, SolveRequest
 from rbrte_mpi.reduction.stop_reason import StopReason
 
 # The norm of the residual at each point of an evaluation. See `variants` for the choices.
@@ -38,6 +39,7 @@ _NO_SOURCE = "there is no source or inflow at any training point, so every solut
 # How often a round with the L1 indicator tries to add something: this, plus once for each
 # parameter. Each try costs a full solve, and too few would end a training that could go on.
 _L1_TRIES = 3
+_SHORTLIST = 2  # Points by each measure. Each costs a QR factorisation in every round.
 
 
 def _relative_bounds(evaluation: Evaluation) -> Floats:
@@ -70,7 +72,7 @@ class FieldGreedy:
             raise InputError(_NO_SOURCE)
         if self._add_snapshots(self._first_points()):
             return
-        points = self._best_untried(self._squared_load_norms())
+        points = self._best_untried(self._load_norms())
         if not points or not self._add_snapshots(points):
             raise InputError(_NO_SOURCE)
 
@@ -85,14 +87,12 @@ class FieldGreedy:
             points += furthest
         return points
 
-    def _squared_load_norms(self) -> Floats:
-        """‖b(μ)‖² = Σ θ_p θ_q b_pᵀb_q, at this rank's training points."""
+    def _load_norms(self) -> Floats:
+        """‖b(μ)‖ at this rank's training points."""
         state = self._state
-        load = state.full.primal.load
-        terms = range(len(state.full.load_thetas))
-        gram = state.communicator.sum([[load(p) @ load(q) for q in terms] for p in terms])
+        loads = state.load_parts(np.ones(len(state.full.load_thetas)))
         thetas = tabulate(state.full.load_thetas, state.box.names, state.training_set.own_points)
-        return np.einsum("np,pq,nq->n", thetas, gram, thetas)
+        return row_norms(thetas @ loads)
 
     def advance(self) -> StopReason | None:
         """Add one round of snapshots, or give the reason why none can be added."""
@@ -129,25 +129,48 @@ class FieldGreedy:
         Call it whenever the primal basis, the certificate or the training set has changed.
         """
         state = self._state
-        model = state.model
-
-        def measure(evaluation: Evaluation) -> Floats:
-            residuals = self._residual_formula(model, evaluation)
-            indicators = np.abs(evaluation.weights).sum(axis=1) if self._uses_l1 else residuals
-            if model.certificate is None:
-                bounds = np.full_like(residuals, np.nan)
-            else:
-                bounds = _relative_bounds(evaluation)
-            return np.column_stack([indicators, residuals, bounds])
-
         with state.stopwatch.phase("search"):
-            indicators, residuals, bounds = state.training_set.measure(model, measure).T
-        self._indicators = indicators
-        state.record_survey(
-            indicator=largest(state.communicator, indicators),
-            residual=largest(state.communicator, residuals),
-            relative_bound=largest(state.communicator, bounds),
-        )
+            table = state.training_set.measure(state.model, self._measure)
+            self._indicators = table[:, 0]
+            self._record(state.dimension, table)
+            dimensions = state.take_passed_dimensions()
+            if dimensions:
+                self._survey_within_round(dimensions, table)
+
+    def _measure(self, evaluation: Evaluation) -> Floats:
+        """At each point, the indicator, the residual and the relative bound."""
+        residuals = self._residual_formula(evaluation.model, evaluation)
+        indicators = np.abs(evaluation.weights).sum(axis=1) if self._uses_l1 else residuals
+        if evaluation.model.certificate is None:
+            bounds = np.full_like(residuals, np.nan)
+        else:
+            bounds = _relative_bounds(evaluation)
+        return np.column_stack([indicators, residuals, bounds])
+
+    def _record(self, dimension: int, table: Floats) -> None:
+        """Note the largest of all ranks' rows of `_measure`."""
+        state = self._state
+        indicator, residual, bound = (largest(state.communicator, column) for column in table.T)
+        state.record_survey(dimension, indicator=indicator, residual=residual, relative_bound=bound)
+
+    def _survey_within_round(self, dimensions: range, table: Floats) -> None:
+        """Fill in the history within the last round, from the present model's `table`.
+
+        Nothing is picked by those values, so only a shortlist is looked at: the round's picks,
+        which were the worst points before it, and the worst points after it.
+        """
+        state = self._state
+        points = [step.parameters for step in state.history.steps[dimensions[0] :]]
+        for column in np.nan_to_num(table, nan=RULED_OUT).T[1:]:
+            points += [pick.point for pick in state.training_set.best(column[:, None], _SHORTLIST)]
+        own_points = points[state.communicator.share(len(points))]
+        with np.errstate(all="ignore"):
+            rows = [
+                self._measure(nested_evaluation(state.model, x, dimensions)) for x in own_points
+            ]
+        by_point = np.reshape(rows, (len(rows), len(dimensions), table.shape[1]))
+        for index, dimension in enumerate(dimensions):
+            self._record(dimension, by_point[:, index])
 
     def _meets_tolerance(self) -> bool:
         """Whether it holds on the training set and at fresh points, which join the set if not."""
@@ -159,7 +182,8 @@ class FieldGreedy:
         if np.isnan(largest_bound) or largest_bound > tolerance:
             return False
         with state.stopwatch.phase("search"):
-            has_grown = state.enrich(lambda evaluation: _relative_bounds(evaluation) / tolerance)
+            drawn = state.draw_fresh_points(_relative_bounds, lambda bounds: bounds / tolerance)
+            has_grown = state.enrich(drawn)
         if has_grown:
             self.survey()
         return not has_grown
@@ -192,29 +216,22 @@ class FieldGreedy:
     def _add_snapshots(self, points: list[Floats]) -> bool:
         """Solve at a batch or at candidates, worst point first. Says whether the basis grew."""
         state = self._state
-        snapshots = solve_snapshots(state, [SolveRequest(point, PRIMAL) for point in points])
-        solved: Iterable[tuple[Floats, Snapshot]] = zip(points, snapshots, strict=True)
+        solves = solve_round(state, [SolveRequest(point, PRIMAL) for point in points])
         if self._settings.candidates > 1 and len(points) > 1:
-            solved = [max(solved, key=lambda candidate: self._true_error(*candidate))]
+            solves = [self._least_accurate(solves)]
 
-        has_grown = False
-        for point, snapshot in solved:
-            if has_grown:
-                # Only a round's worst point can show that the spectral ratio is reached. A later
-                # one that would end training is left out, and may be picked again.
-                least_ratio = self._settings.spectral_ratio
-                is_added = state.add_primal(point, snapshot, least_ratio=least_ratio)
-            else:
-                is_added = state.add_primal(point, snapshot)
-            if is_added:
-                has_grown = True
-                self.survey()
-            elif not has_grown:
-                state.record_skipped(point)
-        return has_grown
+        added = state.add(solves, Standard(least_ratio=self._settings.spectral_ratio))
+        for request, _ in solves:
+            if added and request is added[0].request:
+                break
+            state.record_skipped(request.point)
+        if added:
+            self.survey()
+        return bool(added)
 
-    def _true_error(self, point: Floats, snapshot: Snapshot) -> float:
-        """The distance of the reduced solution at a point from the full one."""
+    def _least_accurate(self, solves: list[Solve]) -> Solve:
+        """The one that is furthest from the reduced solution at its point."""
         state = self._state
-        weights = Evaluation(state.model, point[None]).weights
-        return state.communicator.max(state.distances_from(snapshot.vector, weights)[0])
+        weights = [Evaluation(state.model, request.point[None]).weights for request, _ in solves]
+        errors = [state.communicator.max(own[0]) for own in state.distances(solves, weights)]
+        return solves[int(np.argmax(errors))]

@@ -1,85 +1,137 @@
-"""The largest eigenvalue of a distributed, symmetric, positive semidefinite operator, by Lanczos.
+"""Bracket the largest eigenvalue of a distributed, symmetric, semidefinite operator, by Lanczos.
 
-Step k extends an orthonormal basis of the Krylov space, in which the operator is a tridiagonal
-matrix T. The largest eigenvalue of T, the Ritz value, rises towards the operator's. Its residual is
-the length of the next Lanczos vector times the last entry of its eigenvector of T, and some
-eigenvalue of the operator lies within that residual of it.
+Step k extends an orthonormal basis of the Krylov space, in which the operator S is a tridiagonal
+matrix T. The largest eigenvalue of T, the Ritz value, lies below the largest of S.
 
-Only three vectors are kept. They lose their orthogonality to the earlier ones, but that only
-repeats Ritz values that have converged already.
+The upper end is that of Hochstenbach, "Probabilistic upper bounds for the matrix two-norm". The
+Lanczos vectors are v_j = p_j(S) v_0, with known polynomials. If v_0 has the part γ along an
+eigenvector of λ, they have the parts γ p_j(λ), whose squares add up to at most 1. A random start is
+all but sure to have some least |γ|, and beyond the Ritz value the polynomials grow fast. So λ lies
+below the point at which Σ p_j² reaches 1 / γ². That holds after any step, however early.
+
+Only three vectors are kept. They lose their orthogonality to the earlier ones, but only once a Ritz
+value has converged, which is after the stop.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import scipy.linalg
+import scipy.optimize
+from scipy.linalg import blas
 
-from rbrte_mpi.arrays import Floats
+from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.protocol import Operator
 
-# The residual, relative to the Ritz value, at which to stop. The certificate adds the residual to
-# the value, so this only makes a bound looser by 0.1%, while each step costs two full solves.
-_TOLERANCE = 2e-3
-# A small residual in the first steps may belong to a cluster of lesser eigenvalues, before the
-# largest has grown out of the random start.
-_LEAST_STEPS = 5
-_MOST_STEPS = 80  # Limits the cost. The residual that is left is returned in any case.
+# The chance that the start has less than the least part that is counted on. If it had, the bound
+# would be too low only by what a step or two more would have shown.
+FAILURE_CHANCE = 1e-4
+# The start's entries are uniform on intervals of length 1. By Ball's theorem on the sections of a
+# cube, its product with any unit vector then has a density of at most √2.
+_LEAST_PRODUCT = FAILURE_CHANCE / (2 * math.sqrt(2))
 # A next vector this short against the Ritz value is round-off: the Krylov space is invariant.
 _BREAKDOWN = 1e-10
 
 
-class RitzValue(NamedTuple):
-    value: float  # At most the largest eigenvalue.
-    residual: float
+class Bracket(NamedTuple):
+    """The largest eigenvalue lies from `value` to `value + margin`."""
+
+    value: float
+    margin: float
+
+    @property
+    def upper(self) -> float:
+        return self.value + self.margin
 
 
-class _Normalised(NamedTuple):
-    """A vector divided by its length in the metric W. A vector without length is left as it is."""
+class Metric(NamedTuple):
+    """A semidefinite W. The eigenvalues of S W are those of W^½ S W^½, but need no square root."""
 
-    unit: Floats
-    weighed: Floats  # W times `unit`.
-    length: float
+    operator: Operator
+    norm_without: float  # At least ‖S‖, or infinity if only the Ritz value is wanted.
 
 
-def _normalised(communicator: Communicator, vector: Floats, metric: Operator | None) -> _Normalised:
+def _weighed(
+    communicator: Communicator, vector: Floats, metric: Metric | None
+) -> tuple[Floats, float]:
+    """Divide a vector by its length in the metric, in place. Gives W times it, and the length."""
+    weighed = vector if metric is None else metric.operator(vector)
     if metric is None:
         length = communicator.norm(vector)
-        unit = vector / (length or 1)
-        return _Normalised(unit, unit, length)
-    weighed = metric(vector)
-    length = max(communicator.dot(vector, weighed), 0) ** 0.5
-    return _Normalised(vector / (length or 1), weighed / (length or 1), length)
+    else:
+        length = max(communicator.dot(vector, weighed), 0) ** 0.5
+        weighed /= length or 1
+    vector /= length or 1
+    return weighed, length
+
+
+def _log_sum_of_squares(diagonal: list[float], lengths: list[float], point: float) -> float:
+    """log Σ p_j(point)², by the recurrence of the Lanczos vectors. It is rescaled as it grows."""
+    previous, current, total, log_scale = 0.0, 1.0, 1.0, 0.0
+    for alpha, beta, earlier_beta in zip(diagonal, lengths, [0.0, *lengths], strict=False):
+        previous, current = current, ((point - alpha) * current - earlier_beta * previous) / beta
+        scale = max(abs(current), 1.0)
+        previous, current = previous / scale, current / scale
+        total = total / scale / scale + current**2
+        log_scale += math.log(scale)
+    return math.log(total) + 2 * log_scale
+
+
+def _upper_end(diagonal: list[float], lengths: list[float], ritz: float, part: float) -> float:
+    """The largest eigenvalue that a start with at least this `part` along its vector could hide."""
+    if part == 0:
+        return math.inf
+
+    def excess(point: float) -> float:
+        return _log_sum_of_squares(diagonal, lengths, point) + 2 * math.log(part)
+
+    if excess(ritz) >= 0:
+        return ritz
+    beyond = 2 * ritz + lengths[-1]
+    while excess(beyond) < 0:
+        beyond *= 4
+    return float(scipy.optimize.brentq(excess, ritz, beyond, xtol=EPSILON * ritz, rtol=1e-6))
 
 
 def largest_eigenvalue(
-    communicator: Communicator, operator: Operator, start: Floats, metric: Operator | None = None
-) -> RitzValue:
-    """The largest Ritz value of an operator S, which must return a new array. Collective.
+    communicator: Communicator,
+    operator: Operator,
+    make_start: Callable[[], Floats],
+    is_narrow: Callable[[Bracket], bool],
+    most_steps: int,
+    metric: Metric | None = None,
+) -> Bracket:
+    """That of S, or of S W, once its bracket `is_narrow` enough. Collective.
 
-    With a semidefinite `metric` W it is that of S W, which is symmetric in the inner product uᵀ W
-    v. S W has the eigenvalues of W^½ S W^½, so this spares the square root.
+    The `operator` must return a new array.
+    The start is made here, so that its memory can be freed.
     """
-    current = _normalised(communicator, start, metric)
-    previous_unit = start  # Not used in the first step.
+    current = make_start()
+    previous = None
+    weighed, start_length = _weighed(communicator, current, metric)
     diagonal: list[float] = []
-    off_diagonal: list[float] = []
-    for step in range(1, _MOST_STEPS + 1):
-        image = operator(current.weighed)
-        diagonal.append(communicator.dot(current.weighed, image))
-        image -= diagonal[-1] * current.unit
-        if off_diagonal:
-            image -= off_diagonal[-1] * previous_unit
-        previous_unit = current.unit
-        current = _normalised(communicator, image, metric)
-        del image  # It would stay in memory all through the next solves.
+    lengths: list[float] = []
+    for _ in range(most_steps):
+        image = operator(weighed)
+        diagonal.append(communicator.dot(weighed, image))
+        if image.size:  # BLAS works in place, where NumPy would need one more vector.
+            blas.daxpy(current, image, a=-diagonal[-1])
+            if previous is not None:
+                blas.daxpy(previous, image, a=-lengths[-1])
+        previous, current = current, image
+        weighed, length = _weighed(communicator, current, metric)
 
-        values, vectors = scipy.linalg.eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal))
-        ritz_value = values[-1]
-        residual = current.length * abs(vectors[-1, -1])
-        is_invariant = current.length <= _BREAKDOWN * abs(ritz_value)
-        has_converged = step >= _LEAST_STEPS and residual <= _TOLERANCE * ritz_value
-        if is_invariant or has_converged:
+        ritz = max(scipy.linalg.eigvalsh_tridiagonal(diagonal, lengths)[-1], 0.0)
+        if length <= _BREAKDOWN * ritz or length == 0:
+            return Bracket(float(ritz), length)
+        lengths.append(length)
+        least_part = _LEAST_PRODUCT / start_length
+        if metric is not None:
+            # An eigenvector u of W^½ S W^½ has λ ≤ ‖S‖ ‖W^½ u‖², and the start meets W^½ u.
+            least_part *= math.sqrt(ritz / metric.norm_without)
+        bracket = Bracket(float(ritz), _upper_end(diagonal, lengths, ritz, least_part) - ritz)
+        if communicator.min(is_narrow(bracket)):
             break
-        off_diagonal.append(current.length)
-    return RitzValue(max(float(ritz_value), 0.0), float(residual))
+    return bracket

@@ -103,9 +103,9 @@ class OutputGoals:
             excesses = table.errors / np.maximum(allowed, attainable)
         return np.where((self.relative > 0) & (table.errors > 0), excesses, 0)
 
-    def worst_excesses(self, evaluation: Evaluation) -> Floats:
-        """At each point, the largest excess of any output."""
-        return self.excesses(OutputTable.unstack(self.measure(evaluation))).max(axis=1)
+    def worst_excesses(self, measured: Floats) -> Floats:
+        """At each point of what `measure` gave, the largest excess of any output."""
+        return self.excesses(OutputTable.unstack(measured)).max(axis=1)
 
     def _relative_errors(self, table: OutputTable) -> Floats:
         """Error over value, to be compared with the relative tolerance alone.

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbrte_mpi.arrays import Floats, row_norms
+from rbrte_mpi.arrays import Floats, Integers, row_norms
 from rbrte_mpi.parallel.argmax import global_largest
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.parameters import ParameterBox
+from rbrte_mpi.reduction.online.affine_system import AffineSystem
 from rbrte_mpi.reduction.online.evaluation import Evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
 from rbrte_mpi.reduction.online.space import ReducedSpace
@@ -27,9 +28,11 @@ SAME_POINT = 1e-12  # Points this close in the unit cube differ only by round-of
 # A batch of k points is chosen among the worst k times this many. The very worst are often
 # neighbours, so a longer list gives more varied picks, for a larger QR.
 _SHORTLIST_FACTOR = 64
+_SHORTLIST_FACTOR_FOR_OUTPUTS = 16  # Their training sets are smaller, and their points dearer.
 # Remainders within this share of the longest count as equal, and the earliest of them is taken.
 # Otherwise round-off, which changes with the number of ranks, would choose between mirror images.
 _PIVOT_TIE = 1e-4
+_IN_SPAN = 1e-10  # Of a unit vector's square. Less than this is the round-off of the subtractions.
 
 
 class Pick(NamedTuple):
@@ -61,32 +64,58 @@ def largest(communicator: Communicator, values: Floats) -> float:
     return result if np.isfinite(result) else np.nan
 
 
-def _pivot_rows(vectors: Floats, count: int) -> list[int]:
-    """The first row, and then each time the row with most left outside the span of those taken."""
+def _pivot_rows(values: Floats, factors: list[Floats], count: int) -> list[int]:
+    """The first row, and then each time the one with most left of its value.
+
+    A value is taken to be proportional to the length of its row in each of the `factors`. What is
+    left of a row is its part outside the span of those that were taken.
+    """
+    with np.errstate(all="ignore"):  # A residual may be zero, or not finite.
+        units = [np.nan_to_num(rows / row_norms(rows)[:, None]) for rows in factors]
+    # Each row's cosines with an orthonormal basis of those taken, and its square outside of that.
+    cosines = np.zeros((len(factors), len(values), count))
+    squares = np.array([row_norms(rows) ** 2 for rows in units])
     taken = [0]
-    remainders = vectors
-    while len(taken) < min(count, len(vectors)):
-        last = remainders[taken[-1]]
-        direction = last / (np.linalg.norm(last) or 1)
-        remainders = remainders - np.outer(remainders @ direction, direction)
-        lengths = row_norms(remainders)
-        lengths[taken] = RULED_OUT
-        is_longest = lengths >= (1 - _PIVOT_TIE) * lengths.max()
-        taken.append(int(np.argmax(is_longest)))
+    while len(taken) < min(count, len(values)):
+        last = taken[-1]
+        for rows, own_cosines, own_squares in zip(units, cosines, squares, strict=True):
+            if own_squares[last] > _IN_SPAN:
+                products = rows @ rows[last] - own_cosines @ own_cosines[last]
+                own_cosines[:, len(taken)] = products / np.sqrt(own_squares[last])
+                own_squares -= own_cosines[:, len(taken)] ** 2
+        remainders = values * np.sqrt(squares.clip(_IN_SPAN)).prod(axis=0)
+        remainders[taken] = RULED_OUT
+        is_largest = remainders >= (1 - _PIVOT_TIE) * remainders.max()
+        taken.append(int(np.argmax(is_largest)))
     return taken
 
 
-def _residual_vectors(model: ReducedModel, points: Floats) -> Floats:
-    """The primal residuals, (points, rows), in small coordinates that keep lengths and angles."""
-    system = model.space.system
-    assert system is not None
-    evaluation = Evaluation(model, points)
-    coefficients = evaluation.coefficients[:, None]  # For the one load at each point.
-    parts = []
-    for block in system.blocks:
-        residuals = block.residuals(evaluation.thetas, evaluation.load_thetas, coefficients)
-        parts.append(residuals[:, 0])
-    return np.hstack(parts)
+def _residual_vectors(
+    system: AffineSystem, thetas: Floats, load_thetas: Floats, coefficients: Floats
+) -> Floats:
+    """(points, rows), in small coordinates that keep lengths and angles, for one load each."""
+    by_block = [block.residuals(thetas, load_thetas, coefficients) for block in system.blocks]
+    return np.concatenate(by_block, axis=2)[:, 0]
+
+
+def _residuals_of(model: ReducedModel, picks: list[Pick], of_outputs: bool) -> list[Floats]:
+    """Those that the picks' values are proportional to: the primal, and perhaps the adjoint."""
+    evaluation = Evaluation(model, np.array([pick.point for pick in picks]), compiled=True)
+    thetas = evaluation.thetas
+    assert model.space.system is not None
+    coefficients = evaluation.coefficients[:, None]
+    residuals = [
+        _residual_vectors(model.space.system, thetas, evaluation.load_thetas, coefficients)
+    ]
+    corrected = [] if model.correction is None else model.correction.outputs.tolist()
+    if of_outputs and all(pick.column in corrected for pick in picks):
+        own = np.arange(len(picks)), [corrected.index(pick.column) for pick in picks]
+        load_thetas = evaluation.adjoint_load_thetas[own][:, None]
+        coefficients = evaluation.adjoint_system.solve(thetas, load_thetas, compiled=True)
+        residuals.append(
+            _residual_vectors(evaluation.adjoint_system, thetas, load_thetas, coefficients)
+        )
+    return residuals
 
 
 class _ReducedSolutions(NamedTuple):
@@ -117,19 +146,23 @@ class TrainingSet:
         self._known_distances: dict[bytes, Floats] = {}  # By the bytes of the tried points.
         self._solutions: _ReducedSolutions | None = None
 
-    def measure(self, model: ReducedModel, measure: Measure) -> Floats:
-        """`measure` at each of `own_points`."""
-        if not len(self.own_points):
-            return measure_at(model, self.own_points, measure)
+    def measure(
+        self, model: ReducedModel, measure: Measure, rows: Integers | None = None
+    ) -> Floats:
+        """`measure` at each of `own_points`, or at these `rows` of them."""
+        if rows is None:
+            rows = np.arange(len(self.own_points))
+        if not len(rows):
+            return measure_at(model, self.own_points[:0], measure)
         solutions = self._reduced_solutions(model)
         parts = []
         with np.errstate(all="ignore"):  # As in `measure_at`.
-            for batch in batches(len(self.own_points), model.batch_size):
+            for batch in batches(len(rows), model.batch_size):
                 evaluation = Evaluation(
                     model,
-                    self.own_points[batch],
-                    solutions.coefficients[batch],
-                    solutions.residuals[batch],
+                    self.own_points[rows[batch]],
+                    solutions.coefficients[rows[batch]],
+                    solutions.residuals[rows[batch]],
                     compiled=True,
                 )
                 parts.append(measure(evaluation))
@@ -179,18 +212,22 @@ class TrainingSet:
             picks.append(Pick(self.points[row], column, value))
         return picks
 
-    def best_batch(self, model: ReducedModel, values: Floats, count: int) -> list[Pick]:
+    def best_batch(
+        self, model: ReducedModel, values: Floats, count: int, of_outputs: bool = False
+    ) -> list[Pick]:
         """Like `best`, but with different points whose snapshots do not make up for each other.
 
         Points with nearly parallel residuals lack the same thing, and one snapshot serves them all.
         So the picks are the pivots of a QR factorisation of the worst points' residuals, each
-        scaled to the length of its value. The first is the worst point of all.
+        scaled to the length of its value. The first is the worst point of all. If the columns are
+        `of_outputs`, the adjoint residuals count likewise.
         """
         if count == 1:
             return self.best(values)
         is_worst_column = np.arange(values.shape[1]) == values.argmax(axis=1)[:, None]
         one_per_point = np.where(is_worst_column, values, RULED_OUT)
-        shortlist = self.best(one_per_point, _SHORTLIST_FACTOR * count)
+        factor = _SHORTLIST_FACTOR_FOR_OUTPUTS if of_outputs else _SHORTLIST_FACTOR
+        shortlist = self.best(one_per_point, factor * count)
         if not shortlist:
             return []
 
@@ -199,9 +236,8 @@ class TrainingSet:
             lengths = np.array([pick.value for pick in shortlist]) / largest_value
         else:
             lengths = np.ones(len(shortlist))
-        residuals = _residual_vectors(model, np.array([pick.point for pick in shortlist]))
-        with np.errstate(all="ignore"):  # A residual may be zero, or not finite.
-            scaled = np.nan_to_num(residuals * (lengths / row_norms(residuals))[:, None])
         # One rank decides, so that all agree even if they round differently.
-        rows = self._communicator.from_root(lambda: _pivot_rows(scaled, count))
+        rows = self._communicator.from_root(
+            lambda: _pivot_rows(lengths, _residuals_of(model, shortlist, of_outputs), count)
+        )
         return [shortlist[row] for row in rows]

@@ -1,11 +1,11 @@
-"""Factorise one equation's snapshots zone by zone, and build its reduced systems from that.
+"""Build one equation's reduced systems from the factors of its snapshots in each zone.
 
 Matsuda, Chen, Cheng and Li (see the README) take a column-pivoted QR factorisation of B, the matrix
 of all loads b_p and all images A_q u_i of the basis. Every residual is B times a short vector, so
 its norm follows from R alone, without the loss of half the digits that BᵀB would bring. B has a
 column for each term and snapshot.
 
-Here the same R takes about one vector of memory for each snapshot. Snapshot f_i has
+Here the same R takes about one long column for each snapshot. Snapshot f_i has
 A(μ_i) f_i = b(μ_i), but for its own small residual. So
 
     A(μ) f_i = b(μ_i) + Σ_q (θ_q(μ) − θ_q(μ_i)) A_q f_i,
@@ -21,29 +21,24 @@ errors do no harm; see `Snapshots.accept`.
 """
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import EPSILON, Floats, row_norms
-from rbrte_mpi.parallel.tsqr import merged_triangles
+from rbrte_mpi.reduction.offline.streaming_tsqr import Factorised, Job
 from rbrte_mpi.reduction.offline.zone_factor import Images, ZoneFactor
 from rbrte_mpi.reduction.online.affine_system import AffineSystem
 from rbrte_mpi.reduction.online.block import Block
 from rbrte_mpi.reduction.online.space import ROUND_OFF, ReducedSpace
-from rbrte_mpi.reduction.protocol import Equation, Snapshot, SnapshotModel
+from rbrte_mpi.reduction.protocol import LoadTerm, Snapshot, SnapshotModel, Thetas
 
 # The error bound adds Σ |λ_i| ρ_i to the residual, for the snapshots' weights λ_i and own residuals
 # ρ_i. The least squares stands in for that sum with this factor times the 2-norm of the λ_i ρ_i,
 # which is smaller than the sum. The two agree if four of those terms are alike and the rest small.
 # The factor affects how sharp the bound is, and never whether it holds.
 _PENALTY = 2.0
-# A load's part in a zone is mere round-off of the split if it is this small against the whole.
-_NEGLIGIBLE_LOAD = 4 * EPSILON
 # A row with no entry above this share of its column's length changes no digit of any residual.
 _NEGLIGIBLE_ENTRY = EPSILON / 8
 
@@ -54,22 +49,6 @@ _NEGLIGIBLE_ENTRY = EPSILON / 8
 _COPY_POWERS = (0.5, 1.0)
 _ORTHONORMAL_COPY = 0
 _TEST_COPY = 1
-
-
-class Thetas(NamedTuple):
-    """The θ's of all terms of an equation, at one point."""
-
-    operator: Floats
-    load: Floats
-
-
-@dataclass(frozen=True)
-class _Accepted:
-    """What is kept of a snapshot besides its columns."""
-
-    thetas: Thetas
-    residual: float  # At least its own residual.
-    noise: float  # The least error that such a residual means, in the basis's norm.
 
 
 def pivoted_factor(triangle: Floats) -> Floats:
@@ -100,104 +79,87 @@ def _stacked_triangle(parts: list[Floats]) -> Floats:
     return upper * signs[:, None]
 
 
-def _last_column_length(triangle: Floats) -> float:
-    return row_norms(triangle.T)[-1]
-
-
 class Snapshots:
-    """The snapshots of one equation. Call `offer` with a vector, and then `accept` or `withdraw`.
+    """The snapshots of one equation: those that are accepted, and after them any on offer.
 
-    `require_loads`, `offer` and `snapshot_residual` are collective. The rest is not, as every rank
-    holds all the triangles.
+    `offer` takes the result of a pass, and `accept` then settles which of the new ones stay.
+    Nothing here is collective, as every rank holds all the triangles.
+
+    Attributes:
+        accepted: The snapshots of the basis.
+        loads: The load terms in the factorisation, by number, in the order they came.
+        residuals: For the accepted and the offered, at least ‖b − A f‖ at their own points.
+        triangle: R of the accepted and the offered, in the basis's inner product.
     """
 
     def __init__(
-        self,
-        full: SnapshotModel,
-        equation: Equation,
-        capacity: int,
-        load_capacity: int,
-        is_euclidean: bool = False,
-        is_galerkin: bool = False,
+        self, full: SnapshotModel, is_euclidean: bool = False, is_galerkin: bool = False
     ) -> None:
-        """There will be room for `capacity` snapshots and an offer, and `load_capacity` loads."""
         self._full = full
-        self._equation = equation
         self._is_euclidean = is_euclidean
         copies = 0
         if is_euclidean:
             copies = 2 if is_galerkin else 1
-        self._copy_powers = _COPY_POWERS[:copies]
-        self._zones = [
-            ZoneFactor(zone, capacity + 1, load_capacity, copies) for zone in equation.zones
-        ]
-        self.load_terms: list[int] = []  # Those in the factorisation, in the order they came.
-        self.states: list[Floats] = []  # The iteration state of each accepted snapshot.
-        self._accepted: list[_Accepted] = []
-        # Three R's of the snapshots. The first two have a last column for a vector on offer.
-        # - `triangle` is in the basis's inner product.
-        # - `_l2_triangle` is in L2, where errors are measured. It differs only if "euclidean".
-        # - `_regularised_triangle` is `triangle` with the snapshots' noise: the R of F = U R.
+        self.copy_powers = _COPY_POWERS[:copies]
+        self.accepted: list[Snapshot] = []
+        self.loads: dict[int, LoadTerm] = {}
+        self.residuals: list[float] = []
+        self._offered: list[Snapshot] = []
+        self._thetas: list[Thetas] = []  # Of each, at its own point.
+        self._zones: list[ZoneFactor] = []
         self.triangle: Floats = np.zeros((0, 0))
+        # R in L2, where errors are measured. It differs only if the product is "euclidean".
         self._l2_triangle = self.triangle
+        # `triangle` of the accepted alone, with their noise: the R of F = U R.
         self._regularised_triangle = self.triangle
         self._space: ReducedSpace | None = None  # None whenever it has to be built again.
 
     def __len__(self) -> int:
-        return len(self._accepted)
+        return len(self.accepted)
 
-    def _merge_ranks(self) -> None:
-        triangles = merged_triangles(self._full.communicator, [zone.tsqr for zone in self._zones])
-        for zone, triangle in zip(self._zones, triangles, strict=True):
-            zone.triangle = triangle
+    @property
+    def load_terms(self) -> list[int]:
+        return list(self.loads)
 
-    def require_loads(self, terms: Iterable[int]) -> None:
-        """Bring these load terms into the factorisation, unless they are there already."""
-        for term in terms:
-            if term not in self.load_terms:
-                self._append_load(term)
-        self._merge_ranks()
+    def offer(self, job: Job, factorised: Factorised) -> None:
+        """Take the result of a pass over this basis's columns, and any more."""
+        if job.columns.loads.keys() != self.loads.keys():
+            self._space = None
+        self.loads = job.columns.loads
+        self._zones = factorised.zones
+        self._offered = list(job.columns.snapshots[len(self) :])
+        if not self._offered:
+            return
+        self._set_triangles()
+        lengths = row_norms(self._l2_triangle.T)[len(self) :]
+        squares = factorised.measured.residual_squares
+        for thetas, length, square in zip(job.new_thetas, lengths, squares, strict=False):
+            # The round-off in what cancelled to give the residual is added. The load's terms may
+            # cancel each other, and then be larger than the image.
+            image_magnitude = self._operator_norm(thetas) * length
+            load_magnitude = row_norms(self.load_parts(thetas.load)).sum()
+            self.residuals.append(square**0.5 + ROUND_OFF * max(image_magnitude, load_magnitude))
+            self._thetas.append(thetas)
 
-    def _append_load(self, term: int) -> None:
-        parts = [np.empty((1, zone.rows)) for zone in self._equation.zones]
-        self._equation.split(self._equation.load(term), parts)
-        squares = self._full.communicator.sum([np.vdot(part, part) for part in parts])
-        for zone, part, square in zip(self._zones, parts, squares, strict=True):
-            if square > _NEGLIGIBLE_LOAD**2 * squares.sum():
-                zone.append_load(term, part)
-        self.load_terms.append(term)
-        self._space = None
-
-    def offer(self, vector: Floats) -> None:
-        """Factorise one more vector, so that it can be compared with the snapshots."""
-        zones = self._zones
-        self._equation.split(vector, [zone.room_for_own_columns() for zone in zones])
-        for copy, power in enumerate(self._copy_powers):
-            rooms = [zone.room_for_weighed_copy(copy) for zone in zones]
-            self._equation.split(self._full.weigh(vector, power), rooms)
-        for zone in zones:
-            zone.append_snapshot()
-        self._merge_ranks()
-
-        self._l2_triangle = _stacked_triangle([zone.snapshots() for zone in zones])
+    def _set_triangles(self) -> None:
+        self._l2_triangle = _stacked_triangle([zone.snapshots() for zone in self._zones])
         if self._is_euclidean:
-            weighed = [zone.weighed_snapshots(_ORTHONORMAL_COPY) for zone in zones]
+            weighed = [zone.weighed_snapshots(_ORTHONORMAL_COPY) for zone in self._zones]
             self.triangle = _stacked_triangle(weighed)
         else:
             self.triangle = self._l2_triangle
 
-    def withdraw(self) -> None:
-        """Forget the offered vector."""
-        for zone in self._zones:
-            zone.remove_last_snapshot()
-        self.triangle = self.triangle[:-1, :-1]
-        self._l2_triangle = self._l2_triangle[:-1, :-1]
+    def triangle_of(self, numbers: list[int]) -> Floats:
+        """`triangle` of some of the accepted and offered snapshots, in rising order."""
+        count = len(numbers)
+        if numbers[-1] == count - 1:
+            return self.triangle[:count, :count]
+        return _stacked_triangle([self.triangle[:, numbers]])
 
-    def distances(self, weights: Floats) -> Floats:
-        """From the offered vector to F λ, for each row λ of `weights`, (count, snapshots)."""
-        snapshots = self._l2_triangle[:, :-1]
-        offered = self._l2_triangle[:, -1]
-        return row_norms(weights @ snapshots.T - offered)
+    def distances(self, number: int, weights: Floats) -> Floats:
+        """From a snapshot to F λ, for each row λ of `weights`, which are of the first few."""
+        snapshots = self._l2_triangle[:, : weights.shape[1]]
+        return row_norms(weights @ snapshots.T - self._l2_triangle[:, number])
 
     def load_parts(self, load_thetas: Floats) -> Floats:
         """θ_p b_p for each of `load_terms`, (terms, rows), in small coordinates."""
@@ -208,30 +170,29 @@ class Snapshots:
         """At least ‖A(μ)‖."""
         return np.abs(thetas.operator) @ self._full.operator_norms
 
-    def snapshot_residual(self, snapshot: Snapshot, thetas: Thetas) -> float:
-        """At least ‖b − A f‖ of the offered snapshot f, at the θ's of its own point.
-
-        That is the computed residual, and the round-off in what cancelled to give it.
-        """
-        computed = self._equation.residual_norm(thetas.operator, thetas.load, snapshot.vector)
-        image_magnitude = self._operator_norm(thetas) * _last_column_length(self._l2_triangle)
-        # The load's terms may cancel each other, and then be larger than the image.
-        load_magnitude = row_norms(self.load_parts(thetas.load)).sum()
-        return computed + ROUND_OFF * max(image_magnitude, load_magnitude)
-
-    def accept(self, snapshot: Snapshot, thetas: Thetas, snapshot_residual: float) -> None:
-        """Keep the offered snapshot.
+    def accept(self, kept: list[int]) -> None:
+        """Keep only these: all that were accepted before, and some on offer, in rising order.
 
         Snapshots may be dependent but for their errors, and R⁻¹ would then magnify those errors
-        without limit. So the basis uses the R of F stacked on a diagonal of the snapshots' noise.
-        It is orthonormal in the directions that stand above that noise, and shorter in the others.
+        without limit. So the basis uses the R of F stacked on a diagonal of the snapshots' noise:
+        the least error that their residuals mean. It is orthonormal in the directions that stand
+        above that noise, and shorter in the others.
         """
-        to_basis_norm = _last_column_length(self.triangle) / _last_column_length(self._l2_triangle)
-        noise = to_basis_norm * snapshot_residual / self._operator_norm(thetas)
-        self._accepted.append(_Accepted(thetas, snapshot_residual, noise))
-        self.states.append(snapshot.solved.state)
-        noises = np.diag([accepted.noise for accepted in self._accepted])
-        self._regularised_triangle = _stacked_triangle([self.triangle, noises])
+        has_grown = len(kept) > len(self)
+        candidates = [*self.accepted, *self._offered]
+        self.accepted = [candidates[number] for number in kept]
+        self.residuals = [self.residuals[number] for number in kept]
+        self._thetas = [self._thetas[number] for number in kept]
+        self._offered = []
+        if len(kept) < len(candidates):
+            self._zones = [zone.of_snapshots(kept) for zone in self._zones]
+            self._set_triangles()
+        if not has_grown:
+            return
+        to_basis_norm = row_norms(self.triangle.T) / row_norms(self._l2_triangle.T)
+        operator_norms = [self._operator_norm(thetas) for thetas in self._thetas]
+        noises = to_basis_norm * self.residuals / operator_norms
+        self._regularised_triangle = _stacked_triangle([self.triangle, np.diag(noises)])
         self._space = None
 
     def _for_basis(self, matrices: Floats) -> Floats:
@@ -246,8 +207,8 @@ class Snapshots:
         By the formula at the top of this module, the part of A(μ) f_i that does not depend on μ is
         b(μ_i) − Σ_q θ_q(μ_i) A_q f_i. It becomes a first slot, with the θ = 1 of operator term 0.
         """
-        operator_thetas = np.transpose([accepted.thetas.operator for accepted in self._accepted])
-        load_thetas = np.transpose([accepted.thetas.load for accepted in self._accepted])
+        operator_thetas = np.transpose([thetas.operator for thetas in self._thetas])
+        load_thetas = np.transpose([thetas.load for thetas in self._thetas])
         slot_weights = images.mix @ operator_thetas  # (slots, snapshots)
         constant = loads @ load_thetas[self.load_terms]
         constant -= (images.matrices * slot_weights[:, None, :]).sum(axis=0)
@@ -259,7 +220,7 @@ class Snapshots:
     def space(self, typical_thetas: Floats) -> ReducedSpace:
         """The basis with its least-squares system. It is the same object until either changes."""
         if self._space is None:
-            residuals = np.array([accepted.residual for accepted in self._accepted])
+            residuals = np.array(self.residuals)
             blocks = [*self._residual_blocks(), self._penalty_block(residuals)]
             system = AffineSystem(blocks, typical_thetas, penalties=1)
             lengths = row_norms(self._l2_triangle.T)
@@ -315,7 +276,7 @@ class Snapshots:
         """(measures, dimension, dimension): like `norm_factor`, for the zones of each measure."""
         triangles = []
         for measure in range(len(self._full.measure_thetas)):
-            parts = [zone.snapshots() for zone in self._zones if zone.measure == measure]
+            parts = [zone.snapshots() for zone in self._zones if zone.zone.measure == measure]
             # The zeros make R square, however few rows the zones have.
             triangles.append(_stacked_triangle([np.zeros((len(self), len(self))), *parts]))
         return self._for_basis(np.array(triangles))

@@ -15,7 +15,7 @@ from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.reduction.offline.box_anchors import BoxAnchors
 from rbrte_mpi.reduction.offline.energy_anchors import EnergyAnchors
 from rbrte_mpi.reduction.offline.inverse_norms import InverseNorms
-from rbrte_mpi.reduction.online.certificate import Certificate
+from rbrte_mpi.reduction.online.certificate import BeamBound, Certificate
 from rbrte_mpi.reduction.protocol import CertifiableModel
 
 # Probes only guide where anchors go, and cost an evaluation of the θ's each. Changing them changes
@@ -38,6 +38,18 @@ class Certification:
     no_bound_reason: str = ""  # Empty if there is a certificate.
 
 
+@dataclass(frozen=True)
+class Effort:
+    """How much work a certificate may take."""
+
+    looseness: float  # The factor by which a constant may exceed its norm.
+    leniency: float  # With each constant of the energy bound, that bound may be this much looser.
+    # A box is halved once its Γ is known to be above the first of these, and kept once it is known
+    # to be below the second. 1 / (1 − Γ) loosens its bound. The gap saves steps of Lanczos.
+    gamma_limits: tuple[float, float]
+    most_boxes: int  # To try. With too few, a part of the ranges is left without a bound.
+
+
 def _probes(box: ParameterBox) -> Floats:
     """Points that show how the θ's behave, (count, parameters). The first is the centre."""
     uniform = np.random.default_rng(1).random((_CROWDED_PROBES, len(box)))
@@ -48,11 +60,11 @@ def _probes(box: ParameterBox) -> Floats:
 
 
 def certify(
-    full: CertifiableModel, box: ParameterBox, norms: InverseNorms, most_boxes: int
+    full: CertifiableModel, box: ParameterBox, norms: InverseNorms, effort: Effort
 ) -> Certification:
     """A certificate that holds in all or some of the ranges, if one is found. Collective.
 
-    At most `most_boxes` boxes are tried. A `CriticalError` in one of them is passed on.
+    A `CriticalError` in one of the boxes is passed on.
     """
     if full.no_bound_reason:
         return Certification(no_bound_reason=full.no_bound_reason)
@@ -61,13 +73,20 @@ def certify(
 
     certificate = Certificate()
     failure = ""
-    form = full.energy_form()
-    if form is not None:
-        energy_anchors = EnergyAnchors(full, form, norms, probe_thetas)
+    forms = full.energy_forms()
+    if forms is not None:
+        energy_anchors = EnergyAnchors(full, norms, probe_thetas, effort.leniency)
         certificate = Certificate(energy_anchors.bound())
         failure = energy_anchors.failure
-    box_anchors = BoxAnchors(full, box, norms, probes)
-    certificate = replace(certificate, boxes=box_anchors.bound(certificate, most_boxes))
+    if forms is not None and forms.beams is not None:
+        _, beam_norms, losses, loss_parts = forms.beams
+        beam_anchors = EnergyAnchors(full, norms, probe_thetas, effort.leniency, of_beams=True)
+        finite_losses = losses if np.isfinite(losses).all() else None
+        beams = BeamBound(beam_anchors.bound(), beam_norms, finite_losses, loss_parts)
+        certificate = replace(certificate, beams=beams)
+        failure = failure or beam_anchors.failure
+    box_anchors = BoxAnchors(full, box, norms, probes, effort.gamma_limits)
+    certificate = replace(certificate, boxes=box_anchors.bound(certificate, effort.most_boxes))
     failure = box_anchors.failure or failure
 
     if np.isfinite(certificate.stability(probe_thetas)).any():

@@ -1,63 +1,52 @@
 """The state of the greedy loops: the bases, the training set, and the history of both.
 
-The loops decide where to solve. They hand each snapshot to this state, which keeps it if it adds
-more than the solver's own error, and which then makes `model` and `history` follow.
+The loops decide where to solve. They hand each round's solves to this state, which keeps those that
+add more than the solver's own error, and which then makes `model` and `history` follow.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from rbrte_mpi.arrays import EPSILON, Floats
+from rbrte_mpi.arrays import Floats
+from rbrte_mpi.problem.expressions.evaluation import tabulate
 from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
-from rbrte_mpi.reduction.history import AdjointPick, AdjointStep, Check, History, Step
-from rbrte_mpi.reduction.offline.builder import ModelBuilder, Room
+from rbrte_mpi.progress import Progress, silent
+from rbrte_mpi.reduction.history import AdjointPick, AdjointStep, Check, History, Waiting
+from rbrte_mpi.reduction.offline.admission import Admission, Standard
+from rbrte_mpi.reduction.offline.builder import ModelBuilder
 from rbrte_mpi.reduction.offline.estimate_scaling import CHECK_COUNT, scaled_estimator
-from rbrte_mpi.reduction.offline.fresh_points import failing_fresh_points
+from rbrte_mpi.reduction.offline.fresh_points import ScoredPoints, fresh_points
 from rbrte_mpi.reduction.offline.search import Measure, TrainingSet
+from rbrte_mpi.reduction.offline.streaming_tsqr import Room
 from rbrte_mpi.reduction.online.certificate import Certificate
-from rbrte_mpi.reduction.online.evaluation import Evaluation
+from rbrte_mpi.reduction.online.evaluation import nested_evaluation
 from rbrte_mpi.reduction.online.reduced_model import ReducedModel
-from rbrte_mpi.reduction.protocol import PRIMAL, GreedyModel, OutputOrPrimal, Snapshot
+from rbrte_mpi.reduction.protocol import PRIMAL, GreedyModel, Snapshot, SolvedState, SolveRequest
 from rbrte_mpi.timing import Stopwatch
 
-# Gives a snapshot of an earlier run, from its index among those of its own equation.
-SavedSnapshots = Callable[[int, OutputOrPrimal], Snapshot]
 
-# A snapshot is new if its part outside the basis is this many times what solver errors could put
-# there. Those errors are only estimates: a smaller factor lets noise in, a larger one stops early.
-_NOISE_FACTOR = 4
-# A snapshot brings the model's residual at its point down to about its own. That is worth a basis
-# vector if it gains this factor, which is a little over a digit.
-_WORTHWHILE_GAIN = 16
-# Even an exact solve leaves a vector that is rounded.
-_LEAST_SOLVER_ERROR = 2 * EPSILON
+class Solve(NamedTuple):
+    """A request with its result."""
+
+    request: SolveRequest
+    solved: SolvedState
 
 
-def spectral_ratio(triangle: Floats, norm: str) -> float:
-    """The paper's measure of what the last snapshot added: σ_min / ‖σ‖.
-
-    σ are the singular values of the snapshots, and so of the `triangle` R of their QR
-    factorisation. ‖σ‖ is their sum for the "nuclear" norm, and else their 2-norm.
-    """
-    singular_values = scipy.linalg.svdvals(triangle)
-    total = singular_values.sum() if norm == "nuclear" else scipy.linalg.norm(singular_values)
-    return float(singular_values[-1] / total)
+def _go_on() -> None:
+    """For work that may not be stopped."""
 
 
 class GreedyState:
     """All that a training has built so far. Others read its members, and only it changes them.
 
-    `add_primal`, `add_adjoint` and `restore` change the bases. `enrich` and `use_points` change
-    the training set. The `record_` methods only write the history, and are not collective; nor are
-    the properties and `final_model`. The rest is collective.
-
-    Every rank holds the small matrices, but ranks on unlike processors may round differently. So
-    each decision goes through a reduction, which makes all ranks take the same branch.
+    `add`, `admit_waiting` and `restore` change the bases. `enrich` and `use_points` change the
+    training set. The `record_` methods only write the history, and are not collective; nor are
+    `add_waiting`, the properties and `final_model`. The rest is collective.
     """
 
     def __init__(
@@ -67,6 +56,7 @@ class GreedyState:
         settings: TrainingTable,
         room: Room,
         points: Floats,
+        progress: Progress = silent,
     ) -> None:
         self.full = full
         self.box = box
@@ -75,11 +65,13 @@ class GreedyState:
         self.history = History()
         self.stopwatch = Stopwatch()
         self.training_set = TrainingSet(full.communicator, box, points)
+        self._passed_dimensions = range(0)
+        self._progress = progress
         self._spectral_norm = settings.spectral_norm
         self._certificate: Certificate | None = None
         self._model: ReducedModel | None = None  # None whenever it has to be built again.
-        with self.stopwatch.phase("factorization"):
-            self._builder = ModelBuilder(full, box, settings, room)
+        self._waiting: list[Solve] = []  # As in `History.waiting`.
+        self._builder = ModelBuilder(full, box, settings, room)
 
     @property
     def dimension(self) -> int:
@@ -87,14 +79,29 @@ class GreedyState:
         return len(self._builder.primal)
 
     @property
+    def is_streaming(self) -> bool:
+        """Whether each pass makes all snapshots again, as there is no room to keep them."""
+        return self._builder.tsqr.is_streaming
+
+    @property
+    def solves(self) -> list[Solve]:
+        """Those of the primal basis, those of the adjoint basis, and those that are waiting."""
+        snapshots = [*self._builder.primal.accepted, *self._builder.adjoint.accepted]
+        return [Solve(own.request, own.solved) for own in snapshots] + self._waiting
+
+    @property
     def primal_states(self) -> list[Floats]:
-        """The iteration state of each primal snapshot."""
-        return self._builder.primal.states
+        """The iteration state of each primal snapshot, and then of any that are waiting."""
+        return [solved.state for request, solved in self.solves if not request.is_adjoint]
 
     @property
     def adjoint_states(self) -> list[Floats]:
-        """The iteration state of each adjoint snapshot."""
-        return self._builder.adjoint.states if self.history.corrected else []
+        """Like `primal_states`."""
+        return [solved.state for request, solved in self.solves if request.is_adjoint]
+
+    def load_parts(self, load_thetas: Floats) -> Floats:
+        """θ_p b_p in small coordinates, (terms, rows). It needs an earlier `add`."""
+        return self._builder.primal.load_parts(load_thetas)
 
     @property
     def model(self) -> ReducedModel:
@@ -113,174 +120,148 @@ class GreedyState:
         estimator = scaled_estimator(self.history, truncated, self.full.term_error)
         return replace(model, estimator=estimator)
 
-    def distances_from(self, vector: Floats, weights: Floats) -> Floats:
-        """‖vector − Σ_i λ_i f_i‖ for each row λ of `weights`, (count, primal snapshots f_i)."""
-        primal = self._builder.primal
+    def _offer(
+        self, solves: Sequence[Solve], check_stop: Callable[[], None], to_accept: bool = True
+    ) -> list[Snapshot]:
+        """Factorise the solves. If `check_stop` raises, nothing has changed."""
+
+        def before_block(fraction: float) -> None:
+            check_stop()
+            self._progress(
+                "factorising", fraction, f"{len(solves)} new snapshot(s), {fraction:.0%}"
+            )
+
+        snapshots = []
+        for solve in solves:
+            if self.is_streaming:
+                before_block(0.0)
+            snapshots.append(self._builder.snapshot(*solve))
+        self._builder.offer(snapshots, before_block, to_accept)
+        return snapshots
+
+    def distances(self, solves: Sequence[Solve], weights: Sequence[Floats]) -> list[Floats]:
+        """For each primal solve f, ‖f − Σ_i λ_i f_i‖ for each row λ of its `weights`."""
         with self.stopwatch.phase("factorization"):
-            primal.offer(vector)
-            distances = primal.distances(weights)
-            primal.withdraw()
+            self._offer(solves, _go_on, to_accept=False)
+            numbered = enumerate(weights, start=self.dimension)
+            distances = [self._builder.primal.distances(*pair) for pair in numbered]
+            self._builder.accept()
         return distances
 
-    def add_primal(
+    def add(
         self,
-        point: Floats,
-        snapshot: Snapshot,
-        *,
-        least_ratio: float = -math.inf,
-        for_outputs: bool = False,
-    ) -> bool:
-        """Add a primal snapshot to the basis if it is worth it, and say whether it was.
+        solves: Sequence[Solve],
+        standard: Standard,
+        largest_excess: float = math.nan,
+        check_stop: Callable[[], None] = _go_on,
+    ) -> list[Snapshot]:
+        """Add those of a round's snapshots that are worth it, and return them.
 
-        It must be new, and leave the spectral ratio above `least_ratio`. `for_outputs`, one that is
-        not new will do if it lowers the residual, for the reason given in `add_adjoint`. That is
-        not so for Galerkin, whose matrix a dependent snapshot would make singular.
-        """
-        primal = self._builder.primal
-        with self.stopwatch.phase("factorization"):
-            before = Evaluation(self.model, point[None]) if self.dimension else None
-            primal.offer(snapshot.vector)
-            solver_error = self._solver_error_of_offer(snapshot)
-            is_useful = self._offer_is_new(solver_error)
-            may_be_dependent = for_outputs and not self._builder.is_galerkin
-            if not is_useful and may_be_dependent and before is not None:
-                is_useful = self._offer_lowers_residual(point, snapshot, before)
-            if not is_useful:
-                primal.withdraw()
-                return False
-
-            ratio = self.communicator.max(spectral_ratio(primal.triangle, self._spectral_norm))
-            if ratio <= least_ratio:
-                primal.withdraw()
-                return False
-
-            if before is not None:
-                # The snapshot is the truth at this point, so it shows the last model's error.
-                last_step = self.history.steps[-1]
-                true_error = primal.distances(before.weights)[0]
-                last_step.training_error = self.communicator.max(true_error)
-                last_step.training_residual = float(before.residuals[0])
-            self.history.steps.append(Step(point, ratio, solver_error, snapshot.solved.sweeps))
-            self._builder.accept_primal(point, snapshot)
-            self._model = None
-        return True
-
-    def _solver_error_of_offer(self, snapshot: Snapshot) -> float:
-        """An estimate of the norm of the error in the offered primal snapshot."""
-        length = float(scipy.linalg.norm(self._builder.primal.triangle[:, -1]))
-        return max(snapshot.solved.error, _LEAST_SOLVER_ERROR) * length
-
-    def _offer_is_new(self, solver_error: float) -> bool:
-        """Whether the offered primal snapshot is further from the basis than errors can explain.
-
-        The last column of R splits it into Σ λ_i f_i and a remainder orthogonal to the earlier
-        snapshots f_i. If the exact solutions were dependent, the remainder would be at most the
-        snapshot's own error plus Σ |λ_i| times that of f_i.
-        """
-        triangle = self._builder.primal.triangle
-        remainder = triangle[-1, -1]
-        weights = scipy.linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
-        earlier_errors = [step.snapshot_error for step in self.history.steps]
-        noise = solver_error + np.abs(weights) @ earlier_errors
-        return self._on_all_ranks(remainder > _NOISE_FACTOR * noise)
-
-    def _offer_lowers_residual(self, point: Floats, snapshot: Snapshot, before: Evaluation) -> bool:
-        """Whether the model's residual is well above the offered primal snapshot's own."""
-        thetas = self._builder.primal_thetas(point)
-        snapshot_residual = self._builder.primal.snapshot_residual(snapshot, thetas)
-        return self._on_all_ranks(before.residual_bounds[0] > _WORTHWHILE_GAIN * snapshot_residual)
-
-    def _on_all_ranks(self, condition: bool) -> bool:
-        return bool(self.communicator.min(condition))
-
-    def _on_any_rank(self, condition: bool) -> bool:
-        return bool(self.communicator.max(condition))
-
-    def add_adjoint(
-        self, point: Floats, output: int, snapshot: Snapshot, largest_excess: float
-    ) -> bool:
-        """Add an adjoint snapshot if it lowers the adjoint residual there, and say whether it did.
-
-        It need not be new. The bound on the residual includes Σ |λ_i| times each snapshot's own, so
-        a snapshot that lies in the span still helps if only huge weights λ would reach it.
         `largest_excess` is only recorded.
         """
         history = self.history
-        adjoint = self._builder.adjoint
+        builder = self._builder
+        old_dimension = self.dimension
+        old_adjoint_dimension = len(builder.adjoint)
+        model = self.model if old_dimension else None
         with self.stopwatch.phase("factorization"):
-            if output not in history.corrected:
-                self._builder.require_output(output)
+            snapshots = self._offer(solves, check_stop)
+            admission = Admission(self.communicator, builder, model, history, standard)
+            primal = [snapshot for snapshot in snapshots if not snapshot.request.is_adjoint]
+            adjoint = [snapshot for snapshot in snapshots if snapshot.request.is_adjoint]
+            steps = admission.primal_steps(primal, self._spectral_norm)
+            builder.accept(list(steps), admission.adjoint_numbers(adjoint))
+
+            history.steps += steps.values()
+            added_adjoint = builder.adjoint.accepted[old_adjoint_dimension:]
+            for snapshot in added_adjoint:
+                self._record_adjoint(snapshot, largest_excess)
+            if steps or added_adjoint:
                 self._model = None
-            model_residual = self._adjoint_residual(point, output)
+            self._record_errors_at_picks(max(old_dimension, 1))
+        self._passed_dimensions = range(old_dimension + 1, self.dimension)
+        return builder.primal.accepted[old_dimension:] + added_adjoint
 
-            adjoint.offer(snapshot.vector)
-            thetas = self._builder.adjoint_thetas(point, output)
-            snapshot_residual = adjoint.snapshot_residual(snapshot, thetas)
-            if self._on_any_rank(model_residual <= _WORTHWHILE_GAIN * snapshot_residual):
-                adjoint.withdraw()
-                return False
+    def _record_adjoint(self, snapshot: Snapshot, largest_excess: float) -> None:
+        point, output = snapshot.request
+        assert output is not PRIMAL
+        if output not in self.history.corrected:
+            self.history.corrected.append(output)
+        solved = snapshot.solved
+        step = AdjointStep(
+            point, output, solved.error, solved.sweeps, self.dimension, largest_excess
+        )
+        self.history.adjoint_steps.append(step)
 
-            self._builder.accept_adjoint(point, output, snapshot, snapshot_residual)
-            if output not in history.corrected:
-                history.corrected.append(output)
-            step = AdjointStep(
-                parameters=point,
-                output=output,
-                snapshot_error=snapshot.solved.error,
-                sweeps=snapshot.solved.sweeps,
-                dimension=self.dimension,
-                largest_excess=largest_excess,
-            )
-            history.adjoint_steps.append(step)
-            self._model = None
-        return True
+    def _record_errors_at_picks(self, first_dimension: int) -> None:
+        """A snapshot is the truth at its point, so it shows the error of the model before it."""
+        steps = self.history.steps
+        for dimension in range(first_dimension, self.dimension):
+            before = nested_evaluation(self.model, steps[dimension].parameters, [dimension])
+            true_error = self._builder.primal.distances(dimension, before.weights)[0]
+            steps[dimension - 1].training_error = self.communicator.max(true_error)
+            steps[dimension - 1].training_residual = float(before.residuals[0])
+        if first_dimension < self.dimension and self.model.estimator is not None:
+            self._model = None  # Its estimates go by those errors.
 
-    def _adjoint_residual(self, point: Floats, output: int) -> float:
-        """‖ℓ − Aᵀz̃‖ of the model. An output that is not corrected has z̃ = 0, and so ‖ℓ‖."""
-        corrected = self.history.corrected
-        if output in corrected:
-            residuals = Evaluation(self.model, point[None]).adjoint_residual_bounds
-            return residuals[0, corrected.index(output)]
-        thetas = self._builder.adjoint_thetas(point, output)
-        load = self._builder.adjoint.load_parts(thetas.load).sum(axis=0)
-        return scipy.linalg.norm(load)
+    def add_waiting(self, solves: Sequence[Solve]) -> None:
+        """Keep solves at a pilot's picks until all of them can be factorised together."""
+        self._waiting += solves
+        self.history.waiting += [Waiting.of(*solve) for solve in solves]
 
-    def restore(self, history: History, saved: SavedSnapshots) -> None:
-        """Take up an earlier run in a new state. Its snapshots are accepted without any test."""
+    def admit_waiting(self, check_stop: Callable[[], None]) -> None:
+        """Add all that are waiting, as the pilot has judged them, and be done with that pilot."""
+        history = self.history
+        assert history.pilot is not None
+        if self._waiting:
+            self.add(self._waiting, Standard(is_waived=True), check_stop=check_stop)
+        for step, of_pilot in zip(history.adjoint_steps, history.pilot.adjoint_steps, strict=False):
+            step.largest_excess = of_pilot.largest_excess  # They tell how fast the bounds fall.
+            history.adjoint_picks.append(AdjointPick(step.output, step.parameters.tolist()))
+        self._waiting = []
+        history.waiting = []
+        history.pilot = None
+
+    def restore(self, history: History, solves: Sequence[Solve]) -> None:
+        """Take up a history in a new state. `solves` are of its `requests`, and are not tested."""
         self.history = history
         self.use_points(self.training_set.points)
-        builder = self._builder
-        with self.stopwatch.phase("factorization"):
-            for index, step in enumerate(history.steps):
-                snapshot = saved(index, PRIMAL)
-                builder.primal.offer(snapshot.vector)
-                builder.accept_primal(step.parameters, snapshot)
-            for output in history.corrected:
-                builder.require_output(output)
-            for index, adjoint_step in enumerate(history.adjoint_steps):
-                point = adjoint_step.parameters
-                output = adjoint_step.output
-                snapshot = saved(index, output)
-                builder.adjoint.offer(snapshot.vector)
-                thetas = builder.adjoint_thetas(point, output)
-                residual = builder.adjoint.snapshot_residual(snapshot, thetas)
-                builder.accept_adjoint(point, output, snapshot, residual)
+        in_bases = len(history.steps) + len(history.adjoint_steps)
+        self._waiting = list(solves[in_bases:])
+        if in_bases:
+            with self.stopwatch.phase("factorization"):
+                self._offer(solves[:in_bases], _go_on)
+                self._builder.accept(range(len(history.steps)), range(len(history.adjoint_steps)))
 
     def use_certificate(self, certificate: Certificate) -> None:
         """Give the model its error bounds."""
         self._certificate = certificate
         self._model = None
 
+    def is_certified(self, point: Floats) -> bool:
+        """Whether the certificate holds at a point."""
+        if self._certificate is None:
+            return False
+        thetas = tabulate(self.full.operator_thetas, self.box.names, point[None])
+        return bool(self.communicator.min(np.isfinite(self._certificate.stability(thetas)[0])))
+
     def use_points(self, points: Floats) -> None:
         """Make the training set these points and the enrichment points."""
         self.training_set.assign(np.vstack([points, *self.history.enrichment_points]))
 
-    def enrich(self, score: Measure) -> bool:
-        """Whether the model scores above 1 at any fresh point. The worst such join the set."""
-        history = self.history
-        failing = failing_fresh_points(
-            self.communicator, self.box, self.model, score, history.enrichment_rounds
+    def draw_fresh_points(
+        self, measure: Measure, score: Callable[[Floats], Floats], is_last: bool = False
+    ) -> ScoredPoints:
+        """As `fresh_points`. The draw is the same until one has enriched the training set."""
+        round_number = self.history.enrichment_rounds
+        return fresh_points(
+            self.communicator, self.box, self.model, measure, score, round_number, is_last
         )
+
+    def enrich(self, drawn: ScoredPoints) -> bool:
+        """Whether any of the points scores above 1. The worst such join the training set."""
+        history = self.history
+        failing = drawn.failing()
         if not len(failing):
             return False
         self.training_set.assign(np.vstack([self.training_set.points, failing]))
@@ -295,9 +276,16 @@ class GreedyState:
     def record_adjoint_picks(self, picks: Sequence[AdjointPick]) -> None:
         self.history.adjoint_picks.extend(picks)
 
-    def record_survey(self, *, indicator: float, residual: float, relative_bound: float) -> None:
-        """Note the current model's largest values over the training set."""
-        step = self.history.steps[-1]
+    def take_passed_dimensions(self) -> range:
+        """Those within the last round, whose steps await a survey. They are told only once."""
+        dimensions, self._passed_dimensions = self._passed_dimensions, range(0)
+        return dimensions
+
+    def record_survey(
+        self, dimension: int, *, indicator: float, residual: float, relative_bound: float
+    ) -> None:
+        """Note the largest values of the model of this dimension."""
+        step = self.history.steps[dimension - 1]
         step.largest_indicator = indicator
         step.largest_residual = residual
         step.largest_relative_bound = relative_bound

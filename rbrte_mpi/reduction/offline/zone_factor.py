@@ -1,16 +1,16 @@
-"""The QR factorisation of the snapshots' and the loads' columns in one zone.
+"""The triangular factor of one equation's loads and snapshots in one zone.
 
-Only R is ever used. Its columns have the same lengths and angles as the long, distributed columns
-that they stand for, so they are those columns "in small coordinates".
+The columns of R have the same lengths and angles as the long, distributed columns that they stand
+for, so they are those columns "in small coordinates". Nothing here is collective.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.parallel.tsqr import GrowingTsqr
 from rbrte_mpi.reduction.protocol import Zone
 
 
@@ -21,73 +21,56 @@ class Images(NamedTuple):
     mix: Floats  # (slots, operator terms)
 
 
+@dataclass(frozen=True)
 class ZoneFactor:
-    """A zone's growing TSQR, and where each snapshot and load is in it. Nothing is collective.
+    """R, with the loads' columns apart from the snapshots'.
 
-    A snapshot has the zone's own columns, and after them one for each of `weighed_copies`: its part
-    in the zone after `SnapshotModel.weigh`. A load has one column, or none if it is zero here.
-    The owner of the zones sets `triangle`, as merging the ranks' factors is collective.
+    A snapshot has the zone's own columns, and after them one for each of its weighed copies. A load
+    has one column, or none if it is zero here.
     """
 
-    def __init__(self, zone: Zone, snapshots: int, loads: int, weighed_copies: int) -> None:
-        """There will be room for so many `snapshots` and `loads`."""
-        self.measure = zone.measure
-        self._mix = zone.mix
-        self._own_width = zone.mix.shape[1]
-        self._width = self._own_width + weighed_copies
-        self.tsqr = GrowingTsqr(zone.rows, snapshots * self._width + loads)
-        self.triangle: Floats = np.zeros((0, 0))  # R over all ranks.
-        self._first_columns: list[int] = []  # Of each snapshot.
-        self._load_columns: dict[int, int] = {}  # By load term.
+    zone: Zone
+    load_columns: dict[int, Floats]  # By load term, each (rows,).
+    snapshot_columns: Floats  # (rows, snapshots, columns of each)
+
+    @classmethod
+    def of(
+        cls, zone: Zone, triangle: Floats, load_terms: Sequence[int], width: int
+    ) -> "ZoneFactor":
+        """From R of the columns of these loads, and then of `width` columns for each snapshot."""
+        loads = {term: triangle[:, column] for column, term in enumerate(load_terms)}
+        snapshots = triangle[:, len(load_terms) :]
+        return cls(
+            zone, loads, snapshots.reshape(len(triangle), snapshots.shape[1] // width, width)
+        )
+
+    def of_snapshots(self, kept: Sequence[int]) -> "ZoneFactor":
+        """With only these snapshots, in rising order, and without the rows that none reaches."""
+        width = self.snapshot_columns.shape[2]
+        rows = len(self.load_columns) + width * (kept[-1] + 1 if kept else 0)
+        loads = {term: column[:rows] for term, column in self.load_columns.items()}
+        columns = self.snapshot_columns[:rows, list(kept)]
+        return replace(self, load_columns=loads, snapshot_columns=columns)
 
     @property
     def acting_terms(self) -> np.ndarray:
         """For each operator term, whether it varies and is not zero here."""
-        return self._mix.any(axis=1)
-
-    def append_load(self, term: int, part: Floats) -> None:
-        """`part` is the load's own part in the zone, (1, rows)."""
-        self._load_columns[term] = self.tsqr.columns
-        self.tsqr.upcoming(1)[:] = part
-        self.tsqr.append(1)
-
-    def room_for_own_columns(self) -> Floats:
-        """Where the next snapshot's own columns are to be written, (columns, rows)."""
-        return self.tsqr.upcoming(self._width)[: self._own_width]
-
-    def room_for_weighed_copy(self, copy: int) -> Floats:
-        """Where a weighed copy of the next snapshot is to be written, (1, rows)."""
-        column = self._own_width + copy
-        return self.tsqr.upcoming(self._width)[column : column + 1]
-
-    def append_snapshot(self) -> None:
-        """Factorise the columns that were written into the rooms above."""
-        self._first_columns.append(self.tsqr.columns)
-        self.tsqr.append(self._width)
-
-    def remove_last_snapshot(self) -> None:
-        """No load may have come after it. R of the earlier columns is a leading block of R."""
-        kept = self._first_columns.pop()
-        self.tsqr.truncate(kept)
-        self.triangle = self.triangle[:kept, :kept]
-
-    def _column_of_each_snapshot(self, column: int) -> Floats:
-        return self.triangle.take(np.add(self._first_columns, column), axis=1)
+        return self.zone.mix.any(axis=1)
 
     def snapshots(self) -> Floats:
         """The snapshots' parts in this zone, (rows, snapshots), in small coordinates."""
-        return self._column_of_each_snapshot(0)
+        return self.snapshot_columns[..., 0]
 
     def weighed_snapshots(self, copy: int) -> Floats:
         """Like `snapshots`, for one of the weighed copies."""
-        return self._column_of_each_snapshot(self._own_width + copy)
+        return self.snapshot_columns[..., self.zone.width + copy]
 
     def loads(self, terms: Sequence[int]) -> Floats:
         """These load terms' parts in this zone, (rows, terms), in small coordinates."""
-        columns = np.zeros((len(self.triangle), len(terms)))
+        columns = np.zeros((len(self.snapshot_columns), len(terms)))
         for place, term in enumerate(terms):
-            if term in self._load_columns:
-                columns[:, place] = self.triangle[:, self._load_columns[term]]
+            if term in self.load_columns:
+                columns[:, place] = self.load_columns[term]
         return columns
 
     def images(self, by_term: bool = False) -> Images:
@@ -96,11 +79,10 @@ class ZoneFactor:
         `by_term` asks for a slot for each term in any case. Zones with the same acting terms then
         have the same mix.
         """
+        mix = self.zone.mix
         acting = self.acting_terms
-        is_used = self._mix.any(axis=0)
-        places = np.add.outer(np.arange(self._own_width), self._first_columns)
-        by_row = self.triangle.take(places, axis=1)  # (rows, own columns, snapshots)
-        columns = np.ascontiguousarray(by_row.swapaxes(0, 1))
+        is_used = mix.any(axis=0)
+        columns = np.moveaxis(self.snapshot_columns[..., : self.zone.width], 2, 0)
         if by_term or acting.sum() <= is_used.sum():
-            return Images(np.tensordot(self._mix[acting], columns, 1), np.eye(len(acting))[acting])
-        return Images(columns[is_used], self._mix.T[is_used])
+            return Images(np.tensordot(mix[acting], columns, 1), np.eye(len(acting))[acting])
+        return Images(columns[is_used], mix.T[is_used])

@@ -150,6 +150,25 @@ class AffineSystem:
             solutions[point] = blas.dtrsm(1.0, upper[:, :dimension], upper[:, dimension:]).T
         return solutions
 
+    def nested_solutions(
+        self, thetas: Floats, load_thetas: Floats, dimensions: Sequence[int]
+    ) -> Floats:
+        """At one point, for one load: the solutions of the `truncated` systems, filled with zeros.
+
+        The θ's have no leading axes, and the result is (dimensions, dimension). For least squares
+        one factorisation serves all, as the factors of the first columns are the first of R.
+        """
+        if self.is_galerkin:
+            solutions = np.zeros((len(dimensions), self.dimension))
+            for solution, dimension in zip(solutions, dimensions, strict=True):
+                solved = self.truncated(dimension).solve(thetas[None], load_thetas[None, None])
+                solution[:dimension] = solved[0, 0]
+            return solutions
+        columns = np.column_stack([self.matrices(thetas[None])[0], load_thetas @ self.loads])
+        upper = lapack.dgeqrf(columns)[0][: self.dimension]
+        is_used = np.arange(self.dimension)[:, None] < np.array(dimensions)
+        return blas.dtrsm(1.0, upper[:, :-1], upper[:, -1:] * is_used).T
+
     def residual_norms(
         self, thetas: Floats, load_thetas: Floats, solutions: Floats, compiled: bool = False
     ) -> Floats:

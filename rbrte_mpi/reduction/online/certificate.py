@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbrte_mpi.arrays import EPSILON, Floats
+from rbrte_mpi.arrays import EPSILON, Floats, Integers
 
 # A weight this small against its summands counts as 0. It allows for a few roundings in each θ.
 _ROUND_OFF = 16 * EPSILON
@@ -44,7 +44,7 @@ class EnergyAnchor(NamedTuple):
         return cls(anchor, inverse_norm=constants[0], part_constants=constants[1:])
 
     def factors(self, weights: Floats, is_pooled: bool) -> Floats:
-        """The bound on ‖A₀⁻¹‖ at each row of (count, parts) weights. See "Proof".
+        """The bound on ‖A⁻¹‖ at each row of (count, parts) weights. See "Proof".
 
         It is ¼ (K + √(K² + 4 C₀))², with K² = Σ_p (w_p - w̄_p)² C_p² / w_p. If the C_p come from
         one pooled constant, the largest summand stands in for the sum. The bound is infinite where
@@ -59,10 +59,9 @@ class EnergyAnchor(NamedTuple):
 
 @dataclass(frozen=True)
 class EnergyBound:
-    """The bound for an operator A = A₀ + N in the form of `reduction.protocol.EnergyForm`.
+    """The bound for an operator in the form of `reduction.protocol.EnergyForm`.
 
-    That class describes the tables of the same names. The one-way tables are None if N = 0, and
-    `one_way_parts` is also None if it would have an infinite entry.
+    That class describes the tables of the same names.
     """
 
     weights: Floats  # (parts, operator terms)
@@ -70,8 +69,6 @@ class EnergyBound:
     anchors: Floats  # (anchors, parts): the weights at each anchor.
     constants: Floats  # (anchors, 1 + parts): the constants of each `EnergyAnchor`.
     is_pooled: bool = False  # Whether the C_p come from one constant for all parts.
-    one_way_norms: Floats | None = None  # (operator terms,)
-    one_way_parts: Floats | None = None  # (1 + parts, operator terms)
 
     @cached_property
     def _anchors(self) -> list[EnergyAnchor]:
@@ -82,38 +79,48 @@ class EnergyBound:
         """The least bound from the coercivity and all anchors. It is infinite where none holds."""
         weights = part_weights(self.weights, thetas)
 
-        # "Coercivity": ‖A₀⁻¹‖ ≤ 1 / σ*. The magnitude keeps a σ* of -0 from giving -∞.
+        # "Coercivity": ‖A⁻¹‖ ≤ 1 / σ*. The magnitude keeps a σ* of -0 from giving -∞.
         least_loss = (weights @ self.coercivity.T).min(axis=1)
         with np.errstate(divide="ignore"):
             factors = 1 / np.abs(least_loss)
         for anchor in self._anchors:
             factors = np.fmin(factors, anchor.factors(weights, self.is_pooled))
 
-        if self.one_way_norms is not None:
-            # "Beams": A⁻¹ = A₀⁻¹ (I - N A₀⁻¹). `fmax` drops the NaN of an infinite factor times 0.
-            with np.errstate(divide="ignore", invalid="ignore"):
-                passed_on = self._one_way_bound(np.abs(thetas), weights, factors)
-                factors = factors * np.fmax(1, 1 + passed_on)
-
         # Every step of the proof needs assumption 3.
         has_no_negative_weight = (weights >= 0).all(axis=1)
         return np.where(has_no_negative_weight, factors, np.inf)
 
-    def _one_way_bound(self, theta_sizes: Floats, weights: Floats, factors: Floats) -> Floats:
-        """At least ‖N A₀⁻¹‖, from |θ|, the weights w and the factors a ≥ ‖A₀⁻¹‖. See "Beams".
 
-        It is the less of a ‖N‖ and √(a Σ_p n_p² / w_p), where ‖N v‖ ≤ Σ_p n_p ‖R_p v‖.
-        """
-        assert self.one_way_norms is not None
-        by_norm = factors * (theta_sizes @ self.one_way_norms)
-        if self.one_way_parts is None:
+@dataclass(frozen=True)
+class BeamBound:
+    """What beams add to the bound for the diffuse directions alone. See "Beams".
+
+    `reduction.protocol.Beams` describes the tables. `losses` is None if it has an infinite entry.
+    """
+
+    energy: EnergyBound  # For the beams alone.
+    norms: Floats  # (operator terms,)
+    losses: Floats | None  # (rows, operator terms)
+    loss_parts: Integers  # (rows,)
+
+    def factors(self, thetas: Floats, of_diffuse: Floats) -> Floats:
+        """max(a_d, a_b) + a_d ‖N A_b⁻¹‖, from the bounds a_d on the diffuse directions' inverse."""
+        of_beams = self.energy.factors(thetas)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # `fmax` drops the NaN of an infinite factor times 0.
+            passed_on = np.fmax(0, of_diffuse * self._passed_on(thetas, of_beams))
+        return np.maximum(of_diffuse, of_beams) + passed_on
+
+    def _passed_on(self, thetas: Floats, of_beams: Floats) -> Floats:
+        """At least ‖N A_b⁻¹‖: the less of a_b ‖N‖ and √(a_b Σ n² / w), over the rows n."""
+        by_norm = of_beams * (np.abs(thetas) @ self.norms)
+        if self.losses is None:
             return by_norm
-        numerators = (theta_sizes @ self.one_way_parts.T) ** 2
-        # The table's first row is for the beams' outflow, a loss whose weight is 1.
-        all_weights = np.pad(weights, ((0, 0), (1, 0)), constant_values=1)
-        summands = np.where(numerators > 0, numerators / all_weights, 0)
-        by_losses = np.sqrt(factors * summands.sum(axis=1))
-        return np.fmin(by_norm, by_losses)
+        numerators = (np.abs(thetas) @ self.losses.T) ** 2
+        weights = part_weights(self.energy.weights, thetas)
+        with_outflow = np.pad(weights, ((0, 0), (1, 0)), constant_values=1)
+        summands = np.where(numerators > 0, numerators / with_outflow[:, self.loss_parts], 0)
+        return np.fmin(by_norm, np.sqrt(of_beams * summands.sum(axis=1)))
 
 
 class BoxConstants(NamedTuple):
@@ -164,11 +171,15 @@ class Certificate:
 
     energy: EnergyBound | None = None
     boxes: BoxBound | None = None
+    beams: BeamBound | None = None  # If there is one, `energy` need only cover the rest.
 
     def stability(self, thetas: Floats) -> Floats:
         """The least bound on ‖A⁻¹‖ at each row of the operator's θ's, and NaN where none holds."""
         factors = np.full(len(thetas), np.inf)
-        for bound in (self.energy, self.boxes):
-            if bound is not None:
-                factors = np.fmin(factors, bound.factors(thetas))
+        if self.energy is not None:
+            factors = self.energy.factors(thetas)
+        if self.beams is not None:
+            factors = self.beams.factors(thetas, factors)
+        if self.boxes is not None:
+            factors = np.fmin(factors, self.boxes.factors(thetas))
         return np.where(np.isfinite(factors), factors, np.nan)

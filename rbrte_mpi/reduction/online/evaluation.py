@@ -10,6 +10,7 @@ results are estimates. Both get allowances for the snapshot residuals, for round
 full solver's own error, which that page lists under "What is numerical".
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -232,3 +233,14 @@ class Evaluation(ReducedSolution):
             of_corrections = np.abs(self.adjoint_weights) @ by_snapshot[..., None]
             sizes[:, model.correction.outputs] += of_corrections[..., 0]
         return sizes
+
+
+def nested_evaluation(model: ReducedModel, point: Floats, dimensions: Sequence[int]) -> Evaluation:
+    """The field at one point, with a row for the model of each of these dimensions.
+
+    That is far cheaper than truncating the model. Its outputs are not those of the truncations.
+    """
+    thetas, load_thetas = model.thetas(point[None])
+    with np.errstate(all="ignore"):  # A Galerkin matrix may be singular.
+        coefficients = model.system.nested_solutions(thetas[0], load_thetas[0, 0], dimensions)
+    return Evaluation(model, np.tile(point, (len(dimensions), 1)), coefficients)

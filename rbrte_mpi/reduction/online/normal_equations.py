@@ -13,7 +13,6 @@ This module lays the blocks out for the kernels of `normal_kernel`, once for eac
 of the arguments are as in `affine_system`.
 """
 
-import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -163,12 +162,17 @@ def _gram_matrices(
     It is symmetric, as it has both N_sᵀ N_t and N_tᵀ N_s. So only its lower triangle is kept,
     packed by rows.
     """
-    lower = np.tril_indices(blocks[0].matrices.shape[2])
-    grams: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(len(lower[0])))
+    dimension = blocks[0].matrices.shape[2]
+    rows, columns = np.tril_indices(dimension)
+    grams: dict[tuple[int, int], Floats] = defaultdict(lambda: np.zeros(len(rows)))
     for block, slots in zip(blocks, slots_by_block, strict=True):
-        for left, right in itertools.product(range(len(slots)), repeat=2):
-            pair = min(slots[left], slots[right]), max(slots[left], slots[right])
-            grams[pair] += (block.matrices[left].T @ block.matrices[right])[lower]
+        for left, left_slot in enumerate(slots):
+            # With this slot itself, and with each one after it.
+            products = block.matrices[left].T @ block.matrices[left:]
+            packed = products[:, rows, columns]
+            packed[1:] += products[1:, columns, rows]
+            for right_slot, product in zip(slots[left:], packed, strict=True):
+                grams[min(left_slot, right_slot), max(left_slot, right_slot)] += product
     return grams
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.compiled.memory import aligned_empty
+from rbrte_mpi.compiled.memory import aligned_empty, aligned_zeros
 from rbrte_mpi.discretization.mesh import Mesh
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.phase_space import PhaseSpace
@@ -41,12 +41,6 @@ def uses_schur_basis(mesh: Mesh) -> bool:
 def padded_to_vectors(count: int) -> int:
     """The least multiple of `WIDTH` that holds so many entries."""
     return math.ceil(count / WIDTH) * WIDTH
-
-
-def _aligned_zeros(*shape: int) -> Floats:
-    array = aligned_empty(shape)
-    array.fill(0)
-    return array
 
 
 def new_workspace(mesh: Mesh, lanes: int) -> Workspace:
@@ -87,18 +81,18 @@ def _kernel_directions(space: PhaseSpace, steps: tuple[int, ...], rows: Integers
 
     # The padding lanes run along the inner axis, so that their matrix is regular even in a void.
     # Their weight is 0.
-    speeds = _aligned_zeros(KERNEL_AXES, lanes)
+    speeds = aligned_zeros((KERNEL_AXES, lanes))
     speeds[INNER] = 1
     speeds[missing_axes:, :count] = np.abs(space.directions.velocities[:dimension, rows])
-    weights = _aligned_zeros(lanes)
+    weights = aligned_zeros((lanes,))
     weights[:count] = space.directions.weights[rows]
-    root_weights = _aligned_zeros(lanes)
+    root_weights = aligned_zeros((lanes,))
     root_weights[:count] = space.root_weights[rows]
 
     harmonics = space.harmonics[:, space.rows][:, rows]
-    moments_to_discrete = _aligned_zeros(len(harmonics), lanes)
+    moments_to_discrete = aligned_zeros((len(harmonics), lanes))
     moments_to_discrete[:, :count] = harmonics
-    discrete_to_moments = _aligned_zeros(lanes, padded_to_vectors(len(harmonics)))
+    discrete_to_moments = aligned_zeros((lanes, padded_to_vectors(len(harmonics))))
     discrete_to_moments[:count, : len(harmonics)] = (harmonics * weights[:count]).T
 
     return Directions(
