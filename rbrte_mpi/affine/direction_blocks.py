@@ -4,14 +4,11 @@ A block is a run of whole families of mirror images, so it can be swept on its o
 angular moments belong to no direction, and go with a rank's first block.
 """
 
-import math
 from functools import cache
 
 from rbrte_mpi.affine.zones import Zoning
-from rbrte_mpi.compiled.lanes import WIDTH
-from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.transport.phase_space import PhaseSpace
-from rbrte_mpi.transport.sweep.sweeper import Sweeper
+from rbrte_mpi.transport.sweep.sweeper import Sweeper, family_runs
 
 
 class DirectionBlock:
@@ -23,12 +20,12 @@ class DirectionBlock:
         rows: Its rows in each zone.
     """
 
-    def __init__(self, space: PhaseSpace, zoning: Zoning, start: int, stop: int) -> None:
-        """`start` and `stop` count among all directions."""
-        self.directions = slice(start - space.rows.start, stop - space.rows.start)
-        self.has_moments = start == space.rows.start
-        self.rows = zoning.rows(stop - start, self.has_moments)
-        primal = space.part(slice(start, stop))
+    def __init__(self, space: PhaseSpace, zoning: Zoning, run: slice) -> None:
+        """The `run` counts among all directions."""
+        primal = space.part(run)
+        self.directions = space.places_of(primal)
+        self.has_moments = self.directions.start == 0
+        self.rows = zoning.rows(len(primal.directions), self.has_moments)
         parts = {False: primal, True: primal.reversed()}
         self._parts = parts
         self.sweeper = cache(lambda is_adjoint: Sweeper(parts[is_adjoint]))
@@ -44,23 +41,13 @@ class DirectionBlocks:
     def __init__(self, space: PhaseSpace, zoning: Zoning) -> None:
         self._space = space
         self._zoning = zoning
-        self._by_families: dict[int, list[DirectionBlock]] = {}
+        self._by_first_end: dict[int, list[DirectionBlock]] = {}
 
     def of_at_most(self, rows: float) -> list[DirectionBlock]:
-        """At least one block, each with at most so many rows, or else with a single family."""
-        space = self._space
-        starts = space.family_starts.tolist()
-        family_count = len(starts) - 1
-        families = family_count
-        if rows < math.prod(space.shape):
-            families = max(int(family_count * rows / math.prod(space.shape)), 1)
-            if families > WIDTH:
-                families -= families % WIDTH  # A sweep takes as long for a part of a vector.
-
-        if families not in self._by_families:
-            runs = batches(family_count, families) if families else [slice(0, 0)]
-            self._by_families[families] = [
-                DirectionBlock(space, self._zoning, starts[run.start], starts[run.stop])
-                for run in runs
-            ]
-        return self._by_families[families]
+        """As `family_runs`."""
+        runs = family_runs(self._space, rows)
+        first_end = runs[0].stop
+        if first_end not in self._by_first_end:
+            blocks = [DirectionBlock(self._space, self._zoning, run) for run in runs]
+            self._by_first_end[first_end] = blocks
+        return self._by_first_end[first_end]

@@ -21,9 +21,6 @@ from rbrte_mpi.arrays import Floats
 from rbrte_mpi.compiled.memory import Scratch
 from rbrte_mpi.full_order.model import PointData, TransportModel
 from rbrte_mpi.reduction.protocol import SolvedState, SolveRequest
-from rbrte_mpi.solvers.fixed_point import emit
-from rbrte_mpi.solvers.state import StateLayout
-from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.load import Load, products_with_loads
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.outputs import OutputSet
@@ -166,15 +163,8 @@ class TransportEquation(ABC):
         medium, _ = self._data(request.point)
         sweeper = block.sweeper(self.is_adjoint)
         flux = self._flux_room.array(sweeper.space.shape)
-        emit(
-            sweeper,
-            medium.on_part(sweeper.space),
-            self._true_load(request, block.part(False)),
-            StateLayout(sweeper).unflatten(state),
-            flux,
-            Stopwatch(),
-        )
-        self._model.to_reference(medium, flux)
+        load = self._true_load(request, block.part(False))
+        self._model.sweep_part(sweeper, medium, load, state, flux)
         self._last_made = _MadeFlux(state, block, flux)
         return flux
 
@@ -194,8 +184,7 @@ class PrimalEquation(TransportEquation):
 
     def _true_load(self, request: SolveRequest, part: PhaseSpace) -> Load:
         _, load = self._data(request.point)
-        first = self.space.rows.start
-        return load.on_rows(slice(part.rows.start - first, part.rows.stop - first))
+        return load.on_rows(self.space.places_of(part))
 
     def load_products(self, flux: Floats, block: DirectionBlock) -> Floats:
         return np.zeros(0)

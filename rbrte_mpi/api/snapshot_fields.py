@@ -21,6 +21,7 @@ from rbrte_mpi.storage.stored_basis import FluxBasis
 
 if TYPE_CHECKING:
     from rbrte_mpi.full_order.model import TransportModel
+    from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 
 class SnapshotFields:
@@ -46,9 +47,11 @@ class SnapshotFields:
         # Imported here, as no other part of a prediction needs the full model.
         from rbrte_mpi.full_order.model import open_transport
         from rbrte_mpi.transport.phase_space import plain_flux
+        from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
         with open_transport(self._record.checked_problem, Communicator()) as transport:
-            pairs = zip(weights, self.scaled_fluxes(transport), strict=False)
+            fluxes = self.scaled_fluxes(transport, Sweeper(transport.space))
+            pairs = zip(weights, fluxes, strict=False)
             scaled: Any = sum(weight * flux for weight, flux in pairs)
             return self._for_users(plain_flux(transport.space, self._beam_cosines(point), scaled))
 
@@ -61,11 +64,16 @@ class SnapshotFields:
         pairs = zip(weights, self._basis.primal, strict=False)
         return np.asarray(sum(weight * state for weight, state in pairs))
 
-    def scaled_fluxes(self, transport: "TransportModel") -> Iterator[Floats]:
-        """Each snapshot's angular flux in turn, on this rank's directions.
+    @property
+    def has_states(self) -> bool:
+        """If not, `scaled_fluxes` must be asked for all of a rank's directions."""
+        return not isinstance(self._basis, FluxBasis)
+
+    def scaled_fluxes(self, transport: "TransportModel", sweeper: "Sweeper") -> Iterator[Floats]:
+        """Each snapshot's angular flux in turn, in the sweeper's directions.
 
         They are flat, and scaled so that the Euclidean norm is the L² norm on the reference mesh.
-        Collective over the ranks of `transport`, which is the full model of the same problem.
+        `transport` is the full model of the same problem. Without states, this is collective on it.
         """
         basis = self._basis
         space = transport.space
@@ -75,7 +83,7 @@ class SnapshotFields:
                 basis.require_length(index, space.communicator.norm(flux))
                 yield flux
             else:
-                yield transport.regenerate(step.parameters, basis.primal[index])
+                yield transport.regenerate(step.parameters, basis.primal[index], sweeper)
 
     @cached_property
     def _scalar_flux_parts(self) -> Floats:

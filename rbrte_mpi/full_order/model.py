@@ -24,15 +24,18 @@ from rbrte_mpi.problem.expressions.tree import ONE
 from rbrte_mpi.problem.outputs import OutputRequest
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import OutputKind
+from rbrte_mpi.solvers.fixed_point import emit
 from rbrte_mpi.solvers.iterative import SolveResult
 from rbrte_mpi.solvers.refinement import OUTPUT_ACCURACY
 from rbrte_mpi.solvers.solver import Solver
-from rbrte_mpi.solvers.state import IterationState
+from rbrte_mpi.solvers.state import IterationState, StateLayout
+from rbrte_mpi.timing import Stopwatch
 from rbrte_mpi.transport.discrete_problem import DiscreteProblem
 from rbrte_mpi.transport.load import Load
 from rbrte_mpi.transport.medium import Medium
 from rbrte_mpi.transport.outputs import Output
 from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.sweep.sweeper import Sweeper
 from rbrte_mpi.transport.tally import Tally
 
 # A solve reads the flux integral first, then the problem's own outputs, and the leakage last.
@@ -131,14 +134,24 @@ class TransportModel:
             flux *= self.space.root_volumes / medium.space.root_volumes
         return flux.ravel()
 
-    def regenerate(self, point: Floats, flat_state: Floats) -> Floats:
-        """This rank's flat angular flux on the reference mesh, from a stored state, by one sweep.
+    def regenerate(self, point: Floats, flat_state: Floats, sweeper: Sweeper) -> Floats:
+        """The flat angular flux on the reference mesh, from a stored state, by one sweep.
 
-        Not collective.
+        The `sweeper` has some or all of this rank's directions. Not collective.
         """
         medium, load = self.data(point)
-        state = self.solver.state_layout().unflatten(flat_state)
-        return self.to_reference(medium, self.solver.flux(medium, load, state))
+        part = sweeper.space
+        flux = np.empty(part.shape)
+        self.sweep_part(sweeper, medium, load.on_rows(self.space.places_of(part)), flat_state, flux)
+        return flux.ravel()
+
+    def sweep_part(
+        self, sweeper: Sweeper, medium: Medium, load: Load, flat_state: Floats, flux: Floats
+    ) -> None:
+        """Like `regenerate`, into `flux`, for any load of those directions and in their sense."""
+        state = StateLayout(sweeper).unflatten(flat_state)
+        emit(sweeper, medium.on_part(sweeper.space), load, state, flux, Stopwatch())
+        self.to_reference(medium, flux)
 
     def solve(self, point: Floats, start: IterationState | None = None) -> SolveResult:
         """Solve to the problem's tolerance, which is relative to the whole field. Collective."""

@@ -3,11 +3,12 @@
 The error at dimension m is ‖Σ_{i ≤ m} λ_i f_i − f‖, with the snapshots f_i, the weights λ that the
 model of m vectors predicts, and the full solution f. Forming each such difference would take a pass
 over the angular fluxes for each m, and a Gram matrix would lose errors below 1e-8 of the norm. So
-the snapshots are factorised once by TSQR, and each f is appended as a last column:
+the snapshots are factorised by TSQR, together with each f:
 
     [f_1 … f_M  f] = Q R,     and then     ‖Σ λ_i f_i − f‖ = ‖R (λ, −1)‖.
 
-That is exact to round-off, and needs only the small triangle R for all dimensions.
+That is exact to round-off, and needs only the small triangle R for all dimensions. As in training,
+the TSQR takes some directions at a time, so no flux is held whole.
 """
 
 import math
@@ -15,6 +16,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -36,10 +38,15 @@ from rbrte_mpi.parallel.team_pool import TeamPool
 from rbrte_mpi.parallel.tsqr import GrowingTsqr, merged_triangles
 from rbrte_mpi.progress import Progress, silent
 from rbrte_mpi.tables.points import as_points
+from rbrte_mpi.transport.phase_space import PhaseSpace
+from rbrte_mpi.transport.sweep.sweeper import Sweeper, family_runs
 
 # Each point is a full solve, so a larger count is surely a slip.
 _MOST_POINTS = 10**6
-_WORK_FLUXES = 3  # Besides the snapshots: a full solution, its column, and a temporary.
+# Each pass makes all snapshots again, so it serves this many full solutions.
+_POINTS_IN_A_PASS = 32
+# A rank's block of directions may take so many bytes in all its columns, or one family's if more.
+_BLOCK_BYTES = 5e8
 _LARGEST_SEED = 2**128
 # For each point and each pair of dimensions, about three doubles are held: the table of weights,
 # and the predictions that fill it.
@@ -78,8 +85,10 @@ def validate(
         record = model._record
 
         size = ProblemSize.of(model.problem)
-        fluxes = (model.dimension + _WORK_FLUXES) * size.flux_bytes(communicator.size)
-        needed = size.solve_bytes(communicator.size) + fluxes + model.dimension * size.state_bytes
+        ranks = size.useful_ranks if model._snapshot_fields.has_states else communicator.size
+        per_column = size.state_bytes + size.flux_bytes(ranks)
+        needed = size.solve_bytes(communicator.size)
+        needed += (model.dimension + _POINTS_IN_A_PASS) * per_column
         needed += _BYTES_PER_WEIGHT * count * model.dimension**2
         require_memory(communicator, needed, "validation", "Use more nodes, or a smaller count.")
         if parameters is None:
@@ -114,47 +123,39 @@ def _largest_condition(prediction: Tables) -> float:
     return np.linalg.cond(prediction.reduced.system.matrices(operator_thetas)).max()
 
 
-class _SnapshotFactors:
-    """The TSQR of the snapshots, against which one full solution at a time is measured.
+def _triangles(
+    model: Model, transport: TransportModel, points: Floats, states: Sequence[Floats]
+) -> Floats:
+    """R of the snapshots and then the solutions with these states: (classes, columns, columns).
 
-    Fluxes are flat, on this rank's directions, and scaled for the norm of the reference mesh. Where
-    sizes are parameters, the true norm weighs each cell by how its volume is stretched. Cells that
-    stretch alike get a factorisation of their own, whose triangle is scaled at each point.
+    Fluxes are scaled for the norm of the reference mesh. Where sizes are parameters, the true norm
+    weighs each cell by how its volume is stretched. So each class of cells that stretch alike gets
+    a factorisation of its own. Collective.
     """
+    space = transport.space
+    fields = model._snapshot_fields
+    columns = model.dimension + len(points)
+    most_rows = _BLOCK_BYTES / np.dtype(float).itemsize / columns if fields.has_states else math.inf
+    parts = [space.part(run) for run in family_runs(space, most_rows)]
+    masks = [mask for _, mask in transport.discrete_problem.stretches.classes()]
 
-    def __init__(self, transport: TransportModel, dimension: int) -> None:
-        self._transport = transport
-        self._dimension = dimension
-        classes = transport.discrete_problem.stretches.classes()
-        self._stretches = [stretch for stretch, _ in classes]
-        self._cell_masks = [mask for _, mask in classes]
-        entries_per_cell = math.prod(transport.space.shape) // transport.space.mesh.cell_count
-        self._factors = [
-            GrowingTsqr(entries_per_cell * int(mask.sum()), dimension + 1)
-            for mask in self._cell_masks
-        ]
+    def rows(part: PhaseSpace, mask: Floats) -> int:
+        return math.prod(part.shape) // len(mask) * int(mask.sum())
 
-    def append(self, flux: Floats) -> None:
-        """Add a column. Not collective."""
-        for factor, mask in zip(self._factors, self._cell_masks, strict=True):
-            room = factor.room(factor.columns, 1)
-            if len(self._factors) == 1:
-                room[0] = flux  # Picking all cells would cost a copy.
-            else:
-                room[0] = self._transport.space.by_group(flux)[:, :, mask].ravel()
-            factor.append(1)
-
-    def triangle_with(self, flux: Floats, point: Floats) -> Floats:
-        """R of the snapshots and then `flux`, in the true norm at `point`. Collective.
-
-        It is the classes' triangles on top of each other, (rows, dimension + 1).
-        """
-        self.append(flux)
-        triangles = merged_triangles(self._transport.space.communicator, self._factors)
-        for factor in self._factors:
-            factor.truncate(self._dimension)
-        scales = np.sqrt(self._transport.discrete_problem.values(self._stretches, point))
-        return np.vstack(scales[:, None, None] * triangles)
+    factors = [GrowingTsqr(max(rows(part, mask) for part in parts), columns) for mask in masks]
+    for part in parts:
+        sweeper = Sweeper(part)
+        solutions = map(partial(transport.regenerate, sweeper=sweeper), points, states)
+        for factor, mask in zip(factors, masks, strict=True):
+            factor.next_rows(rows(part, mask))
+        for column, flux in enumerate(chain(fields.scaled_fluxes(transport, sweeper), solutions)):
+            for factor, mask in zip(factors, masks, strict=True):
+                # Picking all cells would cost a copy.
+                in_class = flux if len(masks) == 1 else part.by_group(flux)[:, :, mask].ravel()
+                factor.room(column, 1)[0] = in_class
+        for factor in factors:
+            factor.append(columns)
+    return np.array(merged_triangles(space.communicator, factors))
 
 
 def _solve_on_team(transport: TransportModel, point: Floats) -> tuple[Floats, Floats]:
@@ -168,8 +169,8 @@ def _solve_in_full(
 ) -> _FullSolves:
     """Solve at each point, and measure the predictions with these `weights`. Collective.
 
-    Each team solves at one point of a batch. Then all ranks together make each solution's angular
-    flux from its state, by one sweep, since the snapshots are spread over all of them.
+    Each team solves at one point at a time. After some turns, all ranks together make the angular
+    fluxes from their states.
     """
     errors = []
     norms = []
@@ -178,23 +179,29 @@ def _solve_in_full(
         open_transport(model.problem, team_pool.everyone) as transport,
         open_copy(transport, team_pool) as team_transport,
     ):
-        factors = _SnapshotFactors(transport, model.dimension)
-        for flux in model._snapshot_fields.scaled_fluxes(transport):
-            factors.append(flux)
+        stretches = [stretch for stretch, _ in transport.discrete_problem.stretches.classes()]
+        for in_pass in batches(len(points), max(_POINTS_IN_A_PASS, team_pool.count)):
+            own_points = points[in_pass]
+            states = []
+            for turn in batches(len(own_points), team_pool.count):
+                jobs = [
+                    partial(_solve_on_team, team_transport, point) for point in own_points[turn]
+                ]
+                for state, values in team_pool.map(jobs):
+                    states.append(state)
+                    outputs.append(values)
+                    detail = f"point {len(outputs)} of {len(points)}"
+                    progress("validating", len(outputs) / len(points), detail)
 
-        for batch in batches(len(points), team_pool.count):
-            jobs = [partial(_solve_on_team, team_transport, point) for point in points[batch]]
-            for row, (state, values) in enumerate(team_pool.map(jobs), start=batch.start):
-                point = points[row]
-                triangle = factors.triangle_with(transport.regenerate(point, state), point)
-                snapshot_columns = triangle[:, :-1]
-                solution_column = triangle[:, -1]
-                by_dimension = row_norms(weights[row] @ snapshot_columns.T - solution_column)
-                errors.append(by_dimension)
-                norms.append(row_norms(triangle.T)[-1])
-                outputs.append(values)
-                detail = f"point {row + 1} of {len(points)}: error {by_dimension[-1]:.1e}"
-                progress("validating", (row + 1) / len(points), detail)
+            triangles = _triangles(model, transport, own_points, states)
+            for index, (point, own_weights) in enumerate(
+                zip(own_points, weights[in_pass], strict=True)
+            ):
+                scales = np.sqrt(transport.discrete_problem.values(stretches, point))
+                triangle = np.vstack(scales[:, None, None] * triangles)  # In the true norm.
+                solution = triangle[:, model.dimension + index]
+                errors.append(row_norms(own_weights @ triangle[:, : model.dimension].T - solution))
+                norms.append(row_norms(solution[None])[0])
     return _FullSolves(np.array(errors), np.array(norms), np.array(outputs))
 
 

@@ -147,6 +147,10 @@ class PhaseSpace:
         other._set_rows(rows)  # noqa: SLF001
         return other
 
+    def places_of(self, part: "PhaseSpace") -> slice:
+        """The directions of a `part`, counted among this rank's."""
+        return slice(part.rows.start - self.rows.start, part.rows.stop - self.rows.start)
+
     def stretched(self, breaks: list[list[float]]) -> "PhaseSpace":
         """The same space, with the mesh's break points moved to these."""
         other = copy.copy(self)

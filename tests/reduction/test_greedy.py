@@ -13,6 +13,7 @@ from rbrte_mpi.full_order.model import open_transport
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.online.affine_system import AffineSystem
 from rbrte_mpi.reduction.online.block import Block
+from rbrte_mpi.transport.sweep.sweeper import Sweeper
 
 from support import whole_vectors
 from support.problems import METHODS, box_points, example, picks, room, slab, square
@@ -22,7 +23,9 @@ from support.tiers import quick_first
 
 def snapshots_of(model):
     with open_transport(model.problem, Communicator()) as transport:
-        return np.array(list(model._snapshot_fields.scaled_fluxes(transport)))
+        return np.array(
+            list(model._snapshot_fields.scaled_fluxes(transport, Sweeper(transport.space)))
+        )
 
 
 def basis_of(model):

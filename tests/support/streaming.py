@@ -19,4 +19,5 @@ def streamed():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TrainingMemory, "room", no_room)
         patch.setattr("rbrte_mpi.affine.equations._SUMMING_ROWS", 0)
+        patch.setattr("rbrte_mpi.studies.validation._BLOCK_BYTES", 0)
         yield

@@ -42,6 +42,15 @@ def test_the_model_is_the_same(method, inner_product, candidates):
         assert found.output_bounds[name] == pytest.approx(expected.output_bounds[name], rel=1e-6)
 
 
+def test_validation_is_the_same(room_model, monkeypatch):
+    whole = rb.validate(room_model, 3)
+    monkeypatch.setattr("rbrte_mpi.studies.validation._POINTS_IN_A_PASS", 2)
+    with streamed():
+        in_blocks = rb.validate(room_model, 3)
+    for found, expected in zip(in_blocks["history"], whole["history"], strict=True):
+        assert found == pytest.approx(expected, rel=1e-6)
+
+
 @pytest.mark.slow
 def test_streaming_takes_less_memory_than_two_snapshots():
     problem = square(

@@ -7,6 +7,7 @@ some of the directions, so a sweep needs no messages. The directions are split i
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ from rbrte_mpi.arrays import Floats, Integers
 from rbrte_mpi.compiled.lanes import WIDTH
 from rbrte_mpi.compiled.memory import aligned_empty
 from rbrte_mpi.discretization.mesh import Mesh
+from rbrte_mpi.parallel.partition import batches
 from rbrte_mpi.problem.expressions.tree import ZERO
 from rbrte_mpi.sides import Side
 from rbrte_mpi.transport.medium import Medium
@@ -58,6 +60,21 @@ def _bundle_limit(mesh: Mesh) -> int:
     entries_per_vector = mesh.cell_count * mesh.basis_size * WIDTH
     fitting = (_MOST_VISITED_ENTRIES // entries_per_vector) * WIDTH
     return min(max(fitting, _SMALLEST_BUNDLE_LIMIT), BUNDLE)
+
+
+def family_runs(space: PhaseSpace, most_rows: float) -> list[slice]:
+    """This rank's directions in at least one run of whole families, each for `PhaseSpace.part`.
+
+    A run's angular flux has at most so many entries, unless it is a single family.
+    """
+    starts = space.family_starts.tolist()
+    family_count = len(starts) - 1
+    if most_rows >= math.prod(space.shape):
+        return [space.rows]
+    families = max(int(family_count * most_rows / math.prod(space.shape)), 1)
+    if families > WIDTH:
+        families -= families % WIDTH  # A sweep takes as long for a part of a vector.
+    return [slice(starts[run.start], starts[run.stop]) for run in batches(family_count, families)]
 
 
 def _octants(space: PhaseSpace) -> Iterator[tuple[int, ...]]:
