@@ -17,6 +17,7 @@ class DirectionBlock:
     Attributes:
         directions: Their places among this rank's.
         has_moments: Whether the block also has this rank's share of the angular moments.
+        primal: Their phase space.
         rows: Its rows in each zone.
     """
 
@@ -26,13 +27,13 @@ class DirectionBlock:
         self.directions = space.places_of(primal)
         self.has_moments = self.directions.start == 0
         self.rows = zoning.rows(len(primal.directions), self.has_moments)
-        parts = {False: primal, True: primal.reversed()}
-        self._parts = parts
-        self.sweeper = cache(lambda is_adjoint: Sweeper(parts[is_adjoint]))
+        self.primal = primal
+        self._adjoint = adjoint = primal.reversed()
+        self.sweeper = cache(lambda is_adjoint: Sweeper(adjoint if is_adjoint else primal))
 
     def part(self, is_adjoint: bool) -> PhaseSpace:
         """The phase space of these directions alone, which for the adjoint are turned around."""
-        return self._parts[is_adjoint]
+        return self._adjoint if is_adjoint else self.primal
 
 
 class DirectionBlocks:

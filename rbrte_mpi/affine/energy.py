@@ -59,13 +59,14 @@ class TransportEnergy:
         self._collisions = collisions
         self._sides = sides
         self._fixed_reflections = fixed_reflections(operator)
+        self.is_weighted = space.groups > 1
         self.has_fixed_streaming = not operator.streaming_varies
 
         weights = [part.weight for part in collisions] + [part.weight for part in sides]
         table = _weight_table(weights, len(operator.terms))
         thetas = [term.theta for term in operator.terms]
         self.central_weights = table @ tabulate(thetas, box.names, box.centre[None])[0]
-        self._is_in_block = space.all_diffuse != of_beams  # For each of all directions.
+        self._is_in_block = ~space.all_diffuse if of_beams else space.all_diffuse
         self._acts = np.array(
             [part.acts_on(of_beams) for part in collisions]
             + [part.directions[self._is_in_block].any() for part in sides],

@@ -62,7 +62,7 @@ class CollisionPart:
 
         C is of the order of 1 where s is the cross section itself. But a library's material has
         its cross sections in C, and a slab's beam has one over its cosine there. The factor is
-        never taken below 1. That is safe: a larger norm only makes an anchor's solves tighter.
+        never taken below 1. That is safe, and at worst costs a constant of Lanczos.
         """
         return self.section.norm_bound() * max(1.0, self.losses.largest)
 

@@ -47,10 +47,7 @@ def group_losses(
     weights = _group_weights(of_means)
     if weights is None:
         return None
-    scale = max(
-        np.geomspace(weights.min(), 1, _SCALES),
-        key=lambda t: min(_least_loss(own, weights, t) / np.abs(own).max() for own in of_means),
-    )
+    scale = _best_scale(of_means, weights)
 
     # With orthonormal harmonics each has a block of its own, which is far quicker to decompose.
     block_count = space.angular_moment_count if space.has_orthonormal_moments else 1
@@ -70,8 +67,16 @@ def group_losses(
         norms = [np.linalg.eigvalsh(square)[-1] for square in squares if square is not None]
         on_rest = total / weights
         on_moments = scipy.linalg.block_diag(*squares)
-        found.append(GroupLosses(max(least, 0), on_moments, on_rest, max(*norms, on_rest.max())))
+        found.append(GroupLosses(least, on_moments, on_rest, max(*norms, on_rest.max())))
     return found
+
+
+def _best_scale(matrices: list[Floats], weights: Floats) -> float:
+    """The t for which the matrix that loses least, against its own size, loses most."""
+    normalised = [matrix / np.abs(matrix).max() for matrix in matrices if matrix.any()]
+    scales = np.geomspace(weights.min(), 1, _SCALES)
+    worst_losses = [min(_least_loss(matrix, weights, t) for matrix in normalised) for t in scales]
+    return float(scales[np.argmax(worst_losses)])
 
 
 def _symmetric_part(matrix: Floats, weights: Floats) -> Floats:
@@ -80,9 +85,10 @@ def _symmetric_part(matrix: Floats, weights: Floats) -> Floats:
 
 
 def _least_loss(matrix: Floats, weights: Floats, scale: float) -> float:
-    """As `GroupLosses.least`, for t = `scale`. It is negative unless Q is semidefinite."""
+    """As `GroupLosses.least`, for t = `scale`. It is 0 unless Q is clearly definite."""
     roots = np.sqrt((scale + weights**2 / scale) / 2)
-    return float(np.linalg.eigvalsh(_symmetric_part(matrix, weights) / np.outer(roots, roots))[0])
+    values = np.linalg.eigvalsh(_symmetric_part(matrix, weights) / np.outer(roots, roots))
+    return float(values[0]) if values[0] > _ROUND_OFF * values[-1] else 0.0
 
 
 def _left_square(matrix: Floats, weights: Floats) -> Floats | None:

@@ -163,7 +163,7 @@ class TransportEquation(ABC):
         medium, _ = self._data(request.point)
         sweeper = block.sweeper(self.is_adjoint)
         flux = self._flux_room.array(sweeper.space.shape)
-        load = self._true_load(request, block.part(False))
+        load = self._true_load(request, block.primal)
         self._model.sweep_part(sweeper, medium, load, state, flux)
         self._last_made = _MadeFlux(state, block, flux)
         return flux
@@ -203,7 +203,7 @@ class AdjointEquation(TransportEquation):
         return len(self._outputs.owners)
 
     def affine_load(self, load_thetas: Floats, block: DirectionBlock) -> Load:
-        return self.readout.load(load_thetas, block.part(False))
+        return self.readout.load(load_thetas, block.primal)
 
     def _true_load(self, request: SolveRequest, part: PhaseSpace) -> Load:
         """ℓ from the output's affine terms, which read a flux of the reference mesh."""
@@ -230,4 +230,4 @@ class AdjointEquation(TransportEquation):
 
     def load_products(self, flux: Floats, block: DirectionBlock) -> Floats:
         loads = [load.on_rows(block.directions) for load in self._loads]
-        return products_with_loads(block.part(False), flux, loads)
+        return products_with_loads(block.primal, flux, loads)

@@ -71,7 +71,7 @@ def _fill(
     columns: dict[int, Floats],
 ) -> None:
     """Write a flux's parts in a block into these columns, which are by zone."""
-    zoning.fill_rest(block.part(False), flux, coordinates, columns)
+    zoning.fill_rest(block.primal, flux, coordinates, columns)
     if block.has_moments:
         zoning.fill_moments(coordinates, columns)
 
@@ -89,8 +89,8 @@ class TransportLoad:
         squares = np.zeros(space.mesh.cell_count)
         for block in blocks:
             vector = self._vector(block)
-            coordinates += _coordinates(block.part(False), vector)
-            squares += _squares_by_cell(block.part(False), vector)
+            coordinates += _coordinates(block.primal, vector)
+            squares += _squares_by_cell(block.primal, vector)
         self._coordinates = equation.keep(space.communicator.sum(coordinates))
         self.profile = _profile(space, squares)
 
@@ -110,7 +110,7 @@ class TransportLoad:
         columns = {zone: part for zone, part in enumerate(parts) if part is not None}
         zoning = self._equation.zoning
         if zoning.has_rest(columns):
-            zoning.fill_rest(block.part(False), self._vector(block), self._coordinates, columns)
+            zoning.fill_rest(block.primal, self._vector(block), self._coordinates, columns)
         if block.has_moments:
             zoning.fill_moments(self._coordinates, columns)
 
@@ -201,9 +201,10 @@ class TransportSnapshot:
             targets = {zone: columns[zone][column] for zone, column in places}
             self._fill_image(term, block, flux, targets)
 
-        first_copy = -len(self._copy_powers)
         for copy, power in enumerate(self._copy_powers):
-            targets = {zone: of_zone[first_copy + copy] for zone, of_zone in enumerate(columns)}
+            targets = {
+                index: columns[index][zone.width + copy] for index, zone in enumerate(zoning.zones)
+            }
             weighed = part.unweighted(flux, power).reshape(part.shape)
             _fill(zoning, block, weighed, self._copy_coordinates[copy], targets)
 

@@ -117,7 +117,11 @@ class History:
     # From a piloted training's start until the pilot's picks are in the bases: the pilot's own
     # history, and the solves that have been made at those picks.
     pilot: "History | None" = None
+    is_pilot_finished: bool = False
     waiting: list[Waiting] = field(default_factory=list)
+    # Over all runs, when the last piece of work was saved: in total, and in full solves alone.
+    seconds: float = 0.0
+    full_solve_seconds: float = 0.0
 
     @property
     def requests(self) -> list[SolveRequest]:

@@ -193,6 +193,7 @@ class EnergyForm(Protocol):
     # (parts,): κ, with (Aᵀ v, v) ≥ Σ_p w_p ‖L_pᵀ v‖² / κ_p. It is 1 for a semidefinite part.
     adjoint_factors: Floats
     coercivity: Floats  # (rows, parts): ‖A v‖ ≥ min(coercivity @ w) ‖v‖.
+    is_weighted: bool  # Whether that product has weights.
     has_fixed_streaming: bool  # Whether D is constant. If it is not, only the coercivity is of use.
 
     def combination(self, factors: Floats) -> Operator:

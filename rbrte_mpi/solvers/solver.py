@@ -37,6 +37,9 @@ from rbrte_mpi.transport.trapping import trapped_directions
 _NOTABLE_FLOOR = 1e-8
 # An iteration only estimates its error, so the error bounds allow it this many tolerances.
 _ERROR_ALLOWANCE = 10
+# Without the diffusion correction, a loose solve can leave out a slow mode altogether. The norm of
+# A⁻¹ lies in just such a mode, so its solves get this share of their tolerance.
+_UNACCELERATED_SHARE = 1e-4
 
 
 class Solver:
@@ -205,6 +208,8 @@ class Solver:
         self.prepare(medium)
 
         def solve(vector: Floats, tolerance: float, adjoint: bool) -> Floats:
+            if self._direct is None and self._settings.dsa == "none":
+                tolerance *= _UNACCELERATED_SHARE
             load = Load(angular=vector.reshape(self._space.shape))
             result = self.solve(load, tolerance=tolerance, adjoint=adjoint)
             if result.flux is not None:

@@ -9,7 +9,8 @@ An empty list is left out.
     served                         (count, 1 + parameters), the adjoint picks: output, then point
     joined                         (count, parameters), the enrichment points
     waiting                        a table like `steps`, of a pilot's picks that are solved
-    pilot                          the history of that pilot, in this layout
+    pilot                          the history of that pilot, in this layout; see @is_pilot_finished
+    @seconds                       of all runs: in total, and in full solves
     @fresh_rounds                  the number of enrichment rounds
     eigenvalue_keys, eigenvalues   texts, and (count, 2): each Ritz value and its margin
 """
@@ -120,6 +121,8 @@ def history_tree(history: History) -> Tree:
         tree["waiting"] = _table(history.waiting, _WAITING_COLUMNS)
     if history.pilot is not None:
         tree["pilot"] = history_tree(history.pilot)
+        tree["@is_pilot_finished"] = int(history.is_pilot_finished)
+    tree["@seconds"] = np.array([history.seconds, history.full_solve_seconds])
     tree["@fresh_rounds"] = history.enrichment_rounds
     return tree
 
@@ -134,8 +137,11 @@ def history_from(tree: Tree) -> History:
     keys = tree.get("eigenvalue_keys", ())
     for key, (value, residual) in zip(keys, as_list("eigenvalues"), strict=True):
         eigenvalues[key] = (value, residual)
+    steps = _records(tree.get("steps"), Step, _STEP_COLUMNS)
+    at_last_step = (steps[-1].seconds, steps[-1].full_solve_seconds) if steps else (0.0, 0.0)
+    seconds, full_solve_seconds = tree.get("@seconds", at_last_step)
     return History(
-        steps=_records(tree.get("steps"), Step, _STEP_COLUMNS),
+        steps=steps,
         skipped=as_list("skipped"),
         eigenvalues=eigenvalues,
         adjoint_steps=_records(tree.get("adjoint_steps"), AdjointStep, _ADJOINT_STEP_COLUMNS),
@@ -145,5 +151,8 @@ def history_from(tree: Tree) -> History:
         enrichment_rounds=int(tree.get("@fresh_rounds", 0)),
         checks=_records(tree.get("checks"), Check, _CHECK_COLUMNS),
         pilot=history_from(tree["pilot"]) if "pilot" in tree else None,
+        is_pilot_finished=bool(tree.get("@is_pilot_finished", False)),
+        seconds=float(seconds),
+        full_solve_seconds=float(full_solve_seconds),
         waiting=_records(tree.get("waiting"), Waiting, _WAITING_COLUMNS),
     )

@@ -153,8 +153,10 @@ def _system_from(tree: Tree | None) -> AffineSystem | None:
 def _certificate_tree(certificate: Certificate | None) -> Tree | None:
     if certificate is None:
         return None
+    # With beams it covers only a part of the operator, so no reader may take it for the whole.
+    energy_name = "energy" if certificate.beams is None else "diffuse"
     return {
-        "energy": _energy_bound_tree(certificate.energy),
+        energy_name: _energy_bound_tree(certificate.energy),
         "boxes": _box_bound_tree(certificate.boxes),
         "beams": _beam_bound_tree(certificate.beams),
     }
@@ -164,7 +166,7 @@ def _certificate_from(tree: Tree | None) -> Certificate | None:
     if tree is None:
         return None
     return Certificate(
-        energy=_energy_bound_from(tree.get("energy")),
+        energy=_energy_bound_from(tree.get("diffuse", tree.get("energy"))),
         boxes=_box_bound_from(tree.get("boxes")),
         beams=_beam_bound_from(tree),
     )
@@ -182,7 +184,7 @@ def _beam_bound_tree(bound: BeamBound | None) -> Tree | None:
 
 
 def _beam_bound_from(certificate: Tree) -> BeamBound | None:
-    """Format 2 has one energy bound for the beams and the rest, and a row for each part."""
+    """Older files have one energy bound for the beams and the rest, and a row for each part."""
     of_all = certificate.get("energy", {})
     if "beams" in certificate:
         tree = certificate["beams"]

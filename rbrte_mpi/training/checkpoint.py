@@ -130,14 +130,16 @@ class Checkpoint:
         """Free what `state` and `earlier_flux` have read. Not collective."""
         self._folder.finish_reading()
 
-    def save(self, history: History, states: Sequence[Sequence[Floats]], seconds: float) -> None:
+    def save(self, history: History, states: Sequence[Sequence[Floats]]) -> None:
         """Write what is new. `states` has those of all primal snapshots, and of all adjoint ones.
 
         Every rank holds every state, so the ranks share the writing of a round's snapshots.
-        `seconds` is how long the training has taken so far.
         """
         primal, adjoint = states
-        on_disk = self._on_disk
+        # The last of the solves that were waiting may have been dropped.
+        on_disk = SnapshotCounts(
+            min(self._on_disk.primal, len(primal)), min(self._on_disk.adjoint, len(adjoint))
+        )
         unwritten = [(index, False) for index in range(on_disk.primal, len(primal))]
         unwritten += [(index, True) for index in range(on_disk.adjoint, len(adjoint))]
         for index, is_adjoint in unwritten[self._communicator.share(len(unwritten))]:
@@ -156,7 +158,7 @@ class Checkpoint:
             work = replace(
                 self.saved, history=history, problem=self._problem.to_dict(), in_model=in_model
             )
-            self._folder.write_progress(work, durable=seconds > _WORTH_SYNCING)
+            self._folder.write_progress(work, durable=history.seconds > _WORTH_SYNCING)
 
         self._communicator.from_root(write_progress)
         self.saved = replace(self.saved, in_model=in_model)

@@ -22,6 +22,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.parallel.resources import rank_memory, ranks_on_node, require_memory
 from rbrte_mpi.problem.problem import Problem
 from rbrte_mpi.problem.schema import TrainingTable
+from rbrte_mpi.reduction.offline.snapshots import copy_powers
 from rbrte_mpi.reduction.offline.streaming_tsqr import IMAGES_AT_A_TIME, WORK_COLUMNS, Room
 from rbrte_mpi.training.pilot_level import wants_pilot
 from rbrte_mpi.training.plan import has_output_goals
@@ -56,11 +57,7 @@ class Footprint:
     @classmethod
     def of(cls, full: AffineTransport, training: TrainingTable) -> "Footprint":
         """The true footprint, once the problem's zones are known. Collective."""
-        # The Euclidean inner product takes a column for its basis, and one more for Galerkin.
-        copies = 0
-        if training.inner_product == "euclidean":
-            copies = 2 if training.method.startswith("g") else 1
-
+        copies = len(copy_powers(training))
         (whole,) = full.row_blocks(float("inf"))
         zone_columns = [zone.width + copies for zone in full.zones]
         own_entries = sum(
@@ -96,7 +93,7 @@ def _last_true(limit: int, holds: Callable[[int], bool]) -> int:
 class TrainingMemory:
     """The needs of a problem's training, with so many `ranks` in all. Only `require` is collective.
 
-    `sharing` ranks share a node, and so its states.
+    `sharing` ranks share a node, and so its states. `is_piloted` is by default as the problem says.
     """
 
     def __init__(
@@ -115,10 +112,15 @@ class TrainingMemory:
 
     @classmethod
     def on(
-        cls, communicator: Communicator, problem: Problem, footprint: Footprint
+        cls,
+        communicator: Communicator,
+        problem: Problem,
+        footprint: Footprint,
+        is_piloted: bool | None = None,
     ) -> "TrainingMemory":
         """For the nodes that these ranks are on. Collective."""
-        return cls(problem, footprint, int(communicator.min(ranks_on_node(communicator))))
+        sharing = int(communicator.min(ranks_on_node(communicator)))
+        return cls(problem, footprint, sharing, is_piloted)
 
     def _besides_columns(self, ranks: int, snapshots: int, kinds: int) -> float:
         """What is held at all times, with so many snapshots of each of one or two kinds."""
@@ -145,7 +147,9 @@ class TrainingMemory:
         return self._besides_columns(ranks, snapshots, kinds) + max(block, self._lanczos(ranks))
 
     def _lanczos(self, ranks: int) -> float:
-        return self._footprint.has_certificate * _LANCZOS_FLUXES * self._size.flux_bytes(ranks)
+        if not self._footprint.has_certificate:
+            return 0.0
+        return _LANCZOS_FLUXES * self._size.flux_bytes(ranks)
 
     def require(self, communicator: Communicator, dimension: int) -> None:
         """Refuse a training whose primal snapshots cannot fit, and say what would."""

@@ -1,8 +1,7 @@
 """Train on a much coarser discretisation, only to learn where to solve on the real one.
 
-Nothing of the pilot enters the model but its picks. Bounds and tolerances are computed on the real
-discretisation, and the usual loops then add what the picks have left. So a poor pilot costs time,
-and never accuracy.
+Bounds and tolerances are computed on the real discretisation, and the usual loops then add what the
+picks have left. So a poor pilot costs time and vectors, and never makes a bound wrong.
 
 Only the pilot's history is saved. A resumed run solves at its picks again, as that is cheap.
 """
@@ -13,7 +12,7 @@ import numpy as np
 
 from rbrte_mpi.affine.model import AffineTransport, open_affine
 from rbrte_mpi.arrays import Floats
-from rbrte_mpi.errors import ConvergenceError, InputError, without_warnings
+from rbrte_mpi.errors import ConvergenceError, InputError, warn, without_warnings
 from rbrte_mpi.full_order.model import TransportModel, open_transport
 from rbrte_mpi.full_order.problem_size import ProblemSize
 from rbrte_mpi.parallel.resources import rank_memory
@@ -45,6 +44,7 @@ class _PilotSupervisor:
 
     def __init__(self, real: Supervisor) -> None:
         self._real = real
+        self.is_saving = False  # An error meanwhile is the real run's, and not the pilot's.
 
     def check_stop(self) -> None:
         self._real.check_stop()
@@ -53,10 +53,12 @@ class _PilotSupervisor:
         self._real.report(_TASK, 0.0, detail)
 
     def save(self, task: str, fraction: float, detail: str) -> None:
-        self._real.save(_TASK, 0.0, detail)
+        self.finish_round(StepReport(0.0, detail))
 
     def finish_round(self, report: StepReport) -> None:
+        self.is_saving = True
         self._real.save(_TASK, report.fraction, report.detail)
+        self.is_saving = False
 
 
 def run_pilot(
@@ -67,6 +69,7 @@ def run_pilot(
     It gives None if the coarse problem cannot be solved, as where it alone is supercritical.
     """
     communicator = real.communicator
+    own_supervisor = _PilotSupervisor(supervisor)
     try:
         with communicator.failing_together(), without_warnings():
             coarse = pilot_problem(problem)
@@ -75,8 +78,14 @@ def run_pilot(
                 open_transport(coarse, communicator) as transport,
                 open_affine(transport, teams) as full,
             ):
-                return _train(transport, full, real, points, _PilotSupervisor(supervisor))
-    except (ConvergenceError, InputError):
+                return _train(transport, full, real, points, own_supervisor)
+    except (ConvergenceError, InputError) as error:
+        if own_supervisor.is_saving:
+            raise
+        warn(
+            f"the pilot failed, so training goes on without it, and slowly: {error}. It is quicker "
+            "to resume with training.pilot = false, if there is the memory for that."
+        )
         return None
 
 
@@ -94,7 +103,7 @@ def _train(
     goals = _goals(transport, real)
     memory = TrainingMemory(problem, Footprint.of(full, goals.settings), is_piloted=False)
     room = memory.room(communicator.size, rank_memory(communicator), least=1)
-    room = replace(room, snapshots=real.room.snapshots)
+    room = replace(room, snapshots=real.room.snapshots)  # More picks could not be used.
 
     state = GreedyState(full, problem.box, goals.settings, room, points)
     # The real certificate is at hand, and is the one that the picks will have to satisfy.
@@ -103,10 +112,12 @@ def _train(
         state.use_certificate(real.model.certificate)
     state.restore(history, solve_round(state, history.requests, guess=lambda request: None))
     stages = Stages(problem, full, state, goals, supervisor)
-    stages.begin()
-    if not has_real_terms:
-        stages.certify()
-    stages.complete()
+    if not real.history.is_pilot_finished:
+        stages.begin()
+        if not has_real_terms:
+            stages.certify()
+        stages.complete()
+        real.record_pilot_finished()
     return Plan(history, state.model)
 
 
@@ -119,6 +130,8 @@ def _goals(transport: TransportModel, real: GreedyState) -> Goals:
 
     first_pick = real.history.steps[0].parameters
     real_values = Evaluation(real.model, first_pick[None]).outputs[0]
+    # The bounds are about alike on both levels, and the real one must be within tolerance · real
+    # value. For the pilot that is (tolerance · real value / its own value) · its own value.
     with np.errstate(all="ignore"):
         ratios = np.abs(real_values / transport.solve_for_outputs(first_pick).values)
     ratios = np.nan_to_num(ratios, nan=1.0).clip(1 / _LARGEST_MISJUDGEMENT, _LARGEST_MISJUDGEMENT)

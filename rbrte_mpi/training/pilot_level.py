@@ -73,7 +73,9 @@ def pilot_problem(problem: Problem) -> Problem:
         _thinned(own, needed, stride)
         for own, needed in zip(level.lines, _needed_lines(problem), strict=True)
     ]
-    return Level(tuple(lines), degree, _few_directions(level)).problem(problem)
+    coarse = Level(tuple(lines), degree, _few_directions(level)).problem(problem)
+    # With the direct solver's accuracy, a pilot would pick what the real solves cannot tell apart.
+    return coarse.with_solver(problem.file.solver.model_copy(update={"method": size.method.value}))
 
 
 def _few_directions(level: Level) -> AnglesTable:

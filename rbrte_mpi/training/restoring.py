@@ -4,8 +4,6 @@ A saved snapshot is its iteration state. Where that is damaged, or was never sav
 solved again.
 """
 
-from collections import Counter
-
 from rbrte_mpi.affine.model import AffineTransport
 from rbrte_mpi.arrays import Floats
 from rbrte_mpi.errors import warn
@@ -22,31 +20,31 @@ def saved_solves(
     """One for each of the saved history's `requests`, for `GreedyState.restore`. Collective."""
     history = checkpoint.saved.history
     requests = history.requests
-    # Only those that are waiting have not told the history all that it needs of them.
-    records = [None] * (len(requests) - len(history.waiting)) + history.waiting
-    counts: Counter[bool] = Counter()
-    solves = []
-    for request, record in zip(requests, records, strict=True):
-        is_adjoint = request.is_adjoint
-        equation = full.adjoint if is_adjoint else full.primal
-        index = counts[is_adjoint]
-        counts[is_adjoint] += 1
-        name = f"adjoint snapshot {index + 1}" if is_adjoint else f"snapshot {index + 1}"
-        progress("resuming", counts.total() / len(requests), name)
+    solves: list[Solve] = []
+    for request in requests:
+        index = sum(earlier.request.is_adjoint == request.is_adjoint for earlier in solves)
+        name = f"adjoint snapshot {index + 1}" if request.is_adjoint else f"snapshot {index + 1}"
+        progress("resuming", (len(solves) + 1) / len(requests), name)
 
-        state = checkpoint.state(index, is_adjoint) if checkpoint.has_states else None
-        if state is not None:
-            error, sweeps = (0.0, 0) if record is None else (record.snapshot_error, record.sweeps)
-        else:
-            guess = None
-            if checkpoint.has_states:
+        equation = full.adjoint if request.is_adjoint else full.primal
+        if checkpoint.has_states:
+            state = checkpoint.state(index, request.is_adjoint)
+            if state is None:
                 warn(f"saved {name} is damaged, so it is solved again")
-            else:
-                guess = _guess_from_saved_flux(transport, checkpoint, index)
-            solved = equation.solve(request, guess)
-            state, error, sweeps = solved.state, solved.error, solved.sweeps
-        solves.append(Solve(request, SolvedState(full.keep(state), error, sweeps)))
+                state = equation.solve(request, None).state
+        else:
+            guess = _guess_from_saved_flux(transport, checkpoint, index)
+            state = equation.solve(request, guess).state
+        solves.append(Solve(request, SolvedState(full.keep(state))))
     checkpoint.finish_reading()
+
+    # Those that are waiting will yet become steps, which tell of their solves.
+    first_waiting = len(solves) - len(history.waiting)
+    for place, record in enumerate(history.waiting, start=first_waiting):
+        request, solved = solves[place]
+        solves[place] = Solve(
+            request, SolvedState(solved.state, record.snapshot_error, record.sweeps)
+        )
     return solves
 
 

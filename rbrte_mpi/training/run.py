@@ -72,20 +72,20 @@ class TrainingRun:
         self._state = GreedyState(full, self._problem.box, settings, room, points, self.report)
         self._stages = Stages(self._problem, full, self._state, Goals.of(self._problem), self)
 
-        self._earlier_solve_seconds = 0.0  # In full solves, by the runs before this one.
+        self._began -= history.seconds
+        self._earlier_solve_seconds = history.full_solve_seconds
         self.saving_seconds = 0.0  # What writing the model is expected to take.
         self.tolerance_reports: dict[str, ToleranceReport] = {}
         saved = [] if checkpoint is None else saved_solves(transport, full, checkpoint, progress)
         self._state.restore(history, saved)
-        if history.steps:
-            self._began -= history.steps[-1].seconds
-            self._earlier_solve_seconds = history.steps[-1].full_solve_seconds
 
     def _require_room(self, point_count: int, history: History) -> Room:
         """The room for snapshots, or an error if the field's stage or the history would not fit."""
         problem = self._problem
         communicator = self._communicator
-        memory = TrainingMemory.on(communicator, problem, Footprint.of(self._full, self._settings))
+        footprint = Footprint.of(self._full, self._settings)
+        is_piloted = history.pilot is not None and wants_pilot(problem)
+        memory = TrainingMemory.on(communicator, problem, footprint, is_piloted)
         least = max(field_dimension(problem, point_count), *SnapshotCounts.of_history(history))
         memory.require(communicator, least)
         return memory.room(communicator.size, rank_memory(communicator), least)
@@ -151,17 +151,20 @@ class TrainingRun:
 
     def _run_stages(self) -> StopReason:
         state = self._state
-        # At size the corners cost as much as the certificate, which usually covers them.
-        has_dear_corners = wants_pilot(self._problem)
-        if not has_dear_corners:
+        # The corners are tested first, to fail early. But at size they cost as much as the
+        # certificate, which usually covers them, so there they wait for it.
+        is_at_size = wants_pilot(self._problem)
+        if not is_at_size:
             require_subcritical_corners(self._transport, state.is_certified)
         self._stages.begin()
         self._stages.certify()
-        if has_dear_corners:
+        if is_at_size:
             require_subcritical_corners(self._transport, state.is_certified)
         if state.history.pilot is not None:
-            with state.stopwatch.phase("pilot"):
-                plan = run_pilot(self._problem, state, self._points, self)
+            plan = None
+            if wants_pilot(self._problem):  # It may have been turned off for a resumed run.
+                with state.stopwatch.phase("pilot"):
+                    plan = run_pilot(self._problem, state, self._points, self)
             if plan is None:
                 state.admit_waiting(self.check_stop)
             else:
@@ -181,17 +184,22 @@ class TrainingRun:
         self._last_shown = (task, clock())
         self._progress(task, fraction, detail)
 
-    def finish_round(self, report: StepReport) -> None:
+    def _total_seconds(self) -> tuple[float, float]:
+        """Over all runs: in total, and in full solves."""
         solve_seconds = self._earlier_solve_seconds + self._state.stopwatch.seconds["full_solves"]
-        self._state.record_time(clock() - self._began, solve_seconds)
+        return clock() - self._began, solve_seconds
+
+    def finish_round(self, report: StepReport) -> None:
+        self._state.record_time(*self._total_seconds())
         self.save("training", report.fraction, report.detail)
 
     def save(self, task: str, fraction: float, detail: str) -> None:
         state = self._state
+        state.record_totals(*self._total_seconds())
         if self._checkpoint is not None:
             with state.stopwatch.phase("checkpoint"):
                 states = (state.primal_states, state.adjoint_states)
-                self._checkpoint.save(state.history, states, clock() - self._began)
+                self._checkpoint.save(state.history, states)
             # The model file holds about what all the checkpoints did. Twice their time is ample.
             self.saving_seconds = 2 * state.stopwatch.seconds["checkpoint"]
         self._stop_rule.has_progressed = True

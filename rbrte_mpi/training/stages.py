@@ -71,6 +71,9 @@ class Stages:
         self._settings = settings = goals.settings
         self._supervisor = supervisor
         self._has_output_goals = bool(goals.outputs.relative.any())
+        self._max_dimension = settings.max_dimension
+        if self._has_output_goals:
+            self._max_dimension = max(self._max_dimension, goals.max_output_dimension)
         self._field_loop = FieldGreedy(state, settings)
         self.output_loop = OutputGreedy(
             state, goals.outputs, goals.max_output_dimension, settings.batch
@@ -123,12 +126,13 @@ class Stages:
         """Solve at a pilot's picks, and add all those snapshots in one pass."""
         state = self._state
         supervisor = self._supervisor
-        solves = PlannedSolves(state, plan)
+        solves = PlannedSolves(state, plan, self._max_dimension)
         while solves.pending:
             supervisor.check_stop()
             solves.advance()
-            done = solves.count - len(solves.pending)
-            supervisor.save("solving", done / solves.count, f"pick {done} of {solves.count}")
+            done = len(state.solves)
+            count = done + len(solves.pending)
+            supervisor.save("solving", done / count, f"pick {done} of {count}")
         state.admit_waiting(supervisor.check_stop)
         self._field_loop.survey()
         self._finish_field_round()

@@ -55,8 +55,48 @@ def test_groups_without_fission_need_few_constants_and_no_boxes(phase, least_den
     certificate, count, ratios = certified(
         slab(*regions, groups=3, length=3, cells=3, parameters=parameters)
     )
-    assert certificate.boxes is None and count <= 12
+    assert certificate.boxes is None and count <= 17
     assert ratios.min() >= 1 and ratios.max() < 100
+
+
+def test_a_box_serves_where_the_groups_weights_span_decades():
+    region = {"scattering": [[1, 1], [0, 10]], "absorption": 1e-6, "density": "d", "source": 1}
+    _, count, ratios = certified(slab(region, groups=2, cells=3, parameters={"d": [0.9, 1.1]}))
+    assert count <= 6 and ratios.min() >= 1 and ratios.max() < 3
+
+
+def test_a_weight_that_touches_zero_between_the_probes_keeps_its_bound():
+    regions = {"scattering": 1, "source": 1}, {"absorption": "0.001 * abs(m)", "boxes": [[0, 0.5]]}
+    certificate, _, _ = certified(slab(*regions, cells=4, parameters={"m": [-1, 2]}))
+    assert not certificate.energy.anchors.min(axis=0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dsa", ["mip", "none"])
+def test_loose_solves_do_not_miss_one_thick_cell_among_many(dsa):
+    regions = {"absorption": 1, "source": 1}, {"scattering": "s", "boxes": [[200, 201]]}
+    stated = slab(*regions, length=400, cells=400, polar=16, parameters={"s": [1000, 1000]})
+    norms = []
+    for solver in ({"method": "direct"}, {"method": "gmres", "dsa": dsa}):
+        model = rb.train(stated | {"solver": solver, "training": {"max_dimension": 1}})
+        ((ritz_value, margin),) = model._record.history.eigenvalues.values()
+        norms.append((ritz_value, ritz_value + margin))
+    (by_direct, _), (_, by_iteration) = norms
+    assert by_iteration >= by_direct > 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_round_off_is_no_coercivity(seed):
+    scattering = np.random.default_rng(seed).random((3, 3)).round(1) + 0.1
+    regions = [
+        {"scattering": (scattering + scattering.T).tolist(), "source": 1},
+        {"absorption": 1, "boxes": [["t", 1, 0, 1]]},
+    ]
+    stated = square(*regions, groups=3, azimuthal=4, parameters={"t": [0.3, 0.7]})
+    certificate, _, _ = certified(
+        stated | {"mesh": {"x": [0, "t", 1], "nx": 1, "y": [0, 1], "ny": 1}}
+    )
+    assert certificate is None
 
 
 def test_groups_with_a_size_in_2d_have_a_bound():

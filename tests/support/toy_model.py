@@ -152,6 +152,7 @@ class ToyEnergyForm:
     weights = np.eye(3)
     coercivity = np.array([[0.05, 0, 0]])
     has_fixed_streaming = True
+    is_weighted = False
     adjoint_factors = np.ones(3)
 
     def __init__(self, terms):

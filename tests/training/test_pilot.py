@@ -14,7 +14,7 @@ from rbrte_mpi.training.pilot_level import pilot_problem, wants_pilot
 
 from support.combinations import check_model
 from support.commands import descendants, rbrte, run, send, started
-from support.problems import PAPER_EXAMPLES, box_points, picks, square
+from support.problems import PAPER_EXAMPLES, box_points, picks, slab, square
 from support.random_problems import RandomProblem
 from support.streaming import streamed
 from support.tiers import quick_first
@@ -77,12 +77,12 @@ def test_the_history_is_filled_in_for_every_dimension(unbroken):
         assert 0 < step["training_error"] <= at_next_pick.error_bound[0]
 
 
-def stopped_after(last_tasks):
+def stopped_after(last_tasks, problem=None):
     """A resumed run that is told to stop once these were the last tasks that it reported."""
     tasks = []
     with streamed():
         return rb.train(
-            shield(),
+            problem or shield(),
             output="model.h5",
             resume=True,
             progress=lambda task, *_: tasks.append(task),
@@ -128,12 +128,50 @@ def test_kills_in_each_phase_on_changing_rank_counts(unbroken):
     assert_same_model(rb.load_model("model.h5"), unbroken[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*misses its tolerance")
+@pytest.mark.parametrize("changes", quick_first(1, [{"max_dimension": 4}, {"pilot": False}]))
+def test_a_resumed_run_heeds_new_settings(changes):
+    first = stopped_after(["solving"] * 2)
+    tasks = set()
+    model = rb.train(
+        shield(**changes), output="model.h5", resume=True, progress=lambda task, *_: tasks.add(task)
+    )
+    assert model.history[-1]["seconds"] > first.seconds["pilot"]
+    if "pilot" in changes:
+        assert "solving" not in tasks and model.outputs["far"]["met"]
+    else:
+        assert model.dimension == model.adjoint_dimension == 4
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::rbrte_mpi.RbrteWarning")
+@pytest.mark.parametrize("method", ["g-res", "g-l1", "pg-res"])
+def test_a_pilot_picks_nothing_that_is_only_the_real_solves_error(method):
+    stated = slab(
+        {"scattering": "s", "absorption": "a", "source": 1},
+        {"boxes": [[0.5, 1]], "scattering": "t", "absorption": 1},
+        cells=64,
+        polar=128,
+        parameters={"s": [1, 9], "a": [0.1, 2], "t": [1, 9]},
+        solver={"tolerance": 1e-5},
+    )
+    piloted, plain = (
+        stated | {"training": {"method": method, "points": 9, "pilot": pilot}}
+        for pilot in (True, False)
+    )
+    model = rb.train(piloted)
+    assert model.dimension <= rb.train(plain).dimension + 5
+    stopped_after(["solving"] * 2, piloted)
+    assert picks(rb.train(piloted, output="model.h5", resume=True)) == picks(model)
+
+
 def test_a_pilot_that_fails_is_done_without(monkeypatch):
     def fail(problem):
         raise ConvergenceError("too coarse")
 
     monkeypatch.setattr("rbrte_mpi.training.pilot.pilot_problem", fail)
-    model = rb.train(shield(max_dimension=30, output_tolerance=0.1))
+    with pytest.warns(rb.RbrteWarning, match="the pilot failed.*too coarse"):
+        model = rb.train(shield(max_dimension=30, output_tolerance=0.1))
     assert picks(model) == picks(rb.train(shield(pilot=False, output_tolerance=0.1)))
 
 

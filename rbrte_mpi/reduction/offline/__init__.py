@@ -13,7 +13,8 @@ The modules, in the order in which they are best read:
     snapshots, zone_factor   one equation's reduced systems, from those factors
     snapshot_products        the products of primal and adjoint snapshots, for corrected outputs
     stability                the certificate, which bounds ‖A(μ)⁻¹‖; by `energy_anchors` and
-                             `box_anchors`, whose constants come from `inverse_norms` and `lanczos`
+                             `box_anchors`, whose constants come from `inverse_norms` and `lanczos`,
+                             or for free from an `anchor`
     checks, estimate_scaling error estimates, for a model that has no bound
     variants                 the paper's other formulas for the residual, for comparison
 """

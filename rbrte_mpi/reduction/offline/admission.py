@@ -49,7 +49,9 @@ class Standard(NamedTuple):
     # One that is not new will do if it lowers the residual, as an adjoint one does. That is not so
     # for Galerkin, whose matrix a dependent snapshot would make singular.
     is_for_outputs: bool = False
-    is_waived: bool = False  # For snapshots of both kinds that have been judged before.
+    # A pilot has judged them. So all are admitted, but that Galerkin's primal ones end before the
+    # first that is not new. Those that follow it were picked later, and are no better.
+    is_planned: bool = False
 
 
 class Admission:
@@ -79,6 +81,8 @@ class Admission:
             length = float(scipy.linalg.norm(triangle[:, -1]))
             error = max(snapshot.solved.error, _LEAST_SOLVER_ERROR) * length
             if not self._is_useful(number, snapshot, triangle, [*errors, error]):
+                if self._standard.is_planned:
+                    break
                 continue
             ratio = self._communicator.max(spectral_ratio(triangle, spectral_norm))
             if steps and ratio <= self._standard.least_ratio:
@@ -90,7 +94,9 @@ class Admission:
     def _is_useful(
         self, number: int, snapshot: Snapshot, triangle: Floats, errors: list[float]
     ) -> bool:
-        if self._standard.is_waived or self._is_new(triangle, errors):
+        if self._standard.is_planned and not self._builder.is_galerkin:
+            return True
+        if self._is_new(triangle, errors):
             return True
         if not self._standard.is_for_outputs or self._builder.is_galerkin or self._model is None:
             return False
@@ -123,7 +129,7 @@ class Admission:
         return [
             number
             for number, snapshot in enumerate(snapshots, start=len(adjoint))
-            if self._standard.is_waived
+            if self._standard.is_planned
             or self._gains(self._adjoint_residual(snapshot), adjoint.residuals[number])
         ]
 

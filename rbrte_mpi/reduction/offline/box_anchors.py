@@ -10,6 +10,8 @@ box whose Γ is too large, breadth first.
 """
 
 from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -26,7 +28,7 @@ from rbrte_mpi.reduction.offline.inverse_norms import (
     InverseNorms,
     norm_key,
 )
-from rbrte_mpi.reduction.online.certificate import BoxBound, Certificate
+from rbrte_mpi.reduction.online.certificate import BoxBound
 from rbrte_mpi.reduction.protocol import CertifiableModel, Inverse, Operator
 
 _LAST_GAMMA_LIMITS = (0.9, 0.99)  # In place of the usual ones, for a box that cannot be halved.
@@ -112,11 +114,29 @@ class BoxAnchors:
         self._last_inverse_norm: float | None = None
         self.failure = ""
 
-    def bound(self, earlier: Certificate, most_tries: int) -> BoxBound | None:
-        """Boxes where the earlier certificate does not hold; None if there are none. Collective.
+    def single_box(self, inverse_norm: float) -> BoxBound | None:
+        """The whole ranges as one box, if they are narrow enough. Collective.
 
-        Constants are computed for `most_tries` boxes at most, counting those that are then halved.
-        Parts of the ranges may be left without a bound.
+        `inverse_norm` is roughly ‖A⁻¹‖ somewhere in them.
+        """
+        self._last_inverse_norm = inverse_norm
+        dimension = len(self._ranges)
+        extent = self._extent(_Box(np.zeros(dimension), np.ones(dimension)))
+        if not np.isfinite(extent.spreads).all():
+            return None
+        with suppress(ConvergenceError, InputError):
+            constants = self._constants(extent, may_halve=True)
+            if constants is not None:
+                return BoxBound(extent.anchor[None], extent.spreads[None], np.array([constants]))
+        return None
+
+    def bound(
+        self, most_tries: int, is_covered: Callable[[Floats], bool] = lambda thetas: False
+    ) -> BoxBound | None:
+        """Boxes, unless `is_covered` holds for a box's θ's. None if there are none.
+
+        It is collective. Constants are computed for `most_tries` boxes at most, counting those that
+        are then halved. Parts of the ranges may be left without a bound.
         """
         dimension = len(self._ranges)
         pending = deque([_Box(np.zeros(dimension), np.ones(dimension))])
@@ -126,8 +146,7 @@ class BoxAnchors:
         while pending:
             box = pending.popleft()
             extent = self._extent(box)
-            is_covered = np.isfinite(earlier.stability(extent.probe_thetas)).all()
-            if is_covered or not np.isfinite(extent.spreads).all():
+            if is_covered(extent.probe_thetas) or not np.isfinite(extent.spreads).all():
                 continue
             if self._full.envelope(extent.spreads) is None:
                 return None

@@ -15,7 +15,7 @@ from rbrte_mpi.problem.parameters import ParameterBox
 from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.offline.leaves import Columns
 from rbrte_mpi.reduction.offline.snapshot_products import Overlaps, SnapshotProducts
-from rbrte_mpi.reduction.offline.snapshots import Snapshots
+from rbrte_mpi.reduction.offline.snapshots import Snapshots, copy_powers
 from rbrte_mpi.reduction.offline.streaming_tsqr import BeforeBlock, Job, Room, StreamingTsqr
 from rbrte_mpi.reduction.online.certificate import Certificate
 from rbrte_mpi.reduction.online.correction import Correction
@@ -45,7 +45,7 @@ class ModelBuilder:
         self.is_galerkin = settings.method.startswith("g")
         # The reduced system at the centre preconditions those at all other points.
         self._typical_thetas = self._values(full.operator_thetas, box.centre)
-        self.primal = Snapshots(full, settings.inner_product == "euclidean", self.is_galerkin)
+        self.primal = Snapshots(full, copy_powers(settings))
         self.adjoint = Snapshots(full)
         self.tsqr = StreamingTsqr(full, room)
         self._products = SnapshotProducts.empty(len(full.operator_thetas), len(full.load_thetas))

@@ -9,6 +9,8 @@ eigenvector of λ, they have the parts γ p_j(λ), whose squares add up to at mo
 all but sure to have some least |γ|, and beyond the Ritz value the polynomials grow fast. So λ lies
 below the point at which Σ p_j² reaches 1 / γ². That holds after any step, however early.
 
+An inexact S must still amplify every mode about as it should, however small its part.
+
 Only three vectors are kept. They lose their orthogonality to the earlier ones, but only once a Ritz
 value has converged, which is after the stop.
 """
@@ -25,8 +27,7 @@ from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.reduction.protocol import Operator
 
-# The chance that the start has less than the least part that is counted on. If it had, the bound
-# would be too low only by what a step or two more would have shown.
+# The chance that the start has less than the least part that is counted on.
 FAILURE_CHANCE = 1e-4
 # The start's entries are uniform on intervals of length 1. By Ball's theorem on the sections of a
 # cube, its product with any unit vector then has a density of at most √2.
@@ -50,7 +51,7 @@ class Metric(NamedTuple):
     """A semidefinite W. The eigenvalues of S W are those of W^½ S W^½, but need no square root."""
 
     operator: Operator
-    norm_without: float  # At least ‖S‖, or infinity if only the Ritz value is wanted.
+    unweighted_norm: float  # At least ‖S‖, or infinity if only the Ritz value is wanted.
 
 
 def _weighed(
@@ -130,7 +131,7 @@ def largest_eigenvalue(
         least_part = _LEAST_PRODUCT / start_length
         if metric is not None:
             # An eigenvector u of W^½ S W^½ has λ ≤ ‖S‖ ‖W^½ u‖², and the start meets W^½ u.
-            least_part *= math.sqrt(ritz / metric.norm_without)
+            least_part *= math.sqrt(ritz / metric.unweighted_norm)
         bracket = Bracket(float(ritz), _upper_end(diagonal, lengths, ritz, least_part) - ritz)
         if communicator.min(is_narrow(bracket)):
             break

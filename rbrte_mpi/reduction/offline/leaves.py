@@ -6,8 +6,6 @@ Nothing here is collective.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from rbrte_mpi.arrays import EPSILON, Floats
 from rbrte_mpi.compiled.memory import reserved
 from rbrte_mpi.parallel.tsqr import GrowingTsqr
@@ -60,7 +58,7 @@ class Leaves:
         self.capacity = capacity
         self.load_terms = [columns.loads_in(zone) for zone in range(len(zones))]
         self.widths = [zone.width + columns.copies for zone in zones]
-        is_filled = capacity == len(columns.snapshots)
+        is_filled = capacity == len(columns.snapshots)  # No room is left for later ones.
         self.tsqrs = [
             GrowingTsqr(rows, len(terms) + capacity * width, is_filled)
             for rows, terms, width in zip(most_rows, self.load_terms, self.widths, strict=True)
@@ -125,7 +123,11 @@ class Leaves:
 
     def keep_leading(self, snapshots: Sequence[Snapshot]) -> None:
         """Take back every snapshot from the first on that differs from these."""
-        are_same = [own is other for own, other in zip(self.snapshots, snapshots, strict=False)]
-        del self.snapshots[int(np.argmin([*are_same, False])) :]
+        same = 0
+        for own, other in zip(self.snapshots, snapshots, strict=False):
+            if own is not other:
+                break
+            same += 1
+        del self.snapshots[same:]
         for tsqr, columns in zip(self.tsqrs, self._column_counts(), strict=True):
             tsqr.truncate(columns)

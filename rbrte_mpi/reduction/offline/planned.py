@@ -5,6 +5,7 @@ mesh. With all picks known, the solves are independent, so any number of teams c
 one pass factorises them all. The pilot's model also tells each solve where to start.
 """
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -32,23 +33,31 @@ def _key(request: SolveRequest) -> tuple[bytes, OutputOrPrimal]:
 class PlannedSolves:
     """Call `advance` while any is `pending`, and then `GreedyState.admit_waiting`."""
 
-    def __init__(self, state: GreedyState, plan: Plan) -> None:
+    def __init__(self, state: GreedyState, plan: Plan, max_dimension: int) -> None:
+        """Picks are left out once their basis would have `max_dimension` snapshots."""
+        self._max_dimension = min(max_dimension, state.room.snapshots)
         self._state = state
         self._model = plan.model
         self._primal = [step.request for step in plan.history.steps]
         self._adjoint = [step.request for step in plan.history.adjoint_steps]
-        self.count = len(self._primal) + len(self._adjoint)
 
     def _known_states(self) -> dict[tuple[bytes, OutputOrPrimal], Floats]:
         return {_key(request): solved.state for request, solved in self._state.solves}
 
     @property
     def pending(self) -> list[SolveRequest]:
-        """Those that are not solved yet. The equations take turns, for the sake of the guesses."""
+        """Those not solved yet. The equations take turns, as a pick's two share a set-up."""
         known = self._known_states()
-        numbered = [*enumerate(self._primal), *enumerate(self._adjoint)]
-        in_order = [request for _, request in sorted(numbered, key=lambda pair: pair[0])]
-        return [request for request in in_order if _key(request) not in known]
+
+        def missing(requests: list[SolveRequest], held: int) -> list[SolveRequest]:
+            unsolved = [request for request in requests if _key(request) not in known]
+            return unsolved[: max(self._max_dimension - held, 0)]
+
+        primal = missing(self._primal, len(self._state.primal_states))
+        adjoint = missing(self._adjoint, len(self._state.adjoint_states))
+        adjoint_lags = len(self._state.adjoint_states) < len(self._state.primal_states) - 1
+        turns = zip_longest(adjoint, primal) if adjoint_lags else zip_longest(primal, adjoint)
+        return [request for turn in turns for request in turn if request is not None]
 
     def advance(self) -> None:
         """Make one solve on each team, and leave them waiting in the state. Collective."""
@@ -78,8 +87,8 @@ class PlannedSolves:
             space = model.correction.space
             terms = model.output_terms
             by_term = tabulate(terms.thetas, model.parameters, points)
-            by_term *= terms.owners == request.output
-            load_thetas = by_term[:, None, model.correction.terms]
+            of_output = np.where(terms.owners == request.output, by_term, 0)
+            load_thetas = of_output[:, None, model.correction.terms]  # (points, loads, load terms)
         assert space.system is not None
         with np.errstate(all="ignore"):  # A guess that is not finite is not used.
             coefficients = space.system.nested_solutions(thetas[0], load_thetas[0, 0], [dimension])

@@ -21,12 +21,14 @@ errors do no harm; see `Snapshots.accept`.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas
 
 from rbrte_mpi.arrays import EPSILON, Floats, row_norms
+from rbrte_mpi.problem.schema import TrainingTable
 from rbrte_mpi.reduction.offline.streaming_tsqr import Factorised, Job
 from rbrte_mpi.reduction.offline.zone_factor import Images, ZoneFactor
 from rbrte_mpi.reduction.online.affine_system import AffineSystem
@@ -49,6 +51,13 @@ _NEGLIGIBLE_ENTRY = EPSILON / 8
 _COPY_POWERS = (0.5, 1.0)
 _ORTHONORMAL_COPY = 0
 _TEST_COPY = 1
+
+
+def copy_powers(settings: TrainingTable) -> Sequence[float]:
+    """Those of M in a primal snapshot's weighed copies."""
+    if settings.inner_product != "euclidean":
+        return ()
+    return _COPY_POWERS if settings.method.startswith("g") else _COPY_POWERS[:_TEST_COPY]
 
 
 def pivoted_factor(triangle: Floats) -> Floats:
@@ -92,15 +101,11 @@ class Snapshots:
         triangle: R of the accepted and the offered, in the basis's inner product.
     """
 
-    def __init__(
-        self, full: SnapshotModel, is_euclidean: bool = False, is_galerkin: bool = False
-    ) -> None:
+    def __init__(self, full: SnapshotModel, powers: Sequence[float] = ()) -> None:
+        """`powers` are as `copy_powers` gives them."""
         self._full = full
-        self._is_euclidean = is_euclidean
-        copies = 0
-        if is_euclidean:
-            copies = 2 if is_galerkin else 1
-        self.copy_powers = _COPY_POWERS[:copies]
+        self._is_euclidean = bool(powers)
+        self.copy_powers = powers
         self.accepted: list[Snapshot] = []
         self.loads: dict[int, LoadTerm] = {}
         self.residuals: list[float] = []

@@ -16,7 +16,7 @@ from rbrte_mpi.reduction.offline.box_anchors import BoxAnchors
 from rbrte_mpi.reduction.offline.energy_anchors import EnergyAnchors
 from rbrte_mpi.reduction.offline.inverse_norms import InverseNorms
 from rbrte_mpi.reduction.online.certificate import BeamBound, Certificate
-from rbrte_mpi.reduction.protocol import CertifiableModel
+from rbrte_mpi.reduction.protocol import Beams, CertifiableModel
 
 # Probes only guide where anchors go, and cost an evaluation of the θ's each. Changing them changes
 # the anchors, so that a resumed training would find none of its constants.
@@ -28,6 +28,10 @@ _CROWDED_PROBES = 1024
 _LOWER_SHARE = 0.75
 _NEAREST_TO_LOWER_END = 1e-5
 _NEAREST_TO_UPPER_END = 1e-3
+# With weighted groups. An energy bound that is this far above its anchors' norms costs some five
+# pairs of basis vectors, which is about what the boxes in its place would.
+_WORST_OVERSHOOT = 300
+_MOST_WEIGHTED_CONSTANTS = 16
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,46 @@ def _probes(box: ParameterBox) -> Floats:
     return np.vstack([box.probes(_EVEN_PROBES), box.from_unit(fractions)])
 
 
+def _for_plain_energy(
+    searches: list[EnergyAnchors], beams: Beams | None, box_anchors: BoxAnchors, effort: Effort
+) -> Certificate:
+    """The energy bound, and boxes where it does not hold. A second search is that for the beams."""
+    for search in searches:
+        search.refine()
+    certificate = Certificate(searches[0].bound())
+    if beams is not None:
+        losses = beams.losses if np.isfinite(beams.losses).all() else None
+        of_beams = BeamBound(searches[1].bound(), beams.norms, losses, beams.loss_parts)
+        certificate = replace(certificate, beams=of_beams)
+
+    def is_covered(thetas: Floats) -> bool:
+        return bool(np.isfinite(certificate.stability(thetas)).all())
+
+    return replace(certificate, boxes=box_anchors.bound(effort.most_boxes, is_covered))
+
+
+def _for_weighted_energy(
+    search: EnergyAnchors, box_anchors: BoxAnchors, effort: Effort
+) -> Certificate:
+    """Weights of the groups that span decades make the energy bound loose, where boxes are not.
+
+    So unless the first anchor is enough, a single box is tried for the whole ranges. Failing that,
+    the energy bound gets some more constants, and boxes cover where it stays far too loose.
+    """
+    if not search.is_good_enough():
+        whole = box_anchors.single_box(search.anchors[0].inverse_norm)
+        if whole is not None:
+            return Certificate(search.bound(), whole)
+    search.refine(_MOST_WEIGHTED_CONSTANTS)
+    energy = search.bound()
+
+    def is_covered(thetas: Floats) -> bool:
+        holds = np.isfinite(energy.factors(thetas))
+        return bool((holds & (search.overshoots(thetas) <= _WORST_OVERSHOOT)).all())
+
+    return Certificate(energy, box_anchors.bound(effort.most_boxes, is_covered))
+
+
 def certify(
     full: CertifiableModel, box: ParameterBox, norms: InverseNorms, effort: Effort
 ) -> Certification:
@@ -71,24 +115,26 @@ def certify(
     probes = _probes(box)
     probe_thetas = tabulate(full.operator_thetas, box.names, probes)
 
-    certificate = Certificate()
-    failure = ""
-    forms = full.energy_forms()
-    if forms is not None:
-        energy_anchors = EnergyAnchors(full, norms, probe_thetas, effort.leniency)
-        certificate = Certificate(energy_anchors.bound())
-        failure = energy_anchors.failure
-    if forms is not None and forms.beams is not None:
-        _, beam_norms, losses, loss_parts = forms.beams
-        beam_anchors = EnergyAnchors(full, norms, probe_thetas, effort.leniency, of_beams=True)
-        finite_losses = losses if np.isfinite(losses).all() else None
-        beams = BeamBound(beam_anchors.bound(), beam_norms, finite_losses, loss_parts)
-        certificate = replace(certificate, beams=beams)
-        failure = failure or beam_anchors.failure
     box_anchors = BoxAnchors(full, box, norms, probes, effort.gamma_limits)
-    certificate = replace(certificate, boxes=box_anchors.bound(certificate, effort.most_boxes))
-    failure = box_anchors.failure or failure
+    forms = full.energy_forms()
+    searches = []
+    if forms is None:
+        certificate = Certificate(boxes=box_anchors.bound(effort.most_boxes))
+    else:
+        searches = [EnergyAnchors(full, norms, probe_thetas, effort.leniency)]
+        if forms.beams is not None:
+            searches.append(
+                EnergyAnchors(full, norms, probe_thetas, effort.leniency, of_beams=True)
+            )
+        for search in searches:
+            search.begin()
+        if forms.diffuse.is_weighted and searches[0].anchors:
+            certificate = _for_weighted_energy(searches[0], box_anchors, effort)
+        else:
+            certificate = _for_plain_energy(searches, forms.beams, box_anchors, effort)
 
+    failures = [box_anchors.failure, *(search.failure for search in searches)]
+    failure = next(filter(None, failures), "")
     if np.isfinite(certificate.stability(probe_thetas)).any():
         return Certification(certificate)
     if failure:

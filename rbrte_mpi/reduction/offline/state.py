@@ -204,6 +204,13 @@ class GreedyState:
         if first_dimension < self.dimension and self.model.estimator is not None:
             self._model = None  # Its estimates go by those errors.
 
+    def record_pilot_finished(self) -> None:
+        self.history.is_pilot_finished = True
+
+    def record_totals(self, seconds: float, full_solve_seconds: float) -> None:
+        self.history.seconds = seconds
+        self.history.full_solve_seconds = full_solve_seconds
+
     def add_waiting(self, solves: Sequence[Solve]) -> None:
         """Keep solves at a pilot's picks until all of them can be factorised together."""
         self._waiting += solves
@@ -214,13 +221,15 @@ class GreedyState:
         history = self.history
         assert history.pilot is not None
         if self._waiting:
-            self.add(self._waiting, Standard(is_waived=True), check_stop=check_stop)
+            self.add(self._waiting, Standard(is_planned=True), check_stop=check_stop)
+        # The adjoint basis was empty, so its steps are the first of the pilot's.
         for step, of_pilot in zip(history.adjoint_steps, history.pilot.adjoint_steps, strict=False):
             step.largest_excess = of_pilot.largest_excess  # They tell how fast the bounds fall.
             history.adjoint_picks.append(AdjointPick(step.output, step.parameters.tolist()))
         self._waiting = []
         history.waiting = []
         history.pilot = None
+        history.is_pilot_finished = False
 
     def restore(self, history: History, solves: Sequence[Solve]) -> None:
         """Take up a history in a new state. `solves` are of its `requests`, and are not tested."""

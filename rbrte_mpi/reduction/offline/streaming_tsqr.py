@@ -26,6 +26,7 @@ from rbrte_mpi.reduction.offline.zone_factor import ZoneFactor
 from rbrte_mpi.reduction.protocol import RowBlock, Snapshot, SnapshotModel, Thetas
 
 _DOUBLE_BYTES = 8
+_PRIMAL, _ADJOINT = 0, 1  # The places of the two equations in a pair.
 # New snapshots that are multiplied with the other equation's at once. Each such group reads all of
 # those, so more would save time and cost memory.
 IMAGES_AT_A_TIME = 4
@@ -90,7 +91,7 @@ class StreamingTsqr:
     def __init__(self, full: SnapshotModel, room: Room) -> None:
         self._full = full
         self._room = room
-        self._kept: tuple[Leaves, Leaves] | None = None  # The primal's, and the adjoint's.
+        self._kept: tuple[Leaves, Leaves] | None = None
         self._scratch = Scratch()
         self.is_streaming = False  # Whether the last pass could keep nothing.
 
@@ -113,8 +114,8 @@ class StreamingTsqr:
 
         add_up = full.communicator.sum
         return (
-            Factorised(self._merged(leaves[0]), of_primal.over_ranks(add_up)),
-            Factorised(self._merged(leaves[1]), of_adjoint.over_ranks(add_up)),
+            Factorised(self._merged(leaves[_PRIMAL]), of_primal.over_ranks(add_up)),
+            Factorised(self._merged(leaves[_ADJOINT]), of_adjoint.over_ranks(add_up)),
         )
 
     def _nothing_measured(self, job: Job, other: Job, loads: int) -> Measured:
@@ -126,7 +127,7 @@ class StreamingTsqr:
         """Of an equation's leaves, with these rows in each zone."""
         total = 0
         for index, zone in enumerate(self._full.zones):
-            width = zone.width + columns.copies + with_parts
+            width = zone.width + columns.copies + (1 if with_parts else 0)
             total += rows[index] * (len(columns.loads_in(index)) + len(columns.snapshots) * width)
         return total
 
@@ -144,8 +145,8 @@ class StreamingTsqr:
         if not self.is_streaming:
             earlier = self._kept or (None, None)
             self._kept = (
-                self._kept_leaves(earlier[0], jobs[0], whole, has_products),
-                self._kept_leaves(earlier[1], jobs[1], whole, has_products),
+                self._kept_leaves(earlier[_PRIMAL], jobs[_PRIMAL], whole, has_products),
+                self._kept_leaves(earlier[_ADJOINT], jobs[_ADJOINT], whole, has_products),
             )
             return [whole], self._kept
 
@@ -173,7 +174,7 @@ class StreamingTsqr:
         if (
             earlier is not None
             and earlier.loads.keys() == columns.loads.keys()
-            and earlier.keeps_parts >= has_products
+            and (earlier.keeps_parts or not has_products)
             and earlier.capacity >= count
         ):
             earlier.keep_leading(job.old_snapshots)
@@ -197,8 +198,8 @@ class StreamingTsqr:
             for snapshot in job.old_snapshots[len(own.snapshots) :]:
                 own.write(block, snapshot)
         # The adjoint's come first, so that the new primal snapshots find all of them.
-        self._measure(block, jobs[1], leaves[1], leaves[0], measured[1])
-        self._measure(block, jobs[0], leaves[0], leaves[1], measured[0])
+        self._measure(block, jobs[_ADJOINT], leaves[_ADJOINT], leaves[_PRIMAL], measured[_ADJOINT])
+        self._measure(block, jobs[_PRIMAL], leaves[_PRIMAL], leaves[_ADJOINT], measured[_PRIMAL])
         for own in leaves:
             own.factorise()
 

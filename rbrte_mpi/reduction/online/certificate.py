@@ -118,6 +118,7 @@ class BeamBound:
             return by_norm
         numerators = (np.abs(thetas) @ self.losses.T) ** 2
         weights = part_weights(self.energy.weights, thetas)
+        # Entry 0 of `loss_parts` stands for the beams' outflow, whose weight is 1.
         with_outflow = np.pad(weights, ((0, 0), (1, 0)), constant_values=1)
         summands = np.where(numerators > 0, numerators / with_outflow[:, self.loss_parts], 0)
         return np.fmin(by_norm, np.sqrt(of_beams * summands.sum(axis=1)))
