@@ -39,7 +39,7 @@ _NOTABLE_FLOOR = 1e-8
 _ERROR_ALLOWANCE = 10
 # Without the diffusion correction, a loose solve can leave out a slow mode altogether. The norm of
 # A⁻¹ lies in just such a mode, so its solves get this share of their tolerance.
-_UNACCELERATED_SHARE = 1e-4
+_UNACCELERATED_SHARE = 1e-3
 
 
 class Solver:

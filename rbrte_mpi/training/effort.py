@@ -19,12 +19,15 @@ _ITERATIVE = Effort(looseness=1.4, leniency=1.4, gamma_limits=(0.75, 0.9), most_
 _DIRECT = replace(_ITERATIVE, looseness=1.05, leniency=1.02, gamma_limits=(0.75, 0.8))
 # Where time counts most, Lanczos stops as soon as a step gains less than basis vectors would.
 _AT_SIZE = replace(_ITERATIVE, looseness=2.2)
+_MANY_GROUPS = 10  # From so many on, a solve is dear on any mesh.
 _MOST_SLAB_BOXES = 512  # A slab's solves are cheap by any method.
 
 
 def certificate_effort(problem: Problem) -> Effort:
     if ProblemSize.of(problem).method is Method.DIRECT:
         effort = _DIRECT
+    elif wants_pilot(problem) or problem.geometry.groups >= _MANY_GROUPS:
+        effort = _AT_SIZE
     else:
-        effort = _AT_SIZE if wants_pilot(problem) else _ITERATIVE
+        effort = _ITERATIVE
     return replace(effort, most_boxes=_MOST_SLAB_BOXES) if len(problem.axes) == 1 else effort

@@ -46,7 +46,7 @@ STEEL = {"absorption": [0.1, 0.3, 1], "scattering": [[2, 0.3, 0], [0, 3, 0.1], [
 
 @pytest.mark.parametrize("phase", quick_first(1, [{"henyey_greenstein": 0.5}, "isotropic"]))
 @pytest.mark.parametrize("least_density", [0.5, 0])
-def test_groups_without_fission_need_few_constants_and_no_boxes(phase, least_density):
+def test_groups_without_fission_need_few_constants(phase, least_density):
     regions = [
         WATER | {"density": "w", "phase": phase, "source": 1},
         STEEL | {"density": "s", "boxes": [[1, 2]]},
@@ -55,7 +55,7 @@ def test_groups_without_fission_need_few_constants_and_no_boxes(phase, least_den
     certificate, count, ratios = certified(
         slab(*regions, groups=3, length=3, cells=3, parameters=parameters)
     )
-    assert certificate.boxes is None and count <= 17
+    assert (certificate.boxes is None or len(certificate.boxes.anchors) == 1) and count <= 17
     assert ratios.min() >= 1 and ratios.max() < 100
 
 

@@ -1,11 +1,11 @@
 """A training whose picks are made on a coarser discretisation."""
 
-import json
 import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 
 import rbrte_mpi as rb
 from rbrte_mpi.errors import ConvergenceError
@@ -118,8 +118,8 @@ def test_runs_that_are_always_out_of_time_still_finish(unbroken):
 
 @pytest.mark.slow
 def test_kills_in_each_phase_on_changing_rank_counts(unbroken):
-    Path("shield.json").write_text(json.dumps(shield()))
-    train = ["train", "shield.json", "-o", "model.h5", "--json", "--resume", "--no-estimate"]
+    Path("shield.toml").write_text(tomli_w.dumps(shield()))
+    train = ["train", "shield.toml", "-o", "model.h5", "--json", "--resume", "--no-estimate"]
     for ranks, text in [(2, "certifying"), (3, "piloting"), (1, "piloting"), (2, "solving")]:
         with started(rbrte(*train, ranks=ranks)) as process:
             assert any(text in line for line in process.stderr), f"it ended before '{text}'"

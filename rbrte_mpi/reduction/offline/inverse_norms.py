@@ -23,10 +23,11 @@ from rbrte_mpi.reduction.protocol import CertifiableModel, Inverse, Operator
 # Ritz values with their margins, by key.
 Eigenvalues = Mapping[str, tuple[float, float]]
 
-# A constant needs only a digit or two, so its solves are far looser than a snapshot's.
-SOLVE_TOLERANCE = 1e-3
-# Each eigenvalue is raised by 4%: twenty times the error that two such solves leave in it.
-_SAFETY_FACTOR = 1.04
+# A constant needs only a digit or two, so its solves are far looser than a snapshot's. With still
+# looser ones, the bounds would visibly change with the number of ranks.
+SOLVE_TOLERANCE = 1e-4
+# Each eigenvalue is raised by 2%: a hundred times the error that two such solves leave in it.
+_SAFETY_FACTOR = 1.02
 
 
 def norm_key(name: str, *arrays: Floats) -> str:
