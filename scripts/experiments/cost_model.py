@@ -29,7 +29,9 @@ from experiments.processes import isolated
 _SMALL_REDUCTIONS = 4  # For each sweep. A collective error check precedes every message.
 # Arrays as large as a state that are summed for each snapshot: for its zones, and for its outputs.
 _SUMS_PER_SNAPSHOT = 2
-_REDUCTIONS_PER_SNAPSHOT = 6  # With the small ones: its profile, norm, outputs and spectral ratio.
+# Those, the small ones for its profile, norm, outputs and spectral ratio, and its share of the
+# pass's own. This number is counted on two ranks.
+_REDUCTIONS_PER_SNAPSHOT = 11
 _SWEEPS_PER_SNAPSHOT = 2  # For those sums, and for the pass.
 _FITTED_DIMENSION = 8  # The trainings of the fit stop here.
 

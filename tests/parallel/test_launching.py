@@ -99,6 +99,20 @@ if {users == "True"}:
     assert "Traceback" not in run(python("-m", "mpi4py", "-c", script, ranks=2)).stderr
 
 
+def test_all_ranks_solve_after_some_have_started_petsc(needs_petsc):
+    script = f"""
+import rbrte_mpi as rb
+from mpi4py import MPI
+comm = MPI.COMM_SELF
+if MPI.COMM_WORLD.rank == 0:
+    {SMALL_SOLVE}
+comm = MPI.COMM_WORLD
+{SMALL_SOLVE}
+print("solved")
+"""
+    assert run(python("-m", "mpi4py", "-c", script, ranks=2)).stdout.count("solved") == 2
+
+
 def test_launchers_are_told_apart_by_their_banners(monkeypatch):
     for name, banner in (("a", "HYDRA build details:"), ("b", "prterun (PRRTE) 3.0.5")):
         Path(name).mkdir()

@@ -8,6 +8,7 @@ from rbrte_mpi.parallel.communicator import Communicator
 from rbrte_mpi.problem.catalog import example_names
 
 from support.problems import slab, square
+from support.tiers import quick_first
 
 pytestmark = pytest.mark.filterwarnings("error")
 MIRRORS = {"bottom": "reflecting", "top": "reflecting"}
@@ -53,7 +54,12 @@ def test_a_feature_too_thin_for_the_mesh(feature):
     rb.solve(square({"scattering": 20, "source": 1}, {"where": "x*x + y*y < 0.4", "absorption": 9}))
 
 
-@pytest.mark.parametrize("name", example_names())
+# These search for an accuracy in 2D or 3D, which takes long.
+DEAR_EXAMPLES = ["dose", "duct", "optical", "shielding"]
+QUICK_EXAMPLES = [name for name in example_names() if name not in DEAR_EXAMPLES]
+
+
+@pytest.mark.parametrize("name", quick_first(len(QUICK_EXAMPLES), QUICK_EXAMPLES + DEAR_EXAMPLES))
 def test_the_examples_give_no_warning(name):
     check(rb.load_problem(name), Communicator())
     rb.solve(name)

@@ -33,18 +33,17 @@ def _set_world(petsc: Any, comm: Any) -> None:
     petsc4py.init()  # It copies the variable into its own objects.
 
 
-def _initialise(communicator: Communicator) -> None:
-    """Start PETSc in this process. Collective.
+def _initialise(starting_ranks: int) -> None:
+    """Start PETSc in this process. It is one of `starting_ranks` that do so now.
 
-    Starting and ending PETSc are collective over its world, and ranks outside our communicator may
-    never come here. So unless that has all ranks, each starts PETSc for itself alone. The world is
-    then set to all ranks, for the caller's own use of PETSc, and set back just before PETSc ends.
+    Starting and ending PETSc are collective over its world. So unless these are all ranks, each
+    starts it for itself alone. The world is then set to all ranks, for the caller's own use of
+    PETSc, and set back just before PETSc ends.
     """
     import petsc4py
 
     mpi = start_mpi()
-    is_everyone = communicator.size == mpi.COMM_WORLD.size
-    communicator.check_for_errors()
+    is_everyone = starting_ranks == mpi.COMM_WORLD.size
     comm = mpi.COMM_WORLD if is_everyone else mpi.COMM_SELF
     # PETSc's handlers would replace those of Python and of the caller.
     petsc4py.init([sys.executable, "-no_signal_handler"], comm=comm)
@@ -76,8 +75,11 @@ def default_options(petsc: Any, defaults: Mapping[str, str]) -> Iterator[Any]:
 def start_petsc(communicator: Communicator) -> Any:
     """The PETSc module. Raises ImportError if there is no usable one. Collective."""
     with start_up():
-        if "petsc4py.PETSc" not in sys.modules:
-            _initialise(communicator)
+        # A team may have started it before the others, and would not join them.
+        is_starting = "petsc4py.PETSc" not in sys.modules
+        starting_ranks = int(communicator.sum(is_starting))
+        if is_starting:
+            _initialise(starting_ranks)
         from petsc4py import PETSc
     scalar_type = np.dtype(PETSc.ScalarType)
     if scalar_type != np.float64:
