@@ -108,6 +108,9 @@ class Stages:
         self.no_bound_reason = certification.no_bound_reason
         if certification.certificate is not None:
             state.use_certificate(certification.certificate)
+            if state.history.pilot is not None:
+                # A stop within the pilot must find the bound in the history, or it seems missing.
+                self._field_loop.survey()
 
     def _before_lanczos_step(self, step: int) -> None:
         self._supervisor.check_stop()

@@ -33,6 +33,13 @@ def slurm():
         yield variables | {"RBRTE_VENV": sys.prefix}
 
 
+@pytest.fixture
+def two_nodes(slurm):
+    """The nodes are one host, so Open MPI would give their shared segments the same names."""
+    by_network = {"OMPI_MCA_btl": "self,tcp", "OMPI_MCA_btl_tcp_if_include": "lo"}
+    return slurm | by_network | {"RBRTE_LAUNCHER": f"srun {result('doctor')['srun_option']}"}
+
+
 @pytest.fixture(params=["mpiexec", "srun"])
 def site(request, slurm):
     srun = f"srun {result('doctor')['srun_option']}"
@@ -57,28 +64,27 @@ def outcome(environment, job):
 
 
 def test_training_stops_ahead_of_its_limit_and_resumes_when_requeued(site):
-    """The margin is the whole limit, so each run ends after one step."""
+    """The margin is the whole limit, so a run makes one step, or the discretisation's estimate."""
     site |= {"RBRTE_MARGIN": "60"}
     short = *SETTINGS, *settings({"training.max_dimension": 3, "training.certify": "false"})
     job = submit(site, ["-n2", "-t1"], "train.sbatch", "lattice", "model.h5", *short)
     assert outcome(site, job) == "COMPLETED", log(job)
-    assert log(job).count("time_limit") == 2 and "resumed from 2" in log(job)
+    assert log(job).count("time_limit") == 3 and "resumed from 3" in log(job)
     unbroken = rb.train(example("lattice", SIZE, max_dimension=3))
     assert picks(rb.load_model("model.h5")) == picks(unbroken)
 
 
-def test_a_piloted_training_on_teams_across_two_nodes_is_requeued_in_each_phase(slurm):
-    """Each run ends after one piece of work."""
-    launcher = f"srun {result('doctor')['srun_option']}"
-    site = slurm | {"RBRTE_LAUNCHER": launcher, "RBRTE_MARGIN": "60"}
-    piloted = *SETTINGS, *settings({"training.max_dimension": 4, "training.pilot": "true"})
+def test_a_piloted_training_on_teams_across_two_nodes_is_requeued_in_each_phase(two_nodes):
+    """Each run ends after one piece of work. The four teams take two turns over the picks."""
+    site = two_nodes | {"RBRTE_MARGIN": "60"}
+    piloted = *SETTINGS, *settings({"training.max_dimension": 6, "training.pilot": "true"})
     options = ["--nodes=2", "--ntasks-per-node=2", "-t1"]
     job = submit(site, options, "train.sbatch", "lattice", "model.h5", *piloted, "--no-estimate")
     assert outcome(site, job) == "COMPLETED", log(job)
     runs = log(job).split("time_limit")
     for task in ("certifying", "piloting", "solving"):
         assert any(f"{task}: " in text for text in runs[:-1])
-    unbroken = rb.train(example("lattice", SIZE, max_dimension=4, pilot=True))
+    unbroken = rb.train(example("lattice", SIZE, max_dimension=6, pilot=True))
     assert picks(rb.load_model("model.h5")) == picks(unbroken)
 
 
@@ -119,8 +125,8 @@ def test_srun_without_mpi_is_refused_but_a_serial_command_runs(slurm):
 SHORT = *SETTINGS, *settings({"training.max_dimension": 2, "training.certify": "false"})
 
 
-def test_a_job_across_two_nodes(slurm):
-    site = slurm | {"RBRTE_LAUNCHER": f"srun {result('doctor')['srun_option']}"}
+def test_a_job_across_two_nodes(two_nodes):
+    site = two_nodes
     options = ["--nodes=2", "--ntasks-per-node=2", "--export=PYTHONPATH," + ",".join(site)]
     job = submit(site, options, "train.sbatch", "lattice", "model.h5", *SHORT, "--json", "-q")
     assert outcome(site, job) == "COMPLETED", log(job)

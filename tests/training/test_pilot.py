@@ -106,6 +106,12 @@ def test_a_stop_in_any_phase_loses_nothing(unbroken):
     assert [path.name for path in Path().iterdir()] == ["model.h5"]
 
 
+@pytest.mark.filterwarnings("error:the error bound holds in only a part")
+def test_a_stop_within_the_pilot_keeps_the_bound():
+    model = stopped_after(["piloting"])
+    assert np.isfinite(model.history[-1]["largest_relative_bound"])
+
+
 @pytest.mark.slow
 def test_runs_that_are_always_out_of_time_still_finish(unbroken):
     for _ in range(99):
