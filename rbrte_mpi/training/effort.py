@@ -12,11 +12,13 @@ from rbrte_mpi.reduction.offline.stability import Effort
 from rbrte_mpi.solvers.iterative import Method
 from rbrte_mpi.training.pilot_level import wants_pilot
 
-# A constant takes some six steps, so after a few constants the next must gain about tenfold. Below
-# this looseness, each step gains only a tenth.
-_ITERATIVE = Effort(looseness=1.4, leniency=1.4, gamma_limits=(0.75, 0.9), most_boxes=128)
+# A constant takes some ten steps, so after a few constants the next must gain about tenfold. This
+# looseness keeps the field's bound within five times the true ‖A⁻¹‖ on the paper's examples.
+_ITERATIVE = Effort(looseness=1.15, leniency=1.4, gamma_limits=(0.75, 0.9), most_boxes=128)
 # With LU factors a step costs next to nothing, and the field's bound may as well be sharp.
 _DIRECT = replace(_ITERATIVE, looseness=1.05, leniency=1.02, gamma_limits=(0.75, 0.8))
+# Groups need many more constants, which would then take half of a training.
+_IN_GROUPS = replace(_ITERATIVE, looseness=1.4)
 # Where time counts most, Lanczos stops as soon as a step gains less than basis vectors would.
 _AT_SIZE = replace(_ITERATIVE, looseness=2.2)
 _MANY_GROUPS = 10  # From so many on, a solve is dear on any mesh.
@@ -28,6 +30,8 @@ def certificate_effort(problem: Problem) -> Effort:
         effort = _DIRECT
     elif wants_pilot(problem) or problem.geometry.groups >= _MANY_GROUPS:
         effort = _AT_SIZE
+    elif problem.geometry.groups > 1:
+        effort = _IN_GROUPS
     else:
         effort = _ITERATIVE
     return replace(effort, most_boxes=_MOST_SLAB_BOXES) if len(problem.axes) == 1 else effort
