@@ -176,6 +176,8 @@ def test_a_pilot_that_fails_is_done_without(monkeypatch):
         raise ConvergenceError("too coarse")
 
     monkeypatch.setattr("rbrte_mpi.training.pilot.pilot_problem", fail)
+    # The picks follow the bounds, so both trainings need a certificate of the same sharpness.
+    monkeypatch.setattr("rbrte_mpi.training.effort.wants_pilot", lambda problem: False)
     with pytest.warns(rb.RbrteWarning, match="the pilot failed.*too coarse"):
         model = rb.train(shield(max_dimension=30, output_tolerance=0.1))
     assert picks(model) == picks(rb.train(shield(pilot=False, output_tolerance=0.1)))
