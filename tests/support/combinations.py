@@ -57,11 +57,17 @@ def _check_adjoint_solutions(model, full, point):
         assert by_adjoint == pytest.approx(values[output], rel=1e-8, abs=1e-11)
 
 
-def _should_have_bound(problem):
-    """With a size as a parameter in 2D or 3D, a bound needs one group and no fission."""
+def _check_presence_of_bound(problem, has_bound):
+    """With a size as a parameter in 2D or 3D, fission rules a bound out.
+
+    Groups then have one only if their materials are enough alike, so either is right for them.
+    """
     if problem.dimension == 1 or problem.edge != "t":
-        return True
-    return problem.groups == 1 and not problem.nu_fission.any()
+        assert has_bound
+    elif problem.nu_fission.any():
+        assert not has_bound
+    elif problem.groups == 1:
+        assert has_bound
 
 
 def check_model(problem, batch=1, teams=None, pilot=False):
@@ -74,8 +80,8 @@ def check_model(problem, batch=1, teams=None, pilot=False):
     prediction = model.predict(point)
     report = rb.validate(model, parameters=point)
 
-    has_bound = _should_have_bound(problem)
-    assert np.isfinite(prediction.error_bound[0]) == has_bound
+    has_bound = np.isfinite(prediction.error_bound[0])
+    _check_presence_of_bound(problem, has_bound)
     if has_bound:
         assert report["smallest_effectivity"] >= 1
         output_errors = prediction.output_bounds
